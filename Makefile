@@ -8,7 +8,7 @@ demo: setup
 	$(BIN)/feederlens demo
 
 test: setup
-	$(BIN)/pytest -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2
 
 lint: setup
 	$(BIN)/ruff check .

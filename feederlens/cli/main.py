@@ -7,21 +7,11 @@ import signal
 import sqlite3
 import sys
 import warnings
+from importlib import import_module
+from importlib.util import find_spec
 
 import click
 
-from feederlens.cli import (
-    agent,
-    broker,
-    demo,
-    diagnose,
-    estimate,
-    importing,
-    intervals,
-    replay,
-    simulate,
-    whatif,
-)
 from feederlens.cli.terminal import log_to_stderr, say
 from feederlens.errors import FeederlensError, FeederlensWarning, InputError
 
@@ -45,8 +35,13 @@ def feederlens() -> None:
     """
 
 
-for module in (demo, importing, simulate, estimate, diagnose, replay, whatif, intervals, agent, broker):
-    feederlens.add_command(module.command)
+for name in (
+    *("demo", "importing", "check", "simulate", "estimate", "diagnose", "replay", "whatif", "intervals"),
+    *("envelopes", "hosting", "compliance", "reinforcement", "report", "export", "fleet"),
+    *("agent", "broker", "provision", "store", "testbed"),
+):
+    if find_spec(f"feederlens.cli.{name}"):
+        feederlens.add_command(import_module(f"feederlens.cli.{name}").command)
 
 
 def main() -> None:

@@ -82,7 +82,12 @@ def read_feeder(path: PathLike) -> Feeder:
 
 
 def _head(fields: Fields) -> Head:
-    return Head(fields.text("bus", required=True) or "", fields.text("meter") or "head", _accuracy(fields))
+    return Head(
+        bus=fields.text("bus", required=True) or "",
+        meter=fields.text("meter") or "head",
+        voltage_accuracy_pct=_accuracy(fields),
+        rating_va=fields.number("rating_va", above=0),
+    )
 
 
 def _line(fields: Fields) -> Line:
@@ -100,6 +105,7 @@ def _line(fields: Fields) -> Line:
         cable=fields.text("cable"),
         x_over_r=fields.number("x_over_r", least=0),
         merged=fields.texts("merged") or (),
+        rating_a=fields.number("rating_a", above=0),
     )
 
 
@@ -115,6 +121,7 @@ def _meter(fields: Fields) -> Meter:
         load_w=fields.number("load_w"),
         load_var=fields.number("load_var"),
         shape=fields.text("shape"),
+        flexible=fields.flag("flexible") is not False,
     )
 
 

@@ -28,9 +28,9 @@ def feeder_document(feeder: Feeder) -> dict[str, Any]:
         "name": feeder.name,
         "nominal_voltage_v": feeder.nominal_voltage_v,
         **({"doubts": feeder.doubts} if feeder.doubts else {}),
-        "head": asdict(feeder.head),
+        "head": _present(asdict(feeder.head)),
         "line": [_present(_line(line)) for line in feeder.lines],
-        "meter": [_present(vars(meter)) for meter in feeder.meters],
+        "meter": [_present(vars(meter) | {"flexible": meter.flexible and None}) for meter in feeder.meters],
         "bus": [_present(vars(bus)) for bus in feeder.buses],
         "shape": [_present(vars(shape)) for shape in feeder.shapes],
     }
@@ -65,6 +65,7 @@ def _line(line: Line) -> dict[str, Any]:
         "length_m": line.length_m,
         "cable": line.cable,
         "x_over_r": line.x_over_r,
+        "rating_a": line.rating_a,
         "merged": line.merged or None,
     }
 

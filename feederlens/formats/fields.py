@@ -66,6 +66,13 @@ class Fields:
         self.complain(f"{key} must be {' or '.join(map(quoted, choices))}, not {shown(value)}.")
         return None
 
+    def flag(self, key: str) -> bool | None:
+        value = self.raw(key)
+        if value is None or isinstance(value, bool):
+            return value
+        self.complain(f"{key} must be true or false, not {shown(value)}.")
+        return None
+
     def number(
         self,
         key: str,

@@ -55,6 +55,7 @@ class Line:
     cable: str | None = None
     x_over_r: float | None = None
     merged: tuple[str, ...] = ()  # the user's lines that this one stands for, from the head down
+    rating_a: float | None = None  # of each phase
 
     @property
     def known(self) -> bool:
@@ -75,6 +76,7 @@ class Meter:
     load_w: float | None = None
     load_var: float | None = None
     shape: str | None = None
+    flexible: bool = True  # whether it follows an operating envelope
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Head:
     bus: str
     meter: str = "head"
     voltage_accuracy_pct: float = DEFAULT_ACCURACY_PCT
+    rating_va: float | None = None  # of the transformer, over all phases
 
 
 @dataclass(frozen=True)

@@ -172,6 +172,7 @@ def _merge(run: list[Line], phases: str, taken: set[str]) -> Line:
         cable=first.cable if all(line.cable == first.cable for line in run) else None,
         x_over_r=first.x_over_r if all(line.x_over_r == first.x_over_r for line in run) else None,
         merged=merged,
+        rating_a=min((line.rating_a for line in run if line.rating_a is not None), default=None),
     )
 
 
