@@ -1,4 +1,4 @@
-"""Where a meter agent's readings come from, and the pace at which it gets them."""
+"""One meter's share of recorded readings, and the pace at which its agent gets them."""
 
 from __future__ import annotations
 
@@ -6,10 +6,8 @@ import asyncio
 import math
 import time
 
-import numpy as np
-
 from feederlens.agents.messages import CHANNELS, READINGS_LAYOUT, Rows, blank
-from feederlens.errors import InputError, quoted, warn
+from feederlens.errors import InputError
 from feederlens.grid.arrays import Ints
 from feederlens.grid.feeder import PHASES, Feeder, meter_columns
 from feederlens.grid.readings import Readings
@@ -26,18 +24,6 @@ def meter_rows(feeder: Feeder, readings: Readings, meter: str) -> Rows:
             rows[name][:, PHASES.index(feeder.connections[column].phase)] = getattr(readings.meters, name)[
                 :, column
             ]
-    return rows
-
-
-def read_source(source: str, feeder: Feeder, meter: str) -> Rows:
-    kind, _, path = source.partition(":")
-    if kind != "csv" or not path:
-        raise InputError(f"The source {quoted(source)} is of no known kind. Give csv:FILE.")
-    from feederlens.formats.tables import read_readings  # polars is too heavy for agents that need no file
-
-    rows = meter_rows(feeder, read_readings(path, feeder), meter)
-    if all(np.isnan(rows[name]).all() for name in CHANNELS):
-        warn(f"{path} has no reading of meter {quoted(meter)}. Its agent only passes on what others read.")
     return rows
 
 
