@@ -1,10 +1,12 @@
-"""A broker's URL."""
+"""A broker's URL, with the credentials for it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import ipaddress
+from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
+from feederlens.broker.credentials import Credentials
 from feederlens.errors import InputError, quoted
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -15,20 +17,47 @@ class Address:
     host: str
     port: int
     tls: bool = False
+    credentials: Credentials = field(default_factory=Credentials)
+
+    def __post_init__(self) -> None:
+        given = self.credentials
+        if self.tls:
+            return
+        if given.ca or given.certificate:
+            raise InputError(f"The credentials name a certificate, but {self} has no TLS. Use mqtts://.")
+        if given.password and not (given.password_in_clear or is_loopback(self.host)):
+            raise InputError(
+                f"The password would go to {self} in clear. Use mqtts://, or on a network that you trust "
+                "add password_in_clear = true to the credentials."
+            )
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
-def parse_url(url: str) -> Address:
-    if "@" in url:  # not echoed, as it may hold a password
-        raise InputError("A broker's URL cannot hold a user or a password. Give mqtt://host:port.")
+def is_loopback(host: str) -> bool:
+    """By the name alone: what another name resolves to can change."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def parse_url(url: str, credentials: Credentials | None = None) -> Address:
+    if any(mark in url for mark in "@?#"):  # not echoed, as it may hold a password
+        raise InputError(
+            "A broker's URL cannot hold a user, a password or a query. "
+            "Give mqtt://host:port, and a credentials file."
+        )
     try:
         parts = urlsplit(url.strip())
-        if parts.hostname and parts.scheme in PORTS and parts.port != 0 and parts.path in ("", "/"):
-            parts.hostname.encode("idna")
-            return Address(parts.hostname, parts.port or PORTS[parts.scheme], parts.scheme == "mqtts")
+        host, port = parts.hostname or "", parts.port
+        host.encode("idna")
     except ValueError:
         pass
+    else:
+        if host and parts.scheme in PORTS and port != 0 and parts.path in ("", "/"):
+            tls = parts.scheme == "mqtts"
+            return Address(host, port or PORTS[parts.scheme], tls, credentials or Credentials())
     raise InputError(f"The broker {quoted(url)} must be given as mqtt://host:port or mqtts://host:port.")

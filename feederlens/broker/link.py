@@ -6,7 +6,6 @@ import asyncio
 import logging
 import random
 import socket
-import ssl
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -89,10 +88,12 @@ class Link:
         return aiomqtt.Client(
             self.address.host,
             self.address.port,
-            identifier=self._client_id,
+            username=self.address.credentials.user,
+            password=self.address.credentials.password,
+            identifier=self._client_id + self.address.credentials.client_id_suffix,
             protocol=aiomqtt.ProtocolVersion.V311,
             will=aiomqtt.Will(topic(self._feeder, will.sender, will.kind), will.payload, QOS, will.retain),
-            tls_context=ssl.create_default_context() if self.address.tls else None,
+            tls_context=self.address.credentials.tls_context() if self.address.tls else None,
             timeout=TIMEOUT_S,
             keepalive=KEEPALIVE_S,
             max_queued_incoming_messages=MOST_QUEUED,
