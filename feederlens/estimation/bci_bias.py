@@ -17,7 +17,8 @@ from feederlens.estimation.model import Estimate
 from feederlens.estimation.paths import SIGMAS_95, Paths
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Complexes, Floats
-from feederlens.grid.feeder import Line, as_matrix, doubt_notes, on_own_phases
+from feederlens.grid.draws import widened
+from feederlens.grid.feeder import Line, as_matrix, doubt_notes, on_all_phases, on_own_phases
 from feederlens.grid.tree import Tree
 
 DOUBTFUL_SIGMAS = 3.0  # the exact fit's own noise does not explain a distance beyond this
@@ -79,9 +80,10 @@ def _moved(line: Line, impedance_ohm: Complexes) -> tuple[Line, float]:
         return moved, 0.0
     shift, sigma = impedance_ohm - np.array(line.impedance_ohm), np.array(line.sigma_ohm)
     wider = np.hypot(sigma.real, shift.real) + 1j * np.hypot(sigma.imag, shift.imag)
+    draws = widened(line, on_all_phases(as_matrix(shift), line.phases))
     parts = ((shift[0, 0].real, sigma[0, 0].real), (shift[0, 0].imag, sigma[0, 0].imag))
     sigmas = max((abs(by) / spread for by, spread in parts if spread), default=0.0)
-    return replace(moved, sigma_ohm=as_matrix(wider)), float(sigmas)
+    return replace(moved, sigma_ohm=as_matrix(wider), error_draws=draws), float(sigmas)
 
 
 def _shifted(paths: Paths, shift_ohm: Complexes) -> Paths:

@@ -9,7 +9,9 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.estimation import doubts
+from feederlens.estimation.error_draws import with_error_draws
 from feederlens.estimation.fit import POWER_GAIN_SIGMA, Fit, cautious_covariance, unaided_covariance
+from feederlens.estimation.groups import with_groups
 from feederlens.estimation.paths import Paths, path_intervals
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.feeder import (
@@ -69,7 +71,9 @@ def build_estimate(
     tree: Tree, unknowns: Unknowns, fitted: Fit, notes: Iterable[str], found: Iterable[str] = ()
 ) -> Estimate:
     """`found` are the doubts that the method itself came upon."""
-    marked = marked_lines(unknowns, fitted)
+    covariance = cautious_covariance(unknowns, fitted)
+    marked = with_error_draws(marked_lines(unknowns, fitted), unknowns, fitted.values, covariance)
+    marked = with_groups(tree, marked, unknowns, covariance)
     lines: list[Line] = []
     for line, new, members in zip(tree.lines, marked, tree.members, strict=True):
         lines += members if line.known else [new]

@@ -33,21 +33,31 @@ class Normal:
 
 def invert(matrix: Floats) -> Floats:
     """The inverse of a matrix whose rows differ widely in scale, and that is positive but for rounding."""
+    scale, scaled, _ = _positive(matrix)
+    return np.asarray(np.linalg.inv(scaled) * np.outer(scale, scale))
+
+
+def square_root(matrix: Floats) -> Floats:
+    """For such a matrix, one whose product with its own transpose it is."""
+    scale, _, lower = _positive(matrix)
+    return lower / scale[:, None]
+
+
+def _positive(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each row's scale, the scaled matrix with enough added to be positive, and its Cholesky factor."""
     scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
     scales = np.outer(scale, scale)
     jitter = JITTER
     while True:
         scaled = matrix * scales + jitter * np.eye(len(scale))
         try:
-            np.linalg.cholesky(scaled)
+            return scale, scaled, np.linalg.cholesky(scaled)
         except np.linalg.LinAlgError:  # absurd readings can leave rounding larger than the priors
             if jitter > LARGEST_JITTER:
                 raise FeederlensError(
                     "The readings hold values so extreme that nothing can be fitted."
                 ) from None
             jitter *= 100
-        else:
-            return np.asarray(np.linalg.inv(scaled) * scales)
 
 
 def hold_at_zero(free: Floats, covariance: Floats, bounded: Bools, guess: Bools) -> Floats:

@@ -9,10 +9,11 @@ import numpy as np
 
 from feederlens.estimation.fit import POWER_GAIN_SIGMA, Fit, cautious_covariance
 from feederlens.estimation.unknowns import Unknowns
-from feederlens.grid.arrays import Complexes, Floats
-from feederlens.grid.feeder import Line, on_all_phases
+from feederlens.grid.arrays import Bools, Complexes, Floats
+from feederlens.grid.draws import FACTOR_95, error_draws, spread
+from feederlens.grid.feeder import Feeder, Line, without_impedance
 from feederlens.grid.results import CUT_OFF, Statuses
-from feederlens.grid.tree import Tree
+from feederlens.grid.tree import Tree, reduce
 
 SIGMAS_95 = 1.96
 ON_ASSUMED = "rests on an assumed line"
@@ -28,33 +29,48 @@ class Paths:
 
 def path_intervals(tree: Tree, marked: Sequence[Line], unknowns: Unknowns, fitted: Fit) -> Paths:
     """`marked` are the tree's lines as the model has them."""
-
-    def summed(matrices: Sequence[Complexes] | Complexes) -> Complexes:
-        return np.asarray(
-            (np.reshape(matrices, (-1, 3, 3))[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0)
-        )
-
-    def crosses(flags: list[bool]) -> np.ndarray:
-        return np.asarray(tree.feeds[np.array(flags, bool)].any(axis=0))
-
     weights, covariance = unknowns.along(tree.feeds, tree.phase), cautious_covariance(unknowns, fitted)
-    total = summed(unknowns.impedances(fitted.values))
-    earlier = summed(
-        [on_all_phases(line.sigma_ohm if line.known else None, line.phases) for line in tree.lines]
-    )
-    guessed = crosses([not (line.known or line.sigma_ohm) for line in marked])
-    count, values = len(tree.feeder.connections), {}
-    for name, part in (("r_ohm", np.real), ("x_ohm", np.imag)):
+    earlier = _drawn_sigma(tree, [line if line.known else without_impedance(line) for line in tree.lines])
+    margin = np.zeros(len(tree.phase), complex)
+    for unit, part in ((1, np.real), (1j, np.imag)):
         variance = ((part(weights) @ covariance) * part(weights)).sum(axis=1)
         sigma = np.sqrt(variance.clip(min=0) + (POWER_GAIN_SIGMA * part(weights) @ fitted.values) ** 2)
-        margin = np.where(guessed, np.nan, SIGMAS_95 * (sigma + part(earlier)))
-        for prefix, found in (
-            ("", part(total)),
-            ("min_", (part(total) - margin).clip(min=0)),
-            ("max_", part(total) + margin),
-        ):
-            values[prefix + name] = np.full(count, np.nan)
-            values[prefix + name][tree.columns] = found
+        margin += unit * SIGMAS_95 * (sigma + part(earlier))
+    return _paths(tree, marked, unknowns.impedances(fitted.values), margin)
+
+
+def model_paths(model: Feeder) -> Paths:
+    """The same from a model alone, by its error draws."""
+    tree = reduce(model)
+    return _paths(tree, tree.lines, tree.impedance_ohm, FACTOR_95 * _drawn_sigma(tree, tree.lines))
+
+
+def _drawn_sigma(tree: Tree, lines: Sequence[Line]) -> Complexes:
+    own = np.einsum("ldpp->pdl", error_draws(lines)) @ tree.feeds  # (3, draws, connections)
+    summed = own[tree.phase, :, range(len(tree.phase))]
+    return np.asarray(spread(summed.real, axis=1) + 1j * spread(summed.imag, axis=1))
+
+
+def _paths(tree: Tree, lines: Sequence[Line], impedance_ohm: Complexes, margin_ohm: Complexes) -> Paths:
+    def crosses(flags: list[bool]) -> Bools:
+        return np.asarray(tree.feeds[np.array(flags, bool)].any(axis=0))
+
+    total = (impedance_ohm[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0)
+    total[crosses([line.impedance_ohm is None for line in lines])] = complex(np.nan, np.nan)
+    guessed = crosses([not (line.known or line.sigma_ohm) for line in lines])
+    count, values = len(tree.feeder.connections), {}
+    for name, found in with_intervals(total, np.where(guessed, complex(np.nan, np.nan), margin_ohm)).items():
+        values[name] = np.full(count, np.nan)
+        values[name][tree.columns] = found
     status = np.full(count, CUT_OFF, dtype=object)
-    status[tree.columns] = np.where(crosses([line.origin == "assumed" for line in marked]), ON_ASSUMED, "")
+    status[tree.columns] = np.where(crosses([line.origin == "assumed" for line in lines]), ON_ASSUMED, "")
     return Paths(values, status)
+
+
+def with_intervals(impedance_ohm: Complexes, margin_ohm: Complexes) -> dict[str, Floats]:
+    """The columns r_ohm and x_ohm, each followed by the ends of its interval."""
+    columns: dict[str, Floats] = {}
+    for name, part in (("r_ohm", np.real), ("x_ohm", np.imag)):
+        value, margin = part(impedance_ohm), part(margin_ohm)
+        columns |= {name: value, f"min_{name}": (value - margin).clip(min=0), f"max_{name}": value + margin}
+    return columns

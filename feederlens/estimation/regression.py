@@ -17,6 +17,7 @@ from feederlens.estimation.regression_rows import Drops, Equations
 from feederlens.estimation.regression_steps import Descent, descend
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Floats
+from feederlens.grid.draws import widened
 from feederlens.grid.feeder import PHASES, Line, on_all_phases, on_own_phases
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree, used_phases
@@ -133,6 +134,7 @@ def _with_values(lines: Iterable[Line], unknowns: Unknowns, descent: Descent) ->
             line,
             impedance_ohm=on_own_phases(impedances[index], line.phases),
             sigma_ohm=line.sigma_ohm and on_own_phases(sigma.view(complex), line.phases),
+            error_draws=widened(line, away),
             origin="learnt" if learnt else "assumed",
             x_assumed=learnt and (line.x_assumed or index in descent.without_x),
         )

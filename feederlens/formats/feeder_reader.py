@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from feederlens.errors import InputError, counted, quoted, warn
+from feederlens.formats.feeder_draws import TABLE, with_draws
 from feederlens.formats.fields import Fields, is_number, read_toml, shown
 from feederlens.formats.text import PathLike
 from feederlens.grid import validation
@@ -61,7 +62,7 @@ def read_feeder(path: PathLike) -> Feeder:
         name=top.text("name") or Path(path).stem,
         nominal_voltage_v=top.number("nominal_voltage_v", required=True, above=0) or 0.0,
         head=element("head", 0, head, _head) if isinstance(head, dict) else Head(""),
-        lines=elements("line", _line),
+        lines=with_draws(elements("line", _line), top.raw(TABLE), top.complain),
         meters=elements("meter", _meter),
         buses=elements("bus", _bus),
         shapes=elements("shape", _shape),
@@ -106,6 +107,7 @@ def _line(fields: Fields) -> Line:
         x_over_r=fields.number("x_over_r", least=0),
         merged=fields.texts("merged") or (),
         rating_a=fields.number("rating_a", above=0),
+        group=fields.text("group"),
     )
 
 

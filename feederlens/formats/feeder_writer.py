@@ -8,6 +8,7 @@ from typing import Any
 
 import tomli_w
 
+from feederlens.formats.feeder_draws import TABLE, draws_table
 from feederlens.formats.feeder_reader import FORMAT
 from feederlens.formats.text import PathLike, replacing
 from feederlens.grid.feeder import Feeder, Line, Matrix
@@ -22,7 +23,7 @@ def write_feeder(path: PathLike, feeder: Feeder) -> None:
 
 
 def feeder_document(feeder: Feeder) -> dict[str, Any]:
-    """The file's tables as plain data, fit for TOML and for JSON."""
+    """The file's tables as plain data, without the bulky error draws: fit for TOML and for JSON."""
     return {
         "format": FORMAT,
         "name": feeder.name,
@@ -42,6 +43,8 @@ def feeder_text(feeder: Feeder) -> str:
     blocks.append("[head]\n" + _pairs(document["head"]))
     for kind in ("line", "meter", "bus", "shape"):
         blocks += [f"[[{kind}]]\n{_pairs(table)}" for table in document[kind]]
+    if draws := draws_table(feeder.lines):
+        blocks.append(tomli_w.dumps({TABLE: draws}))
     return "\n".join(blocks)
 
 
@@ -66,6 +69,7 @@ def _line(line: Line) -> dict[str, Any]:
         "cable": line.cable,
         "x_over_r": line.x_over_r,
         "rating_a": line.rating_a,
+        "group": line.group,
         "merged": line.merged or None,
     }
 

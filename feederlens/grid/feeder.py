@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -56,6 +56,8 @@ class Line:
     x_over_r: float | None = None
     merged: tuple[str, ...] = ()  # the user's lines that this one stands for, from the head down
     rating_a: float | None = None  # of each phase
+    group: str | None = None  # shared by lines that the readings could not tell apart
+    error_draws: bytes | None = field(default=None, repr=False)  # see grid/draws.py
 
     @property
     def known(self) -> bool:
@@ -160,13 +162,21 @@ def meter_columns(feeder: Feeder) -> dict[str, list[int]]:
     return columns
 
 
+def without_impedance(line: Line) -> Line:
+    return replace(
+        line,
+        impedance_ohm=None,
+        sigma_ohm=None,
+        origin="given",
+        x_assumed=False,
+        group=None,
+        error_draws=None,
+    )
+
+
 def without_impedances(feeder: Feeder) -> Feeder:
     """The feeder with its impedances forgotten. Lengths and known X/R ratios stay."""
-    lines = tuple(
-        replace(line, impedance_ohm=None, sigma_ohm=None, origin="given", x_assumed=False)
-        for line in feeder.lines
-    )
-    return replace(feeder, lines=lines, doubts=())
+    return replace(feeder, lines=tuple(map(without_impedance, feeder.lines)), doubts=())
 
 
 def without_loads(feeder: Feeder) -> Feeder:

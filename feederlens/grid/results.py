@@ -28,10 +28,10 @@ class Results:
 
 
 def rounded(name: str, values: Floats) -> Floats:
-    """To the nearest, but outwards for a bound, so that it still holds."""
+    """To the nearest, but outwards for a bound and down for a limit, so that it still holds."""
     values = values.astype(float)
     nearest, unit = values.round(RESULT_DECIMALS), 10.0**-RESULT_DECIMALS
-    if name.startswith("min_"):
+    if name.startswith("min_") or name.endswith("_limit_w"):
         return np.where(nearest > values, (nearest - unit).round(RESULT_DECIMALS), nearest)
     if name.startswith("max_"):
         return np.where(nearest < values, (nearest + unit).round(RESULT_DECIMALS), nearest)

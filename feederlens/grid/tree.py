@@ -10,6 +10,7 @@ import numpy as np
 from feederlens.errors import InputError, counted, quoted
 from feederlens.grid.arrays import Bools, Complexes, Ints
 from feederlens.grid.conductors import supplied, trace
+from feederlens.grid.draws import packed, unpacked
 from feederlens.grid.feeder import (
     PHASES,
     Connection,
@@ -138,9 +139,9 @@ def _loop_error(feeder: Feeder, supply: dict[str, Line], closing: list[Line]) ->
     return InputError("\n  ".join([f"{opening} Take out a line of each:", *loops]))
 
 
-def _kind(line: Line) -> tuple[str, bool, bool]:
+def _kind(line: Line) -> tuple[str, bool, bool, bool]:
     """Lines merge only with their own kind, so that what was given stays apart from what is learnt."""
-    return line.origin, line.impedance_ohm is None, line.sigma_ohm is None
+    return line.origin, line.impedance_ohm is None, line.sigma_ohm is None, line.error_draws is None
 
 
 def _merge(run: list[Line], phases: str, taken: set[str]) -> Line:
@@ -172,6 +173,8 @@ def _merge(run: list[Line], phases: str, taken: set[str]) -> Line:
         cable=first.cable if all(line.cable == first.cable for line in run) else None,
         x_over_r=first.x_over_r if all(line.x_over_r == first.x_over_r for line in run) else None,
         merged=merged,
+        group=first.group if all(line.group == first.group for line in run) else None,
+        error_draws=first.error_draws and packed(np.sum([unpacked(line) for line in run], 0), phases),
         rating_a=min((line.rating_a for line in run if line.rating_a is not None), default=None),
     )
 

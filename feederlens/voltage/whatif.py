@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,11 +11,13 @@ from feederlens.errors import InputError, counted, warn
 from feederlens.grid import power_flow
 from feederlens.grid.arrays import Floats
 from feederlens.grid.conductors import supplied
+from feederlens.grid.draws import FACTOR_95
 from feederlens.grid.feeder import Feeder, connection_phases
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import CUT_OFF, Results, Statuses, no_statuses
 from feederlens.voltage.caveats import assumption_notes
 from feederlens.voltage.coupling import coupling
+from feederlens.voltage.error_bars import ErrorBars, with_error_bars
 from feederlens.voltage.linear import approximate
 
 NO_SOLUTION = "no solution: the feeder cannot carry this loading"
@@ -57,7 +61,7 @@ class WhatIf:
     """
 
     def __init__(self, model: Feeder, *, linear: bool = False) -> None:
-        self._solver, self._linear = Solver(model), linear
+        self._model, self._solver, self._linear = model, Solver(model), linear
         for note in self._solver.notes:
             warn(note)
 
@@ -66,6 +70,17 @@ class WhatIf:
 
         NaN stands for a connection that is cut off, and for a tick with no solution or with NaN in its input.
         """
+        return self._solver.voltages(*self._checked(power_va, head_voltage_v), linear=self._linear)
+
+    def margins(self, power_va: ArrayLike, head_voltage_v: ArrayLike) -> Floats:
+        """Half the width of each exact voltage's 95 % interval, for what is not known of the impedances."""
+        return FACTOR_95 * self._error_bars.sigma_v(*self._checked(power_va, head_voltage_v))
+
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        return _error_bars(self._model)
+
+    def _checked(self, power_va: ArrayLike, head_voltage_v: ArrayLike) -> tuple[np.ndarray, Floats]:
         power, head = np.asarray(power_va), np.asarray(head_voltage_v)
         connections = len(self._solver.phase)
         if power.ndim != 2 or power.shape[1] != connections or power.dtype.kind not in "iufc":
@@ -76,12 +91,23 @@ class WhatIf:
             )
         if (head[:, np.unique(self._solver.phase[self._solver.supplied])] <= 0).any():
             raise InputError("head_voltage_v must be above zero on every phase in use.")
-        return self._solver.voltages(power, head, linear=self._linear)
+        return power, head
 
 
-def whatif(model: Feeder, scenario: Readings, *, linear: bool = False) -> Results:
+def _error_bars(model: Feeder) -> ErrorBars:
+    bars = ErrorBars(model)
+    if not bars.known:
+        warn("There are no error bars, as the model has a line that is assumed with no uncertainty.")
+    elif bars.exact:
+        warn("The error bars have no width: all the model's impedances are given, and taken as exact.")
+    return bars
+
+
+def whatif(model: Feeder, scenario: Readings, *, linear: bool = False, error_bars: bool = False) -> Results:
     """`voltage_v` for a scenario. What it leaves out is zero, or nominal at the head, with a warning."""
     check_match(model, scenario)
+    if linear and error_bars:
+        raise InputError("Error bars are for the exact what-if: they do not cover the linear form's error.")
     solver = Solver(model)
     watts, var, head = (
         scenario.meters.active_power_w,
@@ -112,4 +138,5 @@ def whatif(model: Feeder, scenario: Readings, *, linear: bool = False) -> Result
         warn(f"There is no solution at {counted(failed, 'tick')}: the feeder cannot carry that loading.")
     for note in solver.notes:
         warn(note)
-    return Results(scenario.time, {"voltage_v": volts}, solver.statuses(volts))
+    results = Results(scenario.time, {"voltage_v": volts}, solver.statuses(volts))
+    return with_error_bars(results, _error_bars(model).sigma_v(power, head_v)) if error_bars else results
