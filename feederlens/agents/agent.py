@@ -24,6 +24,7 @@ class Settings:
     patience_s: float = 20.0  # for a silent neighbour: a third of a tick of one minute
     half_life_days: float = 30.0  # of a reading's weight in a meter agent's sums
     replay: str = ""  # names a replay; empty for the live feeder
+    private: bool = False  # whether readings stay with the meters, and the head gets only sums
 
     def __post_init__(self) -> None:
         if not (self.patience_s > 0 and self.half_life_days > 0):

@@ -20,6 +20,7 @@ ENVELOPE_BYTES = 1000  # for the topic and the other fields
 LATEST_MS = 253_402_300_800_000  # the year 10000
 
 READINGS, CURRENTS, BOUNDS, SUMS, IMPEDANCES = "readings", "currents", "bounds", "sums", "impedances"
+HANDOVER = "handover"
 
 Rows: TypeAlias = NDArray[np.void]  # a structured array with a row for each tick
 
@@ -32,6 +33,16 @@ def stored_kind(meter: str) -> str:
 def want_kind(meter: str) -> str:
     """The kind by which an agent asks this one to send something again."""
     return f"want:{escape(meter)}"
+
+
+def advice_kind(meter: str) -> str:
+    """The kind by which the head tells one meter what to correct."""
+    return f"advice:{escape(meter)}"
+
+
+def standby_kind(kind: str, meter: str) -> str:
+    """The kind under which a standby publishes what that meter would have."""
+    return f"{kind}:{escape(meter)}"
 
 
 class BadMessageError(Exception):

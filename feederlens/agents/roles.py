@@ -30,6 +30,7 @@ class Roles:
             raise InputError(f"No meter of {quoted(tree.feeder.name)} is connected to the head.")
         self.tree = tree
         self.spans = spans(tree)
+        self.standby_spans = spans(tree, without=self.spans)
         ids = [meter.id for meter, _ in tree.connections]
         # A customer's agent keeps the head's bus, as the head may have no meter.
         self.keeper = {
@@ -47,6 +48,9 @@ class Roles:
             self.of[meter] = Role(
                 meter, connections, lines, buses, joins, None if is_root else self.keeper[joins]
             )
+        self._children: dict[str | None, list[Role]] = {}
+        for role in self.of.values():
+            self._children.setdefault(role.parent, []).append(role)
 
     def require(self, meter: str) -> Role:
         if meter in self.of:
@@ -60,7 +64,25 @@ class Roles:
         )
 
     def children(self, meter: str) -> list[Role]:
-        return [role for role in self.of.values() if role.parent == meter]
+        return self._children.get(meter, [])
+
+    def standby(self, meter: str) -> str | None:
+        """Who does an agent's part while it is silent: a child that has no children, or else its parent.
+
+        That child reads its siblings, where the parent would read its grandchildren on top of its children.
+        The head's meter needs no standby, as it passes nothing on.
+        """
+        role = self.of[meter]
+        if not role.connections:
+            return None
+        heirs = [child.meter for child in self.children(meter) if child.connections]
+        choices = [*(heir for heir in heirs if not self.children(heir)), role.parent, *heirs]
+        return next(filter(None, choices), None)
+
+    def wards(self, meter: str) -> list[str]:
+        """Those whose standby it is."""
+        near = [*(child.meter for child in self.children(meter)), self.of[meter].parent]
+        return [each for each in near if each and self.standby(each) == meter]
 
     def anchor(self, span: Span) -> str:
         return (
@@ -69,9 +91,9 @@ class Roles:
             else self.tree.connections[span.anchor].meter.id
         )
 
-    def informants(self, meter: str) -> list[str]:
-        """The anchors of an agent's spans and the carriers of their lines, itself included."""
-        own = [self.spans[connection] for connection in self.of[meter].connections]
+    def informants(self, meter: str, *, standby: bool = False) -> list[str]:
+        """The anchors of an agent's spans, or standby spans, and their lines' carriers, itself included."""
+        own = [(self.standby_spans if standby else self.spans)[each] for each in self.of[meter].connections]
         carrying = [self.keeper[line] for span in own for line in span.lines]
         return list(dict.fromkeys([meter, *map(self.anchor, own), *carrying]))
 

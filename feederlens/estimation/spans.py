@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,14 +35,20 @@ def carriers(tree: Tree) -> Ints:
     return order[tree.feeds[:, order].argmax(axis=1)] if len(order) else order
 
 
-def spans(tree: Tree) -> list[Span]:
-    """Each connection's span. Its anchor is the nearest one before it on its phase, or else the head."""
+def spans(tree: Tree, without: Sequence[Span] = ()) -> list[Span]:
+    """Each connection's span. Its anchor is the nearest one before it on its phase, or else the head.
+
+    Given the usual spans as `without`, these are the standby spans: each avoids its usual anchor. One that
+    was anchored on the head has no other to turn to, and stays as it is.
+    """
     feeds = tree.feeds.astype(np.float32)
     depth = feeds.sum(axis=0)
     apart = depth[:, None] + depth - 2 * feeds.T @ feeds
     order, found = by_depth(tree), {}
     for rank, connection in enumerate(order):
         earlier = order[:rank][tree.phase[order[:rank]] == tree.phase[connection]]
+        if without:
+            earlier = earlier[earlier != without[connection].anchor]
         anchor, sign = HEAD, feeds[:, connection]
         if len(earlier):
             anchor = earlier[apart[connection, earlier].argmin()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from feederlens.agents.agent import Settings
 from feederlens.agents.meter import MeterAgent
@@ -12,6 +12,7 @@ from feederlens.agents.runner import Runner, alongside, run_to_end
 from feederlens.agents.services import feed
 from feederlens.agents.sources import Pace, meter_rows
 from feederlens.broker.address import parse_url
+from feederlens.errors import InputError
 from feederlens.estimation.methods import tree_to_learn
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
@@ -23,16 +24,24 @@ def drive_meters(
     readings: Readings,
     *,
     broker: str,
+    meters: Collection[str] | None = None,
     relearn: bool = False,
+    private: bool = False,
     speed: float | None = 1.0,
     progress: Callable[[int], None] = lambda _: None,
 ) -> None:
-    """Run the live agent of every meter on these readings, until a head agent has stored them all."""
+    """Run the live agent of every meter on these readings, until a head agent has stored them all.
+
+    With `meters`, only those run here, and the rest may be real agents elsewhere. The head's meter is one.
+    """
     check_match(feeder, readings)
     roles, address, pace = Roles(tree_to_learn(feeder, relearn=relearn)), parse_url(broker), Pace(speed)
+    chosen = [roles.require(meter).meter for meter in dict.fromkeys(roles.of if meters is None else meters)]
+    if not chosen:
+        raise InputError("No meter is left to simulate.")
 
     async def run() -> None:
-        agents = [MeterAgent(roles, meter, Settings()) for meter in roles.of]
+        agents = [MeterAgent(roles, meter, Settings(private=private)) for meter in chosen]
         runners = [Runner(agent, address) for agent in agents]
         async with alongside(*(runner.run() for runner in runners)):
             await connect(runners)
