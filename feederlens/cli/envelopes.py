@@ -1,0 +1,66 @@
+"""`feederlens envelopes`"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+import feederlens
+from feederlens.cli import options, reading
+from feederlens.cli.terminal import progress
+
+
+@click.command("envelopes")
+@click.argument("model", type=options.FILE)
+@click.argument("readings", type=options.FILE)
+@click.option("--min-voltage", type=float, required=True, metavar="V", help="The lowest voltage allowed.")
+@click.option("--max-voltage", type=float, required=True, metavar="V", help="The highest voltage allowed.")
+@click.option(
+    "--share",
+    type=click.Choice(["proportional", "equal", "total"]),
+    default="proportional",
+    help="Proportionally fair limits, the same for all, or the largest total.",
+)
+@click.option("--head-margin", default=0.0, metavar="V", help="How far the head may be from its reading.")
+@click.option(
+    "--head-range",
+    type=(float, float),
+    metavar="V V",
+    help="Where the head stays when no voltage is read.  [default: as read before, widened by 2 %]",
+)
+@click.option("--csip", type=options.FILE, metavar="JSONL", help="Also write them with CSIP-AUS field names.")
+@options.table_out
+@reading.options
+def command(
+    model: Path,
+    readings: Path,
+    min_voltage: float,
+    max_voltage: float,
+    share: str,
+    head_margin: float,
+    head_range: tuple[float, float] | None,
+    csip: Path | None,
+    out: Path | None,
+) -> None:
+    """Give each customer export and import limits that are safe for any mix of use."""
+    from feederlens.formats.csip_file import write_csip
+    from feederlens.planning.envelopes import envelopes
+
+    options.check_outputs([out, csip], model, readings)
+    feeder = feederlens.read_feeder(model)
+    read = reading.read(readings, feeder)
+    with progress("Sharing out", len(read)) as advance:
+        results = envelopes(
+            feeder,
+            read,
+            min_voltage,
+            max_voltage,
+            share=share,
+            head_margin_v=head_margin,
+            head_range_v=head_range,
+            progress=advance,
+        )
+    feederlens.write_results(out, feeder, results)
+    if csip:
+        write_csip(csip, feeder, results)
