@@ -1,39 +1,139 @@
-"""Opening the SQLite files in which agents keep their state."""
+"""The SQLite files in which agents keep their state, and the folder that holds them."""
 
 from __future__ import annotations
 
+import os
 import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from feederlens.errors import FeederlensError, InputError, quoted
 
+LOCK_NAME = "lock"
+LOCK_WAIT_S = 2.0  # for a process that was killed a moment ago
+CHECKED_BYTES = 50_000_000  # a larger file takes a small board too long to check at every start
+LOG_BYTES = 4_000_000  # the write-ahead log shrinks to this after a long reader has made it grow
+
 
 def open_database(path: Path, schema: str, version: int, owner: str) -> sqlite3.Connection:
-    """Open a file, or make it with `schema`. One of a newer format or another owner is left untouched."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"The state folder {path.parent} cannot be made: {error.strerror}.") from None
-    try:
-        database = sqlite3.connect(path)
-        (found,) = database.execute("PRAGMA user_version").fetchone()
-        if found > version:
-            database.close()
-            raise InputError(
-                f"{path} has format {found}, and needs a newer feederlens: this one reads {version}."
-            )
-        database.execute("PRAGMA journal_mode = WAL")
-        if not found:
-            with database:
-                database.executescript(f"BEGIN; CREATE TABLE owner (name TEXT NOT NULL); {schema}")
-                database.execute("INSERT INTO owner VALUES (?)", [owner])
-                database.execute(f"PRAGMA user_version = {version}")
-        (name,) = database.execute("SELECT name FROM owner").fetchone()
-    except sqlite3.Error as error:
-        raise FeederlensError(f"{path} cannot be used: {error}. Move it away to start afresh.") from None
-    if name != owner:
-        database.close()
+    """Open a file, or make it with `schema`. One that is damaged, newer or another's is left untouched."""
+    _make_folder(path.parent)
+    with ExitStack() as on_failure:
+        try:
+            database = on_failure.enter_context(closing(sqlite3.connect(path)))
+            made = _recognise(database, path, version, owner)
+            database.execute("PRAGMA journal_mode = WAL")
+            # Some builds default to NORMAL, where a power cut undoes commits that were already acknowledged.
+            database.execute("PRAGMA synchronous = FULL")
+            database.execute("PRAGMA fullfsync = ON")
+            database.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
+            if not made:
+                with database:
+                    database.executescript(f"BEGIN; CREATE TABLE owner (name TEXT NOT NULL); {schema}")
+                    database.execute("INSERT INTO owner VALUES (?)", [owner])
+                    database.execute(f"PRAGMA user_version = {version}")
+            with suppress(sqlite3.OperationalError):  # on a full disk
+                # A killed process may have left a commit that can be read and is not yet on the disk.
+                database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            raise FeederlensError(explained(path, error)) from None
+        on_failure.pop_all()
+    return database
+
+
+def _recognise(database: sqlite3.Connection, path: Path, version: int, owner: str) -> bool:
+    """Whether the file has been made. It raises unless it is new, or sound and ours."""
+    (found,) = database.execute("PRAGMA user_version").fetchone()
+    if found > version:
+        raise InputError(
+            f"{path} has format {found}, and needs a newer feederlens: this one reads {version}."
+        )
+    if not found:
+        if database.execute("SELECT 1 FROM sqlite_master").fetchone():
+            raise InputError(f"{path} is another program's database. Use another --state.")
+        return False
+    if path.stat().st_size < CHECKED_BYTES:
+        check(database)
+    if (name := owner_of(database)) != owner:
         raise InputError(
             f"{path} is the state of {quoted(name)}, not of {quoted(owner)}. Use another --state."
         )
-    return database
+    return True
+
+
+def owner_of(database: sqlite3.Connection) -> str:
+    if (row := database.execute("SELECT name FROM owner").fetchone()) is None:
+        raise sqlite3.DatabaseError("it names no owner")
+    return str(row[0])
+
+
+def check(database: sqlite3.Connection) -> None:
+    """Read every page, and raise `sqlite3.DatabaseError` for the first that is not sound."""
+    (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether the file is at fault. Otherwise the disk is, and the same write may succeed later."""
+    return not isinstance(error, sqlite3.OperationalError) or (
+        getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) == sqlite3.SQLITE_ERROR
+    )
+
+
+def explained(path: Path, error: Exception) -> str:
+    """What went wrong with a state file, and the way on."""
+    if is_damage(error):
+        return (
+            f"{path} is damaged ({error}). Nothing was deleted. Copy what can be read with "
+            f"`feederlens store salvage {path.parent} --out NEW`, and start with `--state NEW` or a backup."
+        )
+    return f"{path} cannot be written ({error}). Free some space on its disk, or let this user write there."
+
+
+@contextmanager
+def explaining(path: Path) -> Iterator[None]:
+    """Turn a failure of this file into one that gives the way on."""
+    try:
+        yield
+    except sqlite3.Error as error:
+        raise FeederlensError(explained(path, error)) from None
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Keep other agents out of a state folder. The system lets go of it however this process ends."""
+    _make_folder(folder)
+    with ExitStack() as stack:
+        try:
+            lock = stack.enter_context(closing(sqlite3.connect(folder / LOCK_NAME, timeout=LOCK_WAIT_S)))
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise InputError(
+                    f"Another agent is running on {folder}. Stop it, or give each a --state of its own."
+                ) from None
+            raise FeederlensError(f"{folder / LOCK_NAME} cannot be locked: {error}.") from None
+        yield
+
+
+def _make_folder(folder: Path) -> None:
+    new = [each for each in (folder.absolute(), *folder.absolute().parents) if not each.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"The state folder {folder} cannot be made: {error.strerror}.") from None
+    for each in new:
+        sync(each.parent)
+
+
+def sync(path: Path) -> None:
+    """Put a file, or a folder's list of names, on the disk, where the system has a way to."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
-import sqlite3
+import statistics
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,14 @@ CREATE TABLE reading (
 ) WITHOUT ROWID;
 CREATE TABLE tick (time_ms INTEGER PRIMARY KEY);
 CREATE TABLE sums (meter TEXT PRIMARY KEY, message BLOB NOT NULL);
+CREATE TABLE present (time_ms INTEGER);
+INSERT INTO present VALUES (NULL);
 """
+DAY_MS = 86_400_000
+AHEAD_MS = DAY_MS  # a tick further than this beyond the present comes from a wrong clock
+USUAL_STEP_S = 60.0
+STEP_TICKS = 16  # of which the median step is taken
+PRUNED_TICKS = 500  # in one commit, so that the head is never away for long
 
 log = logging.getLogger(__name__)
 
@@ -40,34 +48,45 @@ class Store:
 
     def __init__(self, folder: Path, feeder: Feeder) -> None:
         self.folder = folder
-        self._conflicts = 0
-        self._database = database = open_database(folder / FILE_NAME, SCHEMA, FORMAT, feeder.name)
+        self.path = folder / FILE_NAME
+        self.conflicts = 0
+        self._database = open_database(self.path, SCHEMA, FORMAT, feeder.name)
         keys = [(meter.id, phase) for meter, phase in feeder.connections]
         keys += [(feeder.head.meter, phase) for phase in PHASES]
-        ids = self._ids(database)
-        if missing := [key for key in keys if key not in ids]:
-            with database:
-                database.executemany("INSERT INTO connection (meter, phase) VALUES (?, ?)", missing)
-            ids = self._ids(database)
-        self._columns = {key: ids[key] for key in keys}  # the connections in order, then the head's phases
+        self._ids: dict[tuple[str, str], int] = {}
+        self._columns = self._connections(keys)  # the feeder's in order, then the head's phases
 
-    @staticmethod
-    def _ids(database: sqlite3.Connection) -> dict[tuple[str, str], int]:
-        return {
-            (meter, phase): number for number, meter, phase in database.execute("SELECT * FROM connection")
-        }
+    def _connections(self, keys: list[tuple[str, str]]) -> list[int]:
+        """The id of each meter and phase, made if need be."""
+        if missing := [key for key in keys if key not in self._ids]:
+            self._ids = self._read_ids()
+            if missing := [key for key in missing if key not in self._ids]:
+                with self._database as database:
+                    database.executemany("INSERT INTO connection (meter, phase) VALUES (?, ?)", missing)
+                self._ids = self._read_ids()
+        return [self._ids[key] for key in keys]
+
+    def _read_ids(self) -> dict[tuple[str, str], int]:
+        found = self._database.execute("SELECT * FROM connection")
+        return {(meter, phase): number for number, meter, phase in found}
 
     def close(self) -> None:
         self._database.close()
 
     def add(self, meter: str, rows: Rows) -> int:
-        """Store a meter's rows, and count the new readings. Where there is one already, it stays."""
+        """Store a meter's rows, and count the new readings. Where there is one already, it stays.
+
+        They are on the disk when this returns. So are those of a phase that the feeder file does not give the
+        meter, as the file may be the one at fault.
+        """
         values = np.stack([rows[name] for name in CHANNELS], axis=-1)
         read = ~np.isnan(values).all(axis=2)
+        phases = np.flatnonzero(read.any(axis=0))
         records = [
-            (self._columns[meter, phase], time_ms, *cells)  # SQLite stores NaN as NULL
-            for at, phase in enumerate(PHASES)
-            if (meter, phase) in self._columns
+            (connection, time_ms, *cells)  # SQLite stores NaN as NULL
+            for at, connection in zip(
+                phases, self._connections([(meter, PHASES[at]) for at in phases]), strict=True
+            )
             for time_ms, cells in zip(
                 rows["time_ms"][read[:, at]].tolist(), values[read[:, at], at].tolist(), strict=True
             )
@@ -84,15 +103,60 @@ class Store:
     def _note_conflicts(self, meter: str, records: list[tuple[float, ...]]) -> None:
         query = """SELECT count(*) FROM reading WHERE connection = ? AND time_ms = ?
             AND NOT (voltage_v IS ? AND active_power_w IS ? AND reactive_power_var IS ?)"""
-        before = self._conflicts
-        self._conflicts += sum(self._database.execute(query, record).fetchone()[0] for record in records)
-        if self._conflicts.bit_length() > before.bit_length():
+        before = self.conflicts
+        self.conflicts += sum(self._database.execute(query, record).fetchone()[0] for record in records)
+        if self.conflicts.bit_length() > before.bit_length():
             text = "Meter %s sent other readings for times already stored. The first ones stay (%d so far)."
-            log.warning(text, quoted(meter), self._conflicts)
+            log.warning(text, quoted(meter), self.conflicts)
+
+    def present_ms(self) -> int | None:
+        """The tick that last stood for the present."""
+        (time_ms,) = self._database.execute("SELECT max(time_ms) FROM present").fetchone()
+        return None if time_ms is None else int(time_ms)
+
+    def save_present(self, time_ms: int) -> None:
+        with self._database as database:
+            database.execute("UPDATE present SET time_ms = ?", [time_ms])
+
+    def step_s(self) -> float:
+        """From one tick to the next, lately."""
+        query = "SELECT time_ms FROM tick WHERE time_ms <= ? ORDER BY time_ms DESC LIMIT ?"
+        time_ms = [each for (each,) in self._database.execute(query, [self.present_ms(), STEP_TICKS])]
+        steps_ms = [later - earlier for later, earlier in itertools.pairwise(time_ms)]
+        return statistics.median_low(steps_ms) / 1000 if steps_ms else USUAL_STEP_S
 
     def latest_times_ms(self, count: int) -> NDArray[np.int64]:
-        found = self._database.execute("SELECT time_ms FROM tick ORDER BY time_ms DESC LIMIT ?", [count])
+        """The latest ticks, without those of a clock that is far ahead."""
+        present_ms = self.present_ms()
+        found = self._database.execute(
+            "SELECT time_ms FROM tick WHERE time_ms <= ? ORDER BY time_ms DESC LIMIT ?",
+            [LATEST_MS if present_ms is None else present_ms + AHEAD_MS, count],
+        )
         return np.array([time_ms for (time_ms,) in found][::-1], np.int64)
+
+    def prune(self, days: int, clock_ms: int) -> int:
+        """Delete some of the ticks before the last so many whole days, and count them.
+
+        Only days that hold a reading count, and only those before both the present and the computer's clock.
+        So no wrong clock and no long outage makes the readings look old.
+        """
+        if (present_ms := self.present_ms()) is None:
+            return 0
+        keep_ms = min(present_ms, clock_ms) // DAY_MS * DAY_MS
+        for _ in range(days):
+            query = "SELECT max(time_ms) FROM tick WHERE time_ms < ?"
+            if (last_ms := self._database.execute(query, [keep_ms]).fetchone()[0]) is None:
+                return 0
+            keep_ms = last_ms // DAY_MS * DAY_MS
+        query = "SELECT time_ms FROM tick WHERE time_ms < ? ORDER BY time_ms LIMIT ?"
+        if old := self._database.execute(query, [keep_ms, PRUNED_TICKS]).fetchall():
+            with self._database as database:
+                database.execute(
+                    "DELETE FROM reading WHERE connection IN (SELECT id FROM connection) AND time_ms <= ?",
+                    old[-1],
+                )
+                database.execute("DELETE FROM tick WHERE time_ms <= ?", old[-1])
+        return len(old)
 
     def readings(self, time_ms: NDArray[np.int64]) -> Readings:
         """The readings at these times, which rise."""
@@ -100,7 +164,7 @@ class Store:
         period = [int(time_ms[0]), int(time_ms[-1])] if len(time_ms) else [LATEST_MS, 0]
         query = """SELECT time_ms, voltage_v, active_power_w, reactive_power_var FROM reading
             WHERE connection = ? AND time_ms BETWEEN ? AND ?"""
-        for column, connection in enumerate(self._columns.values()):
+        for column, connection in enumerate(self._columns):
             found = np.array(self._database.execute(query, [connection, *period]).fetchall(), float).reshape(
                 -1, 4
             )
@@ -116,7 +180,7 @@ class Store:
             AND time_ms BETWEEN ? AND ? AND active_power_w NOT NULL ORDER BY time_ms DESC LIMIT 1"""
         found = [
             self._database.execute(query, [connection, before_ms - within_ms, before_ms - 1]).fetchone()
-            for connection in list(self._columns.values())[:-3]
+            for connection in self._columns[:-3]
         ]
         return np.array([row or (math.nan,) * 3 for row in found], float)
 

@@ -8,6 +8,8 @@ INSERT INTO "connection" VALUES(3,'head','b');
 INSERT INTO "connection" VALUES(4,'head','c');
 CREATE TABLE owner (name TEXT NOT NULL);
 INSERT INTO "owner" VALUES('test');
+CREATE TABLE present (time_ms INTEGER);
+INSERT INTO "present" VALUES(1767572100000);
 CREATE TABLE reading (
     connection INTEGER NOT NULL REFERENCES connection, time_ms INTEGER NOT NULL,
     voltage_v REAL, active_power_w REAL, reactive_power_var REAL,
