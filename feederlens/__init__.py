@@ -10,7 +10,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from feederlens.agents.services import run_head_agent, run_meter_agent
+    from feederlens.agents.head_service import run_head_agent
+    from feederlens.agents.meter_service import run_meter_agent
     from feederlens.broker.embedded import embedded_broker
     from feederlens.errors import FeederlensError, FeederlensWarning, InputError
     from feederlens.estimation.comparison import compare
@@ -41,8 +42,8 @@ if TYPE_CHECKING:
     from feederlens.voltage.whatif import WhatIf, whatif
 
 _HOMES = {
-    "run_head_agent": "agents.services",
-    "run_meter_agent": "agents.services",
+    "run_head_agent": "agents.head_service",
+    "run_meter_agent": "agents.meter_service",
     "embedded_broker": "broker.embedded",
     "FeederlensError": "errors",
     "FeederlensWarning": "errors",

@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
-import json
+import logging
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from feederlens.agents import answers
 from feederlens.agents import messages as kinds
+from feederlens.agents.access import readable
 from feederlens.agents.agent import Agent, Settings
+from feederlens.agents.alerts import Alerts
+from feederlens.agents.allowance import Allowance
+from feederlens.agents.database import explained, is_damage
 from feederlens.agents.head_learning import Job, Learnt, Schedule, read_sums
+from feederlens.agents.head_models import ModelPoint, model_packets, remember
+from feederlens.agents.health import STALE_STEPS, MeterHealth, Roll
 from feederlens.agents.live import NO_MODEL, LiveVoltages
-from feederlens.agents.messages import READINGS_LAYOUT, BadMessageError
+from feederlens.agents.messages import CHANNELS, READINGS_LAYOUT, BadMessageError
 from feederlens.agents.open_ticks import OpenTicks
 from feederlens.agents.publications import (
+    ALERTS,
     ANSWER,
     ASK,
-    EDGE,
-    MODEL,
+    STATUS,
     VOLTAGES,
     publication,
     table_axes,
@@ -29,19 +38,14 @@ from feederlens.agents.publications import (
 from feederlens.agents.roles import Roles
 from feederlens.agents.store import Store
 from feederlens.broker.topics import HEAD_AGENT, Packet
+from feederlens.estimation.diagnosis.findings import Finding
 from feederlens.estimation.edge import Edge
-from feederlens.estimation.model import Estimate
 from feederlens.estimation.sums import SpanSums
-from feederlens.formats.feeder_writer import feeder_document
-from feederlens.formats.fields import Fields
-from feederlens.formats.scenario_file import read_additions
-from feederlens.grid.readings import time_texts
 from feederlens.voltage.scenarios import Scenario
-from feederlens.voltage.sectors import Impedances
 
 MOST_VALUES = 10_000  # in one voltages message: with the longest status on each, still under a megabyte
-MOST_REQUEST_BYTES = 65_536
-MOST_PROBLEMS = 20  # in one answer
+
+log = logging.getLogger(__name__)
 
 
 class HeadAgent(Agent):
@@ -50,29 +54,59 @@ class HeadAgent(Agent):
     ) -> None:
         super().__init__(roles.tree, HEAD_AGENT, settings)
         self.store = store
+        self.store_failure: str | None = None  # why it cannot be written just now
+        self.stored_readings = 0  # since the start
         self.scenarios = tuple(scenarios)
         self.schedule = Schedule()
         self.learnt: Learnt | None = None
+        self.history: list[ModelPoint] = []
         self.model_number = 0
         self.sums_through_ms: dict[str, int] = {}
+        self.step_s = store.step_s()
         self._lives: dict[str, str] = {}
         self._roles = roles
         self._edge = Edge(roles.tree)
         self._sums: dict[int, SpanSums] = {}
-        self._open = OpenTicks(
-            list(roles.of), settings.patience_s, max(store.latest_times_ms(1).tolist(), default=None)
-        )
+        present_ms = None if settings.private else store.present_ms()
+        self._open = OpenTicks(list(roles.of), settings.patience_s, present_ms)
+        self._moved_at = -math.inf  # when the present last did
+        self._roll = Roll(roles.of, private=settings.private)
+        self._alerts = Alerts()
+        self._asks = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
+        self._refusals = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
         feeder = self.tree.feeder
         self.live = LiveVoltages(feeder, None if len(self._edge.unknowns) else feeder)
         for meter, message in store.sums().items():
-            with suppress(
-                BadMessageError
-            ):  # they are for the feeder as it was, and the agent will send new ones
+            # Those for the feeder as it was are of no use, and their agents will send new ones.
+            with suppress(BadMessageError):
                 self._take_sums(Packet(meter, kinds.SUMS, message))
 
     @property
     def subscriptions(self) -> list[tuple[str | None, str]]:
-        return [(None, kinds.READINGS), (None, kinds.SUMS), (None, ASK)]
+        return readable(self._roles, private=self.settings.private)[HEAD_AGENT]
+
+    @property
+    def latest_ms(self) -> int | None:
+        """The closed tick that stands for the present."""
+        return self._open.latest_ms
+
+    @property
+    def alerts(self) -> tuple[Finding, ...]:
+        return self._alerts.findings
+
+    def age_s(self, now: float) -> float:
+        """Since a new tick last closed; infinite if none has since the start."""
+        return now - self._moved_at
+
+    def stale(self, now: float) -> bool:
+        return self.age_s(now) > STALE_STEPS * self.step_s
+
+    def health(self, now: float) -> dict[str, MeterHealth]:
+        return self._roll.health(self._open.through_ms, self.latest_ms, self.step_s, now)
+
+    def answer(self, payload: bytes) -> dict[str, Any]:
+        """The fields of the answer to a what-if request."""
+        return self._answer(answers.read_request(payload, self.tree.feeder))
 
     def job(self, now: float) -> Job:
         """An estimate to work out elsewhere and hand to `adopt`, while readings go on coming."""
@@ -80,64 +114,70 @@ class HeadAgent(Agent):
         return Job(self._edge, dict(self._sums), self.store.folder)
 
     def adopt(self, learnt: Learnt, now: float) -> list[Packet]:
-        self.schedule.end(learnt.ticks, now)
-        self.learnt, self.model_number = learnt, self.model_number + 1
+        if self.settings.private:
+            learnt = replace(learnt, through_ms=max(self.sums_through_ms.values(), default=None))
         model = learnt.joint.model
         usable = all(line.known or line.sigma_ohm for line in model.lines)
         self.live = LiveVoltages(self.tree.feeder, model if usable else None)
+        self.learnt, self.model_number = learnt, self.model_number + 1
+        self.schedule.end(learnt.ticks, now)
+        remember(self.history, learnt)
         return self.report()
 
     def report(self) -> list[Packet]:
-        if (learnt := self.learnt) is None:
+        if self.learnt is None:
             return []
-        by_id = {line.id: line for line in learnt.joint.model.lines}
-        impedances = Impedances.of([line if line.known else by_id[line.id] for line in self.tree.lines])
-        arrays = {name: array.astype("<c16").tobytes() for name, array in vars(impedances).items()}
-        time = (
-            None
-            if learnt.through_ms is None
-            else time_texts(np.array([learnt.through_ms], "datetime64[ms]"))[0]
-        )
+        modes = {"retain": self.settings.retain, "private": self.settings.private}
+        models = model_packets(self.tree, self.learnt, self.model_number, self._codec, **modes)
+        return [*models, self._published(ALERTS, self._alerts.fields())]
 
-        def published(kind: str, estimate: Estimate) -> Packet:
-            fields = {"time": time, "ticks": learnt.ticks, "notes": estimate.notes}
-            return publication(
-                HEAD_AGENT,
-                kind,
-                {**fields, "model": feeder_document(estimate.model)},
-                retain=self.settings.retain,
-            )
+    def _published(self, kind: str, fields: dict[str, Any], *, retain: bool = True) -> Packet:
+        return publication(HEAD_AGENT, kind, fields, retain=retain and self.settings.retain)
 
-        for_agents = self._codec.pack(
-            kinds.IMPEDANCES,
-            retain=self.settings.retain,
-            number=self.model_number,
-            doubted=bool(learnt.joint.model.doubts),
-            **arrays,
-        )
-        return [for_agents, published(EDGE, learnt.edge), published(MODEL, learnt.joint)]
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """A full disk ends the block, not the head. The meters keep what it has not acknowledged."""
+        try:
+            yield
+        except sqlite3.Error as error:
+            if is_damage(error):
+                raise
+            if self.store_failure is None:
+                log.error("%s Meanwhile the meters keep their readings.", explained(self.store.path, error))
+            self.store_failure = str(error)
 
     def _take(self, packet: Packet, now: float) -> list[Packet]:
         if packet.kind == ASK:
-            return [self._answer(packet)]
-        if packet.kind == kinds.READINGS:
+            return self._take_request(packet, now)
+        if packet.kind == STATUS:
+            self._roll.note_status(packet.sender, packet.payload)
+        elif packet.kind == kinds.READINGS:
             return self._take_readings(packet, now)
-        if self._take_sums(packet):
-            self.store.save_sums(packet.sender, packet.payload)
+        elif self._take_sums(packet):
             self.schedule.note(math.inf if len(self._edge.unknowns) else 0)
+            with self.writing():
+                self.store.save_sums(packet.sender, packet.payload)
         return []
 
     def _take_readings(self, packet: Packet, now: float) -> list[Packet]:
         if packet.sender not in self._roles.of:
             raise BadMessageError("the feeder has no such meter")
+        if self.settings.private:
+            raise BadMessageError("this head is private")
         rows = self._codec.unpack(packet).block(READINGS_LAYOUT).rows
         if not len(rows):
             return []
-        added = self.store.add(packet.sender, rows)
-        self.schedule.note(added / len(self.tree.connections) if len(self._edge.unknowns) else 0)
-        times = rows["time_ms"].tolist()
-        self._open.add(packet.sender, times, news=added > 0, now=now)
-        return [self._codec.pack(kinds.stored_kind(packet.sender), first_ms=times[0], last_ms=times[-1])]
+        any_read = not all(np.isnan(rows[name]).all() for name in CHANNELS)
+        self._roll.note_readings(packet.sender, any_read=any_read, now=now)
+        with self.writing():
+            added, times = self.store.add(packet.sender, rows), rows["time_ms"].tolist()
+            self.stored_readings += added
+            if added and self.store_failure:
+                self.store_failure = None
+                log.info("%s takes readings again.", self.store.path)
+            self._open.add(packet.sender, times, news=added > 0, now=now)
+            return [self._codec.pack(kinds.stored_kind(packet.sender), first_ms=times[0], last_ms=times[-1])]
+        return []
 
     def _take_sums(self, packet: Packet) -> bool:
         """Whether they were new."""
@@ -153,51 +193,51 @@ class HeadAgent(Agent):
         self._sums.update(zip(role.connections, sums, strict=True))
         return True
 
+    def _take_request(self, packet: Packet, now: float) -> list[Packet]:
+        if self._asks.take(now):
+            request = answers.read_request(packet.payload, self.tree.feeder)
+            if request.problems:
+                self._drop(packet, request.problems[0])
+            fields = self._answer(request)
+        elif self._refusals.take(now):
+            self._drop(packet, answers.TOO_MANY)
+            fields = {"id": answers.request_id(packet.payload), "errors": [answers.TOO_MANY]}
+        else:
+            raise BadMessageError(answers.TOO_MANY)
+        return [self._published(ANSWER, {"to": packet.sender, **fields}, retain=False)]
+
+    def _answer(self, request: answers.Request) -> dict[str, Any]:
+        if request.problems or self.settings.private:
+            return {"id": request.id, "errors": request.problems or [answers.PRIVATE]}
+        if self.latest_ms is None or not self.live.has_model:
+            cause = answers.NO_READINGS if self.latest_ms is None else f"{NO_MODEL}."
+            return {"id": request.id, "errors": [cause]}
+        loading = self.live.loading(self.store, np.array([self.latest_ms]))
+        results = self.live.results(loading, request.scenario, error_bars=request.error_bars)
+        table = table_axes(results, self.live.connections) | table_values(results)
+        return {"id": request.id, **table, "notes": self.live.notes}
+
     def _work(self, now: float) -> list[Packet]:
+        before_ms = self.latest_ms
         closed = np.array(self._open.close(now), np.int64)
+        self.schedule.note(len(closed) if len(self._edge.unknowns) else 0)
+        if self.latest_ms is not None and self.latest_ms != before_ms:
+            with self.writing():
+                self.store.save_present(self.latest_ms)
+            self._moved_at, self.step_s = now, self.store.step_s()
         size = max(1, MOST_VALUES // (len(self.tree.feeder.connections) * (1 + len(self.scenarios))))
-        return [self._voltages(closed[start : start + size]) for start in range(0, len(closed), size)]
+        sent = [self._voltages(closed[start : start + size]) for start in range(0, len(closed), size)]
+        due = self._alerts.roll_call_due(now, grace_s=STALE_STEPS * self.step_s)
+        if due and not self.settings.replay and self._alerts.call_roll(self.health(now), now):
+            sent.append(self._published(ALERTS, self._alerts.fields()))
+        return sent
 
     def _voltages(self, time_ms: np.ndarray) -> Packet:
         loading = self.live.loading(self.store, time_ms)
         base = self.live.results(loading)
-        fields = table_axes(base, self.tree.feeder.connections) | table_values(base)
+        fields = table_axes(base, self.live.connections) | table_values(base)
         fields["scenarios"] = {
             each.name: table_values(self.live.results(loading, each)) for each in self.scenarios
         }
         fields["notes"] = self.live.notes
-        newest = self._open.latest_ms == int(time_ms[-1])
-        return publication(HEAD_AGENT, VOLTAGES, fields, retain=newest and self.settings.retain)
-
-    def _answer(self, packet: Packet) -> Packet:
-        problems: list[str] = []
-        request = Fields(_request(packet.payload, problems), problems.append)
-        fields: dict[str, Any] = {"to": packet.sender, "id": request.text("id")}
-        scenario = Scenario("", read_additions(request, self.tree.feeder))
-        if problems:
-            self._drop(packet, problems[0])
-        elif self._open.latest_ms is None:
-            problems.append("no readings have come yet.")
-        elif not self.live.has_model:
-            problems.append(f"{NO_MODEL}.")
-        else:
-            results = self.live.results(
-                self.live.loading(self.store, np.array([self._open.latest_ms])), scenario
-            )
-            fields |= table_axes(results, self.tree.feeder.connections) | table_values(results)
-            fields["notes"] = self.live.notes
-        if problems:
-            fields["errors"] = problems[:MOST_PROBLEMS]
-        return publication(HEAD_AGENT, ANSWER, fields, retain=False)
-
-
-def _request(payload: bytes, problems: list[str]) -> dict[str, Any]:
-    if len(payload) > MOST_REQUEST_BYTES:
-        problems.append(f"the request is over {MOST_REQUEST_BYTES:,} bytes.")
-        return {}
-    with suppress(ValueError, RecursionError):
-        if isinstance(request := json.loads(payload), dict):
-            repr(request)  # fails on a vast integer or depth, as any message that shows one would
-            return request
-    problems.append("the request is not a JSON object.")
-    return {}
+        return self._published(VOLTAGES, fields, retain=self.latest_ms == int(time_ms[-1]))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +13,9 @@ from feederlens.agents.store import Store
 from feederlens.grid.arrays import Complexes, Floats, Times, hold_last, median
 from feederlens.grid.conductors import supplied
 from feederlens.grid.feeder import Feeder
+from feederlens.grid.readings import Readings
 from feederlens.grid.results import CUT_OFF, Results, Statuses, no_statuses
+from feederlens.voltage.error_bars import ErrorBars, with_error_bars
 from feederlens.voltage.scenarios import Scenario, added_power
 from feederlens.voltage.whatif import Solver
 
@@ -40,8 +44,14 @@ class Loading:
 
 
 class LiveVoltages:
-    def __init__(self, feeder: Feeder, model: Feeder | None) -> None:
-        self._feeder = feeder
+    """`correct` undoes the faults that the model was learnt in spite of."""
+
+    def __init__(
+        self, feeder: Feeder, model: Feeder | None, correct: Callable[[Readings], Readings] = lambda raw: raw
+    ) -> None:
+        self.model = model
+        self.connections = (model or feeder).connections  # a meter on the wrong phase has its true one
+        self._feeder, self._correct = feeder, correct
         classes = np.array([meter.voltage_accuracy_pct for meter, _ in feeder.connections])
         self._tolerance_v = (
             classes + feeder.head.voltage_accuracy_pct
@@ -51,8 +61,11 @@ class LiveVoltages:
         self.has_model = model is not None
         self.notes = self._solver.notes if self._solver else []
 
+    def readings(self, store: Store, time_ms: NDArray[np.int64]) -> Readings:
+        return self._correct(store.readings(time_ms))
+
     def loading(self, store: Store, time_ms: NDArray[np.int64]) -> Loading:
-        readings = store.readings(time_ms)
+        readings = self.readings(store, time_ms)
         watts, var = readings.meters.active_power_w, readings.meters.reactive_power_var
         last_ms, last_w, last_var = store.last_powers(int(time_ms[0]), STAND_IN_MS).T
         held = hold_last(watts + 1j * np.nan_to_num(var), last_w + 1j * np.nan_to_num(last_var))
@@ -80,14 +93,24 @@ class LiveVoltages:
         caveats[apart & (caveats != NO_POWER) & (caveats != LAST_POWER)] = DISAGREES
         return Loading(readings.time, power, head, volts, caveats)
 
-    def results(self, loading: Loading, scenario: Scenario | None = None) -> Results:
+    def results(
+        self, loading: Loading, scenario: Scenario | None = None, *, error_bars: bool = False
+    ) -> Results:
         if self._solver is None:
             status = np.full(loading.power_va.shape, NO_MODEL, dtype=object)
             status[:, ~self._supplied] = CUT_OFF
             return Results(loading.time, {"voltage_v": loading.voltage_v}, status)
-        volts = loading.voltage_v
+        power, volts = loading.power_va, loading.voltage_v
         if scenario:
-            power = loading.power_va + added_power(self._feeder, scenario)
+            power = power + added_power(self._feeder, scenario)
             volts = self._solver.voltages(power, loading.head_voltage_v)
         status = np.where(np.isnan(volts), self._solver.statuses(volts), loading.caveats)
-        return Results(loading.time, {"voltage_v": volts}, status)
+        results = Results(loading.time, {"voltage_v": volts}, status)
+        if error_bars:
+            return with_error_bars(results, self._error_bars.sigma_v(power, loading.head_voltage_v))
+        return results
+
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        assert self.model
+        return ErrorBars(self.model)

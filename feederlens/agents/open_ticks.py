@@ -1,10 +1,12 @@
-"""The ticks for which the head is still waiting."""
+"""The ticks for which the head is still waiting, and the one that stands for the present."""
 
 from __future__ import annotations
 
 import math
 import statistics
 from collections.abc import Sequence
+
+from feederlens.agents.store import AHEAD_MS
 
 ABSENT_AFTER_PATIENCES = 7.5  # by default two and a half minutes: a meter has then missed two ticks
 
@@ -14,10 +16,13 @@ class OpenTicks:
 
     def __init__(self, meters: Sequence[str], patience_s: float, latest_ms: int | None) -> None:
         self.latest_ms = latest_ms  # of the closed ticks, the one that stands for the present
+        self.through_ms = dict.fromkeys(meters, -math.inf)  # each meter's own latest
         self._patience_s = patience_s
-        self._through_ms = dict.fromkeys(meters, -math.inf)
+        self._absent_s = ABSENT_AFTER_PATIENCES * patience_s
+        self._through_at = dict.fromkeys(meters, -math.inf)
         self._awaited_until = dict.fromkeys(meters, math.inf)
         self._deadlines: dict[int, float] = {}
+        self._leaping_since = math.inf
 
     def add(self, meter: str, times_ms: Sequence[int], *, news: bool, now: float) -> None:
         """Note a meter's ticks. `news` says whether any of its readings was not in the store before."""
@@ -25,22 +30,38 @@ class OpenTicks:
         for other, until in self._awaited_until.items():  # those never heard of are awaited once
             if until == math.inf:
                 self._awaited_until[other] = deadline
-        self._awaited_until[meter] = now + ABSENT_AFTER_PATIENCES * self._patience_s
+        self._awaited_until[meter] = now + self._absent_s
         for time_ms in times_ms:
-            if news or time_ms > self._through_ms[meter]:
+            if news or time_ms > self.through_ms[meter]:
                 self._deadlines.setdefault(time_ms, deadline)
-        self._through_ms[meter] = max(self._through_ms[meter], times_ms[-1])
+        set_back = news and now - self._through_at[meter] > self._absent_s  # its clock was put right
+        if times_ms[-1] > self.through_ms[meter] or set_back:
+            self.through_ms[meter], self._through_at[meter] = times_ms[-1], now
 
     def close(self, now: float) -> list[int]:
         """The ticks that are complete or overdue, in order."""
-        awaited = [self._through_ms[meter] for meter, until in self._awaited_until.items() if now < until]
+        awaited = [self.through_ms[meter] for meter, until in self._awaited_until.items() if now < until]
         through_ms = min(awaited, default=math.inf)
         closed = sorted(t for t, deadline in self._deadlines.items() if t <= through_ms or now >= deadline)
         for time_ms in closed:
             del self._deadlines[time_ms]
         if closed:
-            # No tick beyond the middle meter's is the present: a few wrong clocks must not decide that.
-            horizon_ms = statistics.median_low([t for t in awaited if t > -math.inf] or [math.inf])
-            plausible = [t for t in (*closed, self.latest_ms) if t is not None and t <= horizon_ms]
-            self.latest_ms = max(plausible, default=self.latest_ms)
+            self._move_present(closed, [t for t in awaited if t > -math.inf], now)
         return closed
+
+    def _move_present(self, closed: list[int], heard_ms: list[float], now: float) -> None:
+        # No tick beyond the middle meter's is the present: a few wrong clocks must not decide that.
+        horizon_ms = statistics.median_low(heard_ms or [math.inf])
+        plausible = [t for t in closed if t <= horizon_ms]
+        if (latest_ms := self.latest_ms) is not None and plausible:
+            # Nor may they by being the first to speak after a silence: a leap needs most meters, or time.
+            later = [t for t in plausible if t > latest_ms]
+            leap = later[0] - latest_ms > AHEAD_MS if later else latest_ms - horizon_ms > AHEAD_MS
+            if leap and 2 * len(heard_ms) <= len(self.through_ms):
+                self._leaping_since = min(self._leaping_since, now)
+                if now - self._leaping_since < self._absent_s:
+                    return
+            self._leaping_since = math.inf
+            if latest_ms <= horizon_ms:
+                plausible.append(latest_ms)
+        self.latest_ms = max(plausible, default=latest_ms)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable
 from typing import Any
 
 from feederlens.agents.head import HeadAgent
-from feederlens.agents.publications import ASK
-from feederlens.broker.topics import Packet
 
 
 class Page:
@@ -22,4 +19,4 @@ class Page:
         return {"broker_connected": self._connected()}
 
     def whatif(self, request: bytes) -> dict[str, Any]:
-        return dict(json.loads(self._head._answer(Packet("", ASK, request)).payload))
+        return self._head.answer(request)

@@ -16,11 +16,16 @@ from feederlens.grid.results import Results, rounded
 FORMAT = 1
 STATUS, LINES, INTERVALS = "status", "lines", "intervals"
 MODEL, EDGE, VOLTAGES, ASK, ANSWER = "model", "edge", "voltages", "ask", "answer"
+ALERTS, ENVELOPES, CSIP_AUS = "alerts", "envelopes", "csip-aus"
 
 
 def publication(sender: str, kind: str, fields: dict[str, Any], *, retain: bool) -> Packet:
     text = json.dumps({"format": FORMAT, **fields}, allow_nan=False, separators=(",", ":"))
     return Packet(sender, kind, text.encode(), retain)
+
+
+def time_text(time_ms: int | None) -> str | None:
+    return None if time_ms is None else time_texts(np.array([time_ms], "datetime64[ms]"))[0]
 
 
 def table_axes(results: Results, connections: Sequence[Connection]) -> dict[str, Any]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -30,6 +31,10 @@ class Runner:
         # Brokers evict the older of two clients with one id, so the id is as unique as the topic.
         client_id = topic(feeder, agent.sender, agent.settings.replay).replace("/", ":")
         self.link = Link(address, client_id, feeder, agent.subscriptions, agent.status(online=False))
+
+    @property
+    def condition(self) -> str:
+        return f"{'Connected' if self.link.connected else 'No connection'} to {self.link.address}"
 
     def send(self, packets: Sequence[Packet]) -> None:
         if packets:
@@ -70,6 +75,21 @@ async def alongside(*work: Coroutine[Any, Any, object]) -> AsyncIterator[None]:
 async def until(condition: Callable[[], object], poll_s: float = POLL_S) -> None:
     while not condition():
         await asyncio.sleep(poll_s)
+
+
+async def in_background(work: Callable[[], T]) -> T:
+    """`asyncio.to_thread` for work that changes nothing, so that the program can stop without waiting."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(future)
 
 
 def run_to_end(work: Coroutine[Any, Any, T]) -> T:

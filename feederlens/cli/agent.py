@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,59 +12,98 @@ import click
 
 import feederlens
 from feederlens.cli import options
-from feederlens.cli.terminal import log_everything
+from feederlens.cli.terminal import LOG_FORMATS, log_as_service
+from feederlens.errors import FeederlensError, InputError
+
+SOURCES = "such as p1:/dev/ttyUSB0, modbus://HOST?map=eastron or csv:FILE"
 
 _feeder = click.argument("feeder_path", metavar="FEEDER", type=options.FILE)
-_broker = click.option("--broker", required=True, metavar="URL", help="Such as mqtt://127.0.0.1:1883.")
-_state = click.option(
-    "--state", type=options.FILE, required=True, metavar="DIR", help="This agent's own folder."
+_shared = (
+    click.option("--broker", required=True, metavar="URL", help="Such as mqtt://127.0.0.1:1883."),
+    click.option("--state", type=options.FILE, required=True, metavar="DIR", help="This agent's own folder."),
+    click.option("--credentials", type=options.FILE, metavar="FILE", help="Its login to the broker."),
+    click.option("--private", is_flag=True, help="No meter's readings go to the head."),
+    options.relearn,
+    options.speed,
+    click.option(
+        "--patience", "patience_s", default=20.0, metavar="SECONDS", help="For an agent that is silent."
+    ),
+    click.option("--log-format", type=click.Choice(LOG_FORMATS), default="text", help="On standard error."),
 )
-_patience = click.option(
-    "--patience",
-    "patience_s",
-    type=float,
-    default=20.0,
-    metavar="SECONDS",
-    help="How long to wait for a silent agent.",
-)
+
+
+def _of_both_agents(function: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_shared):
+        function = option(function)
+    return function
+
+
+@contextmanager
+def _service(log_format: str) -> Iterator[None]:
+    """Being told to stop is no failure, and a failure is logged in the form of all else."""
+    log_as_service(log_format)
+    log = logging.getLogger("feederlens")
+    try:
+        yield
+    except KeyboardInterrupt:
+        log.info("Stopped.")
+    except Exception as error:
+        expected = isinstance(error, FeederlensError | OSError)
+        log.error("%s", error if expected else repr(error), exc_info=not expected)
+        raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
 
 @click.group("agent")
 def command() -> None:
     """Run one meter's agent, or the head's."""
-    log_everything()
 
 
 @command.command()
 @_feeder
 @click.argument("meter")
-@_broker
-@click.option("--source", required=True, help="Its readings, such as csv:readings.csv.")
-@_state
-@options.relearn
-@options.speed
-@_patience
-@click.option(
-    "--half-life", "half_life_days", type=float, default=30.0, metavar="DAYS", help="Of a reading's weight."
-)
-def meter(feeder_path: Path, meter: str, **settings: Any) -> None:
-    """Run the agent beside one meter, until its source ends."""
-    with suppress(KeyboardInterrupt):
+@click.option("--source", required=True, help=f"Its readings, {SOURCES}.")
+@_of_both_agents
+@click.option("--half-life", "half_life_days", default=30.0, metavar="DAYS", help="Of a reading's weight.")
+def meter(feeder_path: Path, meter: str, log_format: str, **settings: Any) -> None:
+    """Run the agent beside one meter, until it is stopped or its file ends."""
+    with _service(log_format):
         feederlens.run_meter_agent(feederlens.read_feeder(feeder_path), meter, **settings)
 
 
 @command.command()
 @_feeder
-@_broker
-@_state
-@click.option("--source", help="The readings of the head's own meter, if it has no agent of its own.")
+@_of_both_agents
+@click.option("--source", help=f"The readings of the head's own meter, {SOURCES}.")
+@click.option(
+    "--meter-credentials", type=options.FILE, metavar="FILE", help="That meter's login, if it has its own."
+)
 @options.scenarios
-@options.relearn
-@options.speed
-@_patience
-def head(feeder_path: Path, scenarios: Path | None, **settings: Any) -> None:
-    """Run the agent at the feeder's head, until stopped."""
-    with suppress(KeyboardInterrupt):
+@click.option("--retention", "retention_days", default=400, metavar="DAYS", help="Of readings; 0 keeps all.")
+@click.option(
+    "--listen",
+    metavar="HOST:PORT",
+    help="Of the page, health and metrics, or off.  [default: 127.0.0.1:8750, or else a free port]",
+)
+@click.option("--token-file", type=options.FILE, metavar="FILE", help="Needed to listen beyond loopback.")
+@click.option("--min-voltage", "min_voltage_v", type=float, metavar="V", help="[default: nominal - 10 %]")
+@click.option("--max-voltage", "max_voltage_v", type=float, metavar="V", help="[default: nominal + 10 %]")
+@click.option(
+    "--envelopes",
+    type=click.Choice(["proportional", "equal", "total"]),
+    help="Publish operating envelopes, shared out in this way.",
+)
+@click.option(
+    "--head-margin",
+    "head_margin_v",
+    type=float,
+    metavar="V",
+    help="How far the head's voltage may move while an envelope holds.  [default: 1 % of nominal]",
+)
+@click.option("--fallback-export", "fallback_export_w", default=0.0, metavar="W", help="With no model.")
+@click.option("--fallback-import", "fallback_import_w", default=0.0, metavar="W", help="With no model.")
+def head(feeder_path: Path, scenarios: Path | None, log_format: str, **settings: Any) -> None:
+    """Run the agent at the feeder's head, until it is stopped."""
+    with _service(log_format):
         feeder = feederlens.read_feeder(feeder_path)
         given = feederlens.read_scenarios(scenarios, feeder) if scenarios else ()
         feederlens.run_head_agent(feeder, scenarios=given, **settings)

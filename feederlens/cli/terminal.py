@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import sys
 import time
+import warnings
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+
+from feederlens.agents.allowance import Allowance
 
 QUIET_S = 3.0  # between rows of progress, where there is no terminal to redraw
+LOG_FORMATS = ("text", "json")
+LOG_BURST, LOG_EVERY_S = 20, 60.0  # for each kind of message: so many at once, then one in so long
 
 
 def say(text: str) -> None:
@@ -22,16 +30,65 @@ def warn_all(notes: Iterable[str], about: str = "") -> None:
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"{'warning: ' if record.levelno >= logging.WARNING else ''}{record.getMessage()}")
+        with suppress(OSError):  # a log on a full disk must not stop an agent
+            say(self.format(record))
+
+
+class _Text(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        left_out = getattr(record, "suppressed", 0)
+        return level + record.message + (f" ({left_out:,} of this kind were left out.)" if left_out else "")
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        when = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        fields = {
+            "time": when.replace("+00:00", "Z"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+            "suppressed": getattr(record, "suppressed", 0),
+            "traceback": record.exc_info and self.formatException(record.exc_info),
+        }
+        return json.dumps({key: value for key, value in fields.items() if value})
+
+
+class RateLimit(logging.Filter):
+    """Keeps a fault that repeats from filling the log. Messages from one line of code are of one kind."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        super().__init__()
+        self._clock = clock
+        self._allowances: dict[object, Allowance] = defaultdict(lambda: Allowance(1 / LOG_EVERY_S, LOG_BURST))
+        self._suppressed: Counter[object] = Counter()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        kind = record.pathname, record.lineno
+        if not self._allowances[kind].take(self._clock()):
+            self._suppressed[kind] += 1
+            return False
+        record.suppressed = self._suppressed.pop(kind, 0)
+        return True
+
+
+_handler = _Handler()
+_handler.setFormatter(_Text())
 
 
 def log_to_stderr() -> None:
-    logging.getLogger("feederlens").addHandler(_Handler())
+    logging.getLogger("feederlens").addHandler(_handler)
 
 
-def log_everything() -> None:
-    """For commands that run until stopped."""
+def log_as_service(log_format: str) -> None:
+    """For commands that run until stopped: everything goes through the log, at a limited rate."""
     logging.getLogger("feederlens").setLevel(logging.INFO)
+    logging.getLogger("feederlens").removeHandler(_handler)
+    logging.getLogger().addHandler(_handler)  # libraries' warnings too
+    _handler.setFormatter(_Json() if log_format == "json" else _Text())
+    _handler.addFilter(RateLimit())
+    warnings.showwarning = lambda message, *_: logging.getLogger("feederlens").warning("%s", message)
 
 
 @contextmanager

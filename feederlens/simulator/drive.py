@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection
 
 from feederlens.agents.agent import Settings
 from feederlens.agents.meter import MeterAgent
+from feederlens.agents.meter_service import feed
 from feederlens.agents.roles import Roles
 from feederlens.agents.runner import Runner, alongside, run_to_end
-from feederlens.agents.services import feed
 from feederlens.agents.sources import Pace, meter_rows
 from feederlens.broker.address import parse_url
 from feederlens.errors import InputError

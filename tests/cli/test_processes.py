@@ -72,7 +72,18 @@ def test_separate_processes_give_a_model_and_a_what_if(start, folder, street_tru
         start("agent", "meter", "street.toml", each.id, *common, "--state", n)
         for n, each in enumerate(street().meters)
     ]
-    head = start("agent", "head", "street.toml", *common, "--state", "top", "--scenarios", "solar.toml")
+    head = start(
+        "agent",
+        "head",
+        "street.toml",
+        *common,
+        "--state",
+        "top",
+        "--listen",
+        "off",
+        "--scenarios",
+        "solar.toml",
+    )
 
     with client_of(url) as (client, wait_for):
         wait_for("status", lambda found: found["online"])
@@ -106,7 +117,7 @@ def test_separate_processes_give_a_model_and_a_what_if(start, folder, street_tru
 
 def test_the_simulator_drives_agents_for_a_head_elsewhere_and_a_killed_head_is_reported(start):
     url = start("broker", "--port", 0).stdout.readline().strip()
-    head = start("agent", "head", "street.toml", "--broker", url, "--state", "top")
+    head = start("agent", "head", "street.toml", "--broker", url, "--state", "top", "--listen", "off")
     with client_of(url) as (_, wait_for):
         wait_for("status", lambda found: found["online"])
         simulator = start("simulate", "street.toml", "--broker", url, "--speed", 600, "--days", 10 / 1440)

@@ -1,0 +1,54 @@
+"""What the head makes of an estimate: its messages, and the record of how it settled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from feederlens.agents import messages as kinds
+from feederlens.agents.head_learning import Learnt
+from feederlens.agents.messages import Codec
+from feederlens.agents.publications import EDGE, MODEL, publication, time_text
+from feederlens.broker.topics import HEAD_AGENT, Packet
+from feederlens.estimation.paths import Paths
+from feederlens.formats.feeder_writer import feeder_document
+from feederlens.grid.tree import Tree
+from feederlens.voltage.sectors import Impedances
+
+MOST_POINTS = 200
+PRIVATE_NOTE = (
+    "This head is private, and gets no readings. Its model is the edge model, and it has no live voltages, "
+    "what-if answers, envelopes or diagnosis."
+)
+
+
+@dataclass(frozen=True)
+class ModelPoint:
+    through_ms: int | None
+    ticks: int
+    paths: Paths
+
+
+def remember(history: list[ModelPoint], learnt: Learnt) -> None:
+    """The first point and the last always stay, and the older ones thin out."""
+    history.append(ModelPoint(learnt.through_ms, learnt.ticks, learnt.joint.paths))
+    if len(history) > MOST_POINTS:
+        del history[1:-1:2]
+
+
+def model_packets(
+    tree: Tree, learnt: Learnt, number: int, codec: Codec, *, retain: bool, private: bool
+) -> list[Packet]:
+    by_id = {line.id: line for line in learnt.joint.model.lines}
+    impedances = Impedances.of([line if line.known else by_id[line.id] for line in tree.lines])
+    arrays = {name: array.astype("<c16").tobytes() for name, array in vars(impedances).items()}
+    doubted = bool(learnt.joint.model.doubts)
+    packets = [codec.pack(kinds.IMPEDANCES, retain=retain, number=number, doubted=doubted, **arrays)]
+    for kind, estimate in ((EDGE, learnt.edge), (MODEL, learnt.joint)):
+        fields = {
+            "time": time_text(learnt.through_ms),
+            "ticks": learnt.ticks,
+            "notes": [*[PRIVATE_NOTE] * private, *estimate.notes],
+            "model": feeder_document(estimate.model),
+        }
+        packets.append(publication(HEAD_AGENT, kind, fields, retain=retain))
+    return packets
