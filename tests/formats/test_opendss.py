@@ -33,7 +33,7 @@ def imported_with_notes(folder: Path, script: str) -> tuple[Feeder, str]:
     """The script's feeder, which must also come back the same from a feeder file, and the warnings."""
     (folder / "master.dss").write_text(script, encoding="utf-8")
     with warnings.catch_warnings(record=True, action="always", category=FeederlensWarning) as caught:
-        feeder = convert(folder / "master.dss", folder, print)  # spares each case the start of a process
+        (feeder,) = convert(folder / "master.dss", folder, print).values()  # spares the start of a process
     write_feeder(folder / "feeder.toml", feeder)
     with warnings.catch_warnings(action="ignore"):
         assert read_feeder(folder / "feeder.toml") == feeder
@@ -81,6 +81,15 @@ def test_a_street_keeps_its_ids_and_takes_its_impedance_from_the_sequence_values
         pytest.param("new line.x pole end switch=yes\nnew load.x 1 end.1 0.23 9", id="switch"),
         pytest.param(
             "edit linecode.cable basefreq=60\nline.main.linecode=cable length=.3 units=km", id="60 Hz"
+        ),
+        pytest.param("new reactor.r pole end r=.01 x=.05\nnew load.x 1 end.1 0.23 9", id="series reactor"),
+        pytest.param(
+            f"new line.x pole sub {UNEVEN}\nnew swtcontrol.s switchedobj=line.x\n~ action=open",
+            id="swtcontrol",
+        ),
+        pytest.param(
+            f"new line.x pole sub {UNEVEN}\nnew swtcontrol.s line.x normal=open state=closed",
+            id="closed by it",
         ),
         pytest.param("new load.x 1 pole.3 0.23 5 conn=delta", id="delta to earth"),
         pytest.param(
@@ -177,6 +186,52 @@ def test_a_load_called_head_gives_way_to_the_heads_meter(tmp_path):
     assert 'Load "head" is meter "head-load-load"' in notes
 
 
+@pytest.mark.parametrize(
+    ("more", "rating_a", "rating_va"),
+    [
+        ("", None, None),
+        ("line.main.normamps=400\nedit transformer.t kvas=[1000 1000]", 400, 1e6),
+        (
+            "edit linecode.cable normamps=185\nline.main.linecode=cable\nedit transformer.t kva=315",
+            185,
+            315e3,
+        ),
+    ],
+)
+def test_ratings_are_kept_unless_they_are_the_engines_defaults(tmp_path, more, rating_a, rating_va):
+    feeder = imported(tmp_path, STREET + more)
+    assert (feeder.lines[0].rating_a, feeder.head.rating_va) == (rating_a, rating_va)
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        "pvsystem.house phases=1 bus1=pole.1 kv=.23 pmpp=7 kva=5 yearly=s",
+        "pvsystem.house bus1=pole kv=.4 pmpp=9 kva=9 pf=-.9 irradiance=.9 effcurve=e yearly=s",
+        "pvsystem.house phases=1 bus1=pole.1 kv=.23 pmpp=4 kva=5 kvar=1",
+        "generator.house bus1=pole kv=.4 kw=9 pf=.9 yearly=s",
+        "generator.house bus1=pole kv=.4 kw=9 pf=.9 yearly=actual",
+        "generator.house phases=1 bus1=pole.3 kv=.23 kw=3 kvar=-1",
+    ],
+)
+def test_generation_is_a_meter_that_exports_what_it_does_in_opendss(tmp_path, made):
+    script = f"""{STREET}new loadshape.s npts=5 minterval=30 mult=[0 .1 .5 1 .3]
+        new loadshape.actual npts=5 minterval=30 mult=[0 1 5 8 3] useactual=yes
+        new xycurve.e npts=2 xarray=[0 1] yarray=[.8 .97]
+        new {made} vminpu=.5 vmaxpu=2"""
+    feeder, notes = imported_with_notes(tmp_path, script)
+    name, meter, (shape,) = made.split()[0], feeder.meters[1], feeder.shapes
+    assert (meter.id, meter.shape) == (f"house-{name.partition('.')[0]}", shape.id)
+    assert f'behind a customer\'s: "{name}"' in notes
+
+    engine = reference(script + "\nset mode=yearly number=1 stepsize=30m")
+    for active, reactive in zip(shape.active, shape.reactive or shape.active, strict=True):
+        engine.Solution.Solve()
+        engine.Circuit.SetActiveElement(name)
+        drawn = 1e3 * np.array(engine.CktElement.TotalPowers())
+        assert [meter.load_w * active, meter.load_var * reactive] == pytest.approx(drawn, abs=0.1)
+
+
 def test_coordinates_go_to_the_buses(tmp_path):
     (tmp_path / "xy.csv").write_text("SUB, 1.5, -2\nnowhere, 0, 0\n")
     feeder = imported(tmp_path, STREET + "buscoords xy.csv\nsetbusxy bus=pole x=3 y=4")
@@ -230,7 +285,11 @@ def test_a_load_follows_the_shape_of_the_scripts_mode(tmp_path, more, shape):
     ("more", "note"),
     [
         ("new pvsystem.roof phases=1 bus1=pole.1 kv=.23 pmpp=4", '"pvsystem.roof"'),
-        ("new generator.g bus1=pole\nnew storage.s bus1=pole", '"generator.g", "storage.s"'),
+        ("new storage.s bus1=pole", 'voltages will differ: "storage.s"'),
+        ("new transformer.u buses=[pole far] kvs=[.4 .4]", 'voltages will differ: "transformer.u"'),
+        ("new load.d bus1=pole conn=delta", 'to the neutral: "d"'),
+        ("new load.d 1 pole.1.2", 'to the neutral: "d"'),
+        ("new load.o 1 pole.1\nopen load.o 1", 'opens: "load.o"'),
         ("new capacitor.c bus1=pole kv=.4 kvar=10", '"capacitor.c"'),
         ("new regcontrol.r transformer=t\nnew fuse.f line.main", '"regcontrol.r", "fuse.f"'),
         ("new load.z 1 pole.1 model=2", 'as constant power: "z"'),
@@ -253,31 +312,30 @@ def test_what_is_left_out_is_named(tmp_path, more, note):
 @pytest.mark.parametrize(
     ("more", "problem"),
     [
-        ("new transformer.u buses=[pole far] kvs=[.4 .4]", ':7: transformer "u": a feeder has one'),
-        ("new vsource.v bus1=pole basekv=.4", ':7: vsource "v": a feeder has one'),
+        ("new transformer.u buses=[sourcebus pole] kvs=[11 .4]", ':7: transformer "u": it supplies the same'),
+        ("new vsource.v bus1=pole basekv=.4", ':3: transformer "t": both of its sides'),
         ("edit transformer.t phases=1 windings=3 buses=[sourcebus sub.1.0 sub.0.2]", "Split-phase"),
         ("edit transformer.t conns=[delta delta]", ':3: transformer "t": its low side is in delta'),
-        ("edit transformer.t buses=[sourcebus sub.1.2.3.4]", "Explicit neutrals"),
+        ("edit transformer.t buses=[sourcebus sub.1.2.3.4]", "node 4, is not earthed"),
         ("edit transformer.t buses=[sourcebus sub.1.3.2]", "not at 0°"),
         ("edit transformer.t buses=[elsewhere sub]", "neither of its sides"),
         ("edit transformer.t kvs=[.4 11]", "source is on its low side"),
         ("open transformer.t 2", "it is open"),
         ("edit vsource.source frequency=60", "no voltage"),
-        ("new load.d bus1=pole conn=delta", ':7: load "d": it is in delta'),
-        ("new load.d 1 pole.1.2", 'load "d": it returns to node 2'),
+        ("new load.d 1 pole.1.4", 'load "d": it returns to node 4'),
         ("new load.d 1 pole.4", 'load "d": the nodes of "pole.4"'),
-        ("open load.house 1", 'load "house": it is open'),
-        ("new reactor.r bus1=pole bus2=far x=.1 r=0", 'reactor "r": it is in series'),
+        ("new load.d 3 pole\nopen load.d 1 2", 'load "d": some of its phases are open'),
         ("new capacitor.c bus1=pole bus2=far", 'capacitor "c": it is in series'),
-        ("new reactor.n phases=1 bus1=pole.4 bus2=pole.0", 'reactor "n": a feeder has no impedance to earth'),
+        ("new reactor.n phases=1 bus1=pole.1 bus2=pole.0", 'reactor "n": a feeder has no impedance from'),
         ("new autotrans.a", 'autotrans "a": a feeder cannot hold'),
-        ("new line.x pole.1.0 end.1.4 phases=2", 'line "x": a conductor has one end on node 0'),
+        ("new line.x pole.1.2 end.1.0 phases=2", 'line "x": a conductor joins a phase to node 0'),
         ("new line.x pole.1 sub.2 phases=1", "it joins phase"),
         ("new line.x pole.1 end.1 phases=1\nnew line.y pole.1 end.2 phases=1", "second node"),
         ("new line.x pole.1 pole.1 phases=1", "both ends"),
         ("new line.x pole end r1=-1 r0=-1", "resistance is negative"),
         ("new line.x pole end linecode=cable length=0", "master.dss:7: "),
-        ("new swtcontrol.s switchedobj=line.main\n~ action=open", ':8: swtcontrol "s" opens a switch'),
+        ("new fuse.s line.main\n~ action=open", ':8: fuse "s" opens a switch'),
+        ("new swtcontrol.s switchedobj=line.mian state=open", ':7: swtcontrol "s": it opens "line.mian"'),
         ("set cktmodel=positive", "positive-sequence"),
         ("remove line.main", "remove reworks the circuit"),
         ("new loadshape.s\nedit load.house daily=s", 'loadshape "s": it has no values'),

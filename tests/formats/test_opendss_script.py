@@ -31,7 +31,8 @@ def saved(path: Path, text: str, encoding: str = "utf-8") -> Path:
 def converted(master: Path) -> Feeder:
     """As `import_opendss`, without the start of a process."""
     with tempfile.TemporaryDirectory() as scratch:
-        return convert(master, Path(scratch), print)
+        (feeder,) = convert(master, Path(scratch), print).values()
+    return feeder
 
 
 def problems(master: Path) -> list[str]:
@@ -57,6 +58,8 @@ def problems(master: Path) -> list[str]:
         "cd {out}\nvar @how=dblsave\nedit loadshape.day action=@how",
         "cd {out}\nnew tshape.t npts=1 temp=[1] action=dblsave",
         "cd {out}\nnew generator.g bus1=pole debugtrace=yes usermodel=absent.so\nsolve",
+        "cd {out}\nnew generator.g bus1=pole userdata=x absent.so x 0 yes\nsolve",
+        "cd {out}\nnew pvsystem.p bus1=pole deb=yes userm=absent.so\nbatchedit pvsystem..* debug=y\nsolve",
     ],
 )
 def test_a_script_writes_nothing_and_starts_nothing(tmp_path, monkeypatch, rows):

@@ -1,5 +1,5 @@
-"""Importing an OpenDSS circuit as a feeder. docs/opendss.md says what is kept, left out and refused."""
+"""Importing an OpenDSS circuit as feeders. docs/opendss.md says what is kept, left out and refused."""
 
-from feederlens.formats.opendss.importer import import_opendss
+from feederlens.formats.opendss.importer import import_opendss, opendss_feeders
 
-__all__ = ["import_opendss"]
+__all__ = ["import_opendss", "opendss_feeders"]

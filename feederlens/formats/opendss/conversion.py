@@ -1,115 +1,133 @@
-"""From a master file to a feeder."""
+"""From a master file to its feeders."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 
-from feederlens.errors import quoted, warn
+from feederlens.errors import warn
+from feederlens.formats.networks.assembly import HEAD_METER, capacitance_notes, finished
+from feederlens.formats.networks.districts import District, districts
+from feederlens.formats.networks.findings import Findings
 from feederlens.formats.opendss.engine import Element, Engine, ScriptError, circuit_elements, new_engine, run
-from feederlens.formats.opendss.findings import Findings
-from feederlens.formats.opendss.head import find_supply
-from feederlens.formats.opendss.lines import capacitance_notes, read_lines
-from feederlens.formats.opendss.loads import HEAD_METER, read_loads
+from feederlens.formats.opendss.head import INLETS, find_supply, inlet_of
+from feederlens.formats.opendss.lines import read_lines
+from feederlens.formats.opendss.loads import CUSTOMERS, read_customers
+from feederlens.formats.opendss.neutrals import without_neutrals
 from feederlens.formats.opendss.phasing import trace_phases
 from feederlens.formats.opendss.script import SOURCE, Script
 from feederlens.formats.opendss.vocabulary import CONTROLS, PLACED, Vocabulary
 from feederlens.formats.text import read_text
-from feederlens.grid import validation
-from feederlens.grid.conductors import cut_off_notes, supplied
-from feederlens.grid.feeder import Bus, Feeder, Head
+from feederlens.grid.feeder import Feeder, Head
 
 
-def convert(master: Path, scratch: Path, begin: Callable[[str], None]) -> Feeder:
-    """The work of `import_opendss`, in this process. `begin` is told the place of each step."""
+def convert(
+    master: Path, scratch: Path, begin: Callable[[str], None], head: str | None = None
+) -> dict[str, Feeder]:
+    """The work of `opendss_feeders`, in this process. `begin` is told the place of each step."""
     text, findings, engine = read_text(master), Findings(str(master)), new_engine()
     script = Script(engine, Vocabulary(new_engine()), scratch, findings, begin)
     script.read(master, text)
     findings.stop_at_problems()
-    begin(findings.master)
+    begin(findings.source)
+    script.switches.operate(engine, findings)
     _solve_without_load(engine, findings)
     findings.stop_at_problems()
-    feeder = _feeder(engine, script, findings)
-    for note in findings.notes + cut_off_notes(feeder):
+
+    everything, disabled = circuit_elements(engine)
+    everything = _without_opened_customers(everything, findings)
+    found = _districts(engine, everything, disabled, head, findings)
+    findings.note("Left out {} that the script disables", "element", [each.name for each in disabled])
+    controls = [name for name in findings.places if name.partition(".")[0] in CONTROLS]
+    findings.note("Left out {}, so nothing switches or regulates", "control", controls)
+    feeders = {}
+    for district in found:
+        with findings.about(None if district.alone else district.id):
+            feeders[district.id] = _feeder(engine, script, district, everything, findings)
+    for note in findings.notes:
         warn(note)
-    return feeder
+    return feeders
 
 
 def _solve_without_load(engine: Engine, findings: Findings) -> None:
     """Have the engine number the nodes, work out each admittance, and find the head's voltages."""
     if SOURCE not in findings.places:
-        findings.problems.append(f"{findings.master}: there is no `new circuit`. Is this the master file?")
+        findings.problems.append(f"{findings.source}: there is no `new circuit`. Is this the master file?")
         return
     try:
         run(engine, "calcvoltagebases")
     except ScriptError as error:
         text = str(error).lower().replace(' "', ".")
         culprits = (place for name, place in findings.places.items() if f'{name}"' in text)
-        findings.problems.append(f"{next(culprits, findings.master)}: {error}")
+        findings.problems.append(f"{next(culprits, findings.source)}: {error}")
 
 
-def _feeder(engine: Engine, script: Script, findings: Findings) -> Feeder:
-    everything, disabled = circuit_elements(engine)
-    supply = find_supply(engine, everything, findings)
-    elements = [each for each in everything if not supply.upstream.issuperset(each.buses)]
-    above = [each for each in everything if each.kind != "vsource" and supply.upstream.issuperset(each.buses)]
-    findings.note("Left out {} on the transformer's high side", "element", [each.name for each in above])
-    findings.note("Left out {} that the script disables", "element", disabled)
+def _without_opened_customers(elements: list[Element], findings: Findings) -> list[Element]:
+    opened = [each for each in elements if each.kind in CUSTOMERS and each.opened]
+    for each in opened:
+        if not each.opened.issuperset(range(each.phases)):
+            findings.refuse(each.name, "some of its phases are open. Give it only those that are closed.")
+    findings.note("Left out {} that the script opens", "element", [each.name for each in opened])
+    return [each for each in elements if not (each.kind in CUSTOMERS and each.opened)]
+
+
+def _districts(
+    engine: Engine, elements: list[Element], disabled: list[Element], head: str | None, findings: Findings
+) -> list[District]:
+    if not any(each.kind == "vsource" for each in elements):
+        findings.refuse(SOURCE, "it is disabled, so nothing supplies the circuit.")
+    findings.stop_at_problems()
+    series = [each for each in (*elements, *disabled) if each.kind not in INLETS and each.in_series]
+    return districts(
+        [inlet_of(engine, each) for each in elements if each.kind in INLETS],
+        [(each.buses[0], each.buses[1]) for each in series if each.carries_a_phase],
+        [(each.buses[0], each.buses[1]) for each in series if not each.carries_a_phase],
+        [(each.name, each.buses[0]) for each in elements if each.kind in CUSTOMERS],
+        head,
+        findings,
+    )
+
+
+def _feeder(
+    engine: Engine, script: Script, district: District, everything: list[Element], findings: Findings
+) -> Feeder:
+    near = [each for each in everything if not district.buses.isdisjoint(each.buses)]
+    supply = find_supply(engine, district, near, script.stated, findings)
+    elements = [each for each in near if district.buses.issuperset(each.buses)]
+    ties = [
+        each.name for each in near if each.kind not in INLETS and not district.buses.issuperset(each.buses)
+    ]
+    findings.note("Left out {} to another feeder, with any neutral that is closed", "open line", ties)
+
+    wired = [each for each in elements if each.kind in ("line", "reactor")]
+    customers = [each for each in elements if each.kind in CUSTOMERS]
+    phasing = trace_phases(supply, wired, customers, findings)
     _account_for_the_rest(elements, findings)
+    wires = read_lines(engine, wired, phasing, script.stated, findings)
+    meters, shapes, returns = read_customers(engine, customers, phasing, script.options, findings)
 
-    line_elements = [each for each in elements if each.kind == "line"]
-    load_elements = [each for each in elements if each.kind == "load"]
-    phasing = trace_phases(supply, line_elements, load_elements, findings)
-    lines, shunts_s = read_lines(engine, line_elements, phasing, findings)
-    meters, shapes = read_loads(engine, load_elements, phasing, script.options, findings)
-    if not meters:
-        findings.problems.append(f"{findings.master}: the feeder has no loads, so it would have no meters.")
-    findings.stop_at_problems()
-
-    head = Head(supply.bus, HEAD_METER)
-    feeder = Feeder(engine.Circuit.Name(), supply.nominal_voltage_v, head, lines, meters, shapes=shapes)
-    feeder = replace(feeder, buses=_buses(feeder, script.coordinates))
-    if supplied(feeder).any():
-        for kind, at, text in validation.problems(feeder):
-            findings.refuse(f"line.{lines[at].id}" if kind == "line" else load_elements[at].name, text)
-    else:
-        findings.problems.append(f"{findings.master}: no load is joined to the head, bus {quoted(head.bus)}.")
-    findings.stop_at_problems()
-    findings.notes += capacitance_notes(feeder, shunts_s)
+    kept = [each for each in wires if each.line]
+    lines = tuple(each.line for each in kept if each.line)
+    head = Head(supply.bus, HEAD_METER, rating_va=supply.rating_va)
+    name = district.name(engine.Circuit.Name())
+    feeder = Feeder(name, supply.nominal_voltage_v, head, lines, meters, shapes=shapes)
+    names = {"line": [each.name for each in kept], "meter": [each.name for each in customers]}
+    feeder = finished(feeder, names, script.coordinates, findings)
+    feeder = without_neutrals(feeder, supply, wires, phasing, returns, findings)
+    findings.notes += capacitance_notes(feeder, [each.shunt_s for each in kept])
     return feeder
 
 
 def _account_for_the_rest(elements: list[Element], findings: Findings) -> None:
-    """Refuse or name each element that is neither line, load nor supply."""
+    """Refuse or name each element that is neither line, customer nor supply."""
     shunts = []
     for element in elements:
-        if element.kind in PLACED and len(set(element.buses)) > 1:
+        if element.kind in PLACED and element.in_series:
             findings.refuse(
                 element.name, "it is in series, where a feeder has only lines. Write it as a line."
             )
-        elif element.kind in ("reactor", "fault"):
+        elif element.kind == "fault":
             findings.refuse(element.name, "a feeder has no impedance to earth or between phases.")
         elif element.kind in PLACED:
             shunts.append(element.name)
     findings.note("Left out {} whose power no meter reads, so voltages will differ", "element", shunts)
-    controls = [name for name in findings.places if name.partition(".")[0] in CONTROLS]
-    findings.note("Left out {}, so nothing switches or regulates", "control", controls)
-
-
-def _buses(feeder: Feeder, coordinates: Mapping[str, tuple[float, float]]) -> tuple[Bus, ...]:
-    """An entry for each bus that has coordinates, or a meter on a phase that no line brings."""
-    brought: dict[str, set[str]] = {feeder.head.bus: set()}
-    for line in feeder.lines:
-        for bus in (line.from_bus, line.to_bus):
-            brought.setdefault(bus, set()).update(line.phases)
-    lacking: dict[str, set[str]] = {}
-    for meter in feeder.meters:
-        lacking.setdefault(meter.bus, set()).update(set(meter.phases) - brought.setdefault(meter.bus, set()))
-    buses = []
-    for bus in brought:
-        x, y = coordinates.get(bus, (None, None))
-        phases = "".join(sorted(lacking.get(bus, ()))) or None
-        if phases or x is not None:
-            buses.append(Bus(bus, x, y, phases))
-    return tuple(buses)

@@ -18,7 +18,7 @@ class ScriptError(Exception):
 
 @dataclass(frozen=True)
 class Element:
-    """A circuit element that is enabled."""
+    """A circuit element. One that is disabled has no nodes."""
 
     kind: str
     id: str
@@ -30,6 +30,16 @@ class Element:
     @property
     def name(self) -> str:
         return f"{self.kind}.{self.id}"
+
+    @property
+    def in_series(self) -> bool:
+        return len(set(self.buses)) > 1
+
+    @property
+    def carries_a_phase(self) -> bool:
+        """Whether a conductor on nodes 1 to 3 is closed. A neutral alone does not join two feeders."""
+        ends = enumerate(zip(*self.nodes, strict=True))
+        return any(at not in self.opened and not {1, 2, 3}.isdisjoint(nodes) for at, nodes in ends)
 
 
 def new_engine() -> Engine:
@@ -50,17 +60,17 @@ def run(engine: Engine, command: str) -> None:
         raise ScriptError(f"OpenDSS says: {text}.") from None
 
 
-def circuit_elements(engine: Engine) -> tuple[list[Element], list[str]]:
-    """The enabled elements in the script's order, and the names of the disabled ones."""
+def circuit_elements(engine: Engine) -> tuple[list[Element], list[Element]]:
+    """The enabled elements in the script's order, and the disabled ones."""
     enabled, disabled = [], []
     active = engine.CktElement
     for name in engine.Circuit.AllElementNames():
         engine.Circuit.SetActiveElement(name)
-        if not active.Enabled():
-            disabled.append(name.lower())
-            continue
         kind, _, element_id = name.lower().partition(".")
         buses = tuple(bus.partition(".")[0] for bus in active.BusNames())
+        if not active.Enabled():
+            disabled.append(Element(kind, element_id, 0, buses, (), frozenset()))
+            continue
         order, width = list(map(int, active.NodeOrder())), active.NumConductors()
         nodes = tuple(tuple(order[at * width : (at + 1) * width]) for at in range(len(buses)))
         opened = [at for end in range(len(buses)) for at in range(width) if active.IsOpen(end + 1, at + 1)]

@@ -1,116 +1,112 @@
-"""Where the feeder starts, and which elements lie beyond it."""
+"""Where a feeder starts."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.errors import quoted
+from feederlens.formats.networks.districts import District, Inlet
+from feederlens.formats.networks.findings import Findings
 from feederlens.formats.opendss.engine import EARTH, Element, Engine
-from feederlens.formats.opendss.findings import Findings
-from feederlens.formats.opendss.script import SOURCE
 from feederlens.grid.feeder import PHASES, ROTATION
 
-LOW_VOLTAGE_V = 1000.0  # between phases: where low voltage ends
+INLETS = ("vsource", "transformer")
 DEAD_SHARE = 0.01  # of the nominal voltage: more than a dead conductor picks up from its neighbours
 SKEW_RAD = math.radians(1)  # off 120°, with no load: far more than an untransposed supply leaves
+DEFAULT_KVA = 1000.0  # OpenDSS's, for a transformer
+SOLID_OHM = 1e-6  # OpenDSS's, for a neutral impedance of zero
 
 
 @dataclass(frozen=True)
 class Supply:
     bus: str
     phases: dict[int, str]  # by node number
+    neutral: int  # the node's number
+    earthing_s: complex  # of that node, inside the transformer
     nominal_voltage_v: float
-    upstream: frozenset[str]  # the buses on the transformer's high side
+    rating_va: float | None
 
 
-def find_supply(engine: Engine, elements: list[Element], findings: Findings) -> Supply:
-    """The head of a circuit that has been solved with no load. Nothing else can be judged without it."""
-    sources = [each for each in elements if each.kind == "vsource"]
-    transformers = [each for each in elements if each.kind == "transformer"]
-    if not sources:
-        findings.refuse(SOURCE, "it is disabled, so nothing supplies the circuit.")
-    for first, *others in filter(None, (sources, transformers)):
-        for other in others:
-            text = f"a feeder has one {first.kind}, and {quoted(first.id)} is the first. Disable all but one."
-            findings.refuse(other.name, text)
-    for each in transformers:
-        if len(each.buses) != 2:
-            text = f"it has {len(each.buses)} windings. Split-phase and tertiary windings are not supported."
-            findings.refuse(each.name, text)
-    findings.stop_at_problems()
-
-    if transformers:
-        element = transformers[0]
-        upstream = _reached(sources[0].buses[0], elements)
-        end, rated_kv = _low_side(engine, element, upstream, findings)
-        nodes, neutrals = element.nodes[end][: element.phases], element.nodes[end][element.phases :]
-    else:
-        element, upstream, end = sources[0], frozenset(), 0
+def inlet_of(engine: Engine, element: Element) -> Inlet:
+    between_phases = 1e3 * (1 if element.phases > 1 else math.sqrt(3))
+    closed = len(element.opened) < element.phases
+    if element.kind == "vsource":
         engine.Vsources.Name(element.id)
-        rated_kv, (nodes, neutrals) = engine.Vsources.BasekV(), element.nodes
-    if set(neutrals) != {EARTH} or not set(nodes) <= {1, 2, 3}:
-        text = "its phases must be on nodes 1 to 3, and its neutral on node 0. "
-        findings.refuse(element.name, text + "Explicit neutrals and split-phase supplies are not supported.")
-    if element.opened:
-        findings.refuse(element.name, "it is open, so it does not supply the feeder.")
-    findings.stop_at_problems()
+        return Inlet(element.name, element.buses[:1], (between_phases * engine.Vsources.BasekV(),), closed)
+    engine.Transformers.Name(element.id)
+    rated_v = []
+    for end in range(len(element.buses)):
+        engine.Transformers.Wdg(end + 1)
+        rated_v.append(between_phases * engine.Transformers.kV())
+    return Inlet(element.name, element.buses, tuple(rated_v), closed)
 
-    nominal_v = round(1e3 * rated_kv / (math.sqrt(3) if element.phases > 1 else 1), 3)
-    supply = Supply(element.buses[end], {node: PHASES[node - 1] for node in nodes}, nominal_v, upstream)
+
+def find_supply(
+    engine: Engine, district: District, elements: list[Element], stated: Collection[str], findings: Findings
+) -> Supply:
+    """The head, in a circuit that has been solved with no load. Nothing else can be judged without it."""
+    by_name = {each.name: each for each in elements}
+    phases: dict[int, str] = {}
+    neutrals: set[int] = set()
+    earthing_s, ratings_va = 0j, []
+    for inlet in district.inlets:
+        element, end = by_name[inlet.name], inlet.buses.index(district.head)
+        rating_va = None
+        if element.kind == "vsource":
+            nodes, returns = element.nodes
+        else:
+            nodes, returns = element.nodes[end][: element.phases], element.nodes[end][element.phases :]
+            earthing_s += _winding(engine, element, end, findings)
+            rating_va = _rating_va(engine, element, stated)
+        ratings_va.append(rating_va)
+        neutrals.update(returns)
+        if len(neutrals) > 1 or neutrals & {1, 2, 3} or not set(nodes) <= {1, 2, 3}:
+            text = "its phases must be on nodes 1 to 3, and its neutral on one other node. "
+            findings.refuse(element.name, text + "Split-phase supplies are not supported.")
+        if element.opened:
+            findings.refuse(element.name, "some of it is open, so it does not supply the feeder.")
+        findings.stop_at_problems()
+        phases |= {node: PHASES[node - 1] for node in nodes}
+
+    nominal_v = round(inlet.rated_v[end] / math.sqrt(3), 3)
+    total_va = sum(filter(None, ratings_va)) if all(ratings_va) else None
+    supply = Supply(district.head, phases, neutrals.pop(), earthing_s, nominal_v, total_va)
     _check_voltages(engine, element, supply, findings)
-    if 1e3 * rated_kv > LOW_VOLTAGE_V:
-        findings.notes.append(
-            f"The head, {quoted(supply.bus)}, is at {rated_kv:g} kV, which is not low voltage."
-        )
     return supply
 
 
-def _reached(start: str, elements: list[Element]) -> frozenset[str]:
-    """The buses that are joined to one without a transformer between."""
-    neighbours: dict[str, set[str]] = {}
-    for element in elements:
-        if element.kind != "transformer" and len(element.opened) < element.phases:
-            for bus in element.buses:
-                neighbours.setdefault(bus, set()).update(element.buses)
-    reached, queue = {start}, [start]
-    for bus in queue:
-        queue += neighbours.get(bus, set()) - reached
-        reached |= neighbours.get(bus, set())
-    return frozenset(reached)
-
-
-def _low_side(
-    engine: Engine, transformer: Element, upstream: frozenset[str], findings: Findings
-) -> tuple[int, float]:
-    """The winding, from 0, that faces away from the source, and its rating in kV."""
+def _winding(engine: Engine, transformer: Element, end: int, findings: Findings) -> complex:
+    """Check the winding that faces the feeder, and give the admittance by which it earths its neutral."""
     windings = engine.Transformers
     windings.Name(transformer.id)
-    fed = [bus in upstream for bus in transformer.buses]
-    low = int(fed[0])
-    windings.Wdg(2 - low)
-    high_kv = windings.kV()
-    windings.Wdg(1 + low)
-    if fed[0] == fed[1]:
-        findings.refuse(
-            transformer.name,
-            f"{'both' if fed[0] else 'neither'} of its sides can be reached from the source.",
-        )
-    elif windings.kV() > high_kv:
-        findings.refuse(transformer.name, "the source is on its low side.")
+    windings.Wdg(end + 1)
+    if transformer.buses.count(transformer.buses[end]) > 1:
+        text = "two of its windings are on the head's bus. Split-phase supplies are not supported."
+        findings.refuse(transformer.name, text)
     elif windings.IsDelta() and transformer.phases > 1:
         findings.refuse(transformer.name, "its low side is in delta, so there is no voltage to neutral.")
-    return low, windings.kV()
+    findings.stop_at_problems()
+    return 0j if windings.Rneut() < 0 else 1 / (complex(windings.Rneut(), windings.Xneut()) or SOLID_OHM)
+
+
+def _rating_va(engine: Engine, transformer: Element, stated: Collection[str]) -> float | None:
+    """That of the active winding, unless it is the engine's default."""
+    owners = (transformer.name, f"xfmrcode.{engine.Transformers.XfmrCode().lower()}")
+    given = any(f"{owner}.{key}" in stated for owner in owners for key in ("kva", "kvas"))
+    kva = float(engine.Transformers.kVA())
+    return 1e3 * kva if kva > 0 and (given or kva != DEFAULT_KVA) else None
 
 
 def _check_voltages(engine: Engine, element: Element, supply: Supply, findings: Findings) -> None:
     engine.Circuit.SetActiveBus(supply.bus)
     at_node = dict(zip(engine.Bus.Nodes(), np.array(engine.Bus.Voltages(), float).view(complex), strict=True))
-    volts = np.array([at_node[node] / ROTATION[node - 1] for node in supply.phases])
+    neutral_v = 0 if supply.neutral == EARTH else at_node[supply.neutral]
+    volts = np.array([(at_node[node] - neutral_v) / ROTATION[node - 1] for node in supply.phases])
     if not np.isfinite(volts).all():
-        findings.problems.append(f"{findings.master}: OpenDSS cannot solve the circuit, even with no load.")
+        findings.problems.append(f"{findings.source}: OpenDSS cannot solve the circuit, even with no load.")
     elif not (np.abs(volts) > DEAD_SHARE * supply.nominal_voltage_v).all() or supply.nominal_voltage_v <= 0:
         text = "it gives the head no voltage. Check its ratings, and the source's frequency."
         findings.refuse(element.name, text)

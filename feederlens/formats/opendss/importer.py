@@ -11,10 +11,11 @@ import tempfile
 from pathlib import Path
 
 from feederlens.errors import FeederlensError, InputError, warn
+from feederlens.formats.networks.districts import only
 from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import Feeder
 
-OUTCOME = "outcome.pickle"  # in the scratch folder: the feeder or the error, and the warnings
+OUTCOME = "outcome.pickle"  # in the scratch folder: the feeders or the error, and the warnings
 PLACES = "places.txt"  # and a row for each statement that was begun
 
 
@@ -24,13 +25,19 @@ def import_opendss(master: PathLike) -> Feeder:
     A warning names whatever is left out. One `InputError` lists the script's problems or, if it has
     none, the elements that a feeder cannot hold.
     """
+    return only(opendss_feeders(master), master)
+
+
+def opendss_feeders(master: PathLike, head: str | None = None) -> dict[str, Feeder]:
+    """As `import_opendss`, with a feeder for each transformer, or for the one that `head` names."""
+    chosen = [] if head is None else [head]
     if importlib.util.find_spec("opendssdirect") is None:
         raise FeederlensError(
             'Importing OpenDSS files needs an extra. Run `pip install ".[opendss]"` in the checkout.'
         )
     with tempfile.TemporaryDirectory(prefix="feederlens-") as folder:
         worker = subprocess.run(
-            [sys.executable, "-P", "-m", f"{__package__}.worker", os.fspath(master), folder],
+            [sys.executable, "-P", "-m", f"{__package__}.worker", os.fspath(master), folder, *chosen],
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -40,7 +47,7 @@ def import_opendss(master: PathLike) -> Feeder:
         outcome, notes = pickle.loads(Path(folder, OUTCOME).read_bytes())
     for note in notes:
         warn(note)
-    if isinstance(outcome, Feeder):
+    if isinstance(outcome, dict):
         return outcome
     raise outcome
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from feederlens.errors import did_you_mean, quoted
 from feederlens.formats.fields import is_number
+from feederlens.formats.networks.findings import Findings
 from feederlens.formats.opendss import vocabulary as known
 from feederlens.formats.opendss.engine import Engine, ScriptError, run
 from feederlens.formats.opendss.files import (
@@ -21,7 +22,7 @@ from feederlens.formats.opendss.files import (
     with_copied_file,
     without_copies,
 )
-from feederlens.formats.opendss.findings import Findings
+from feederlens.formats.opendss.switches import Switches
 from feederlens.formats.opendss.words import Word, expand, join, rows
 
 DEEPEST = 50  # files within files: far past any real model, and short of Python's own limit
@@ -45,11 +46,13 @@ class Script:
         self._begin = begin
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.options: dict[str, str] = {}
+        self.stated: set[str] = set()  # properties that the script gives, such as line.main.normamps
+        self.switches = Switches()
         self._engine, self._vocabulary, self._scratch, self._findings = engine, vocabulary, scratch, findings
         self._variables: dict[str, Word] = {}
         self._reading: list[Path] = []
         self._folder = Path()
-        self._place = findings.master
+        self._place = findings.source
         self._active = ""  # the element that `~` goes on with
         self._incomplete = False  # something is missing that later rows are bound to miss too
 
@@ -110,7 +113,7 @@ class Script:
                 raise ScriptError("setbusxy needs a bus and two numbers.")
         elif command in ("clear", "clearall"):
             run(self._engine, "clear")
-            for kept in (self._findings.places, self.coordinates, self.options):
+            for kept in (self._findings.places, self.coordinates, self.options, self.stated, self.switches):
                 kept.clear()
         elif command == "doscmd":
             self._findings.notes.append(f"{self._place}: DOScmd was not run: an import starts no program.")
@@ -151,6 +154,8 @@ class Script:
             places[name] = self._place
         if kind in known.BUILT | known.PLACED:
             self._build(command, kind, f"{kind}.{element_id}" if command == "batchedit" else name, words)
+        elif kind == "swtcontrol":
+            self.switches.take(command, name, words)
         elif kind in known.SWITCHING and (command == "open" or any(map(_opens, words))):
             raise ScriptError(
                 f"{kind} {quoted(element_id)} opens a switch. Write `open line.NAME 1` instead."
@@ -179,6 +184,7 @@ class Script:
                 run(self._engine, join(start))
             raise
         run(self._engine, row)
+        self.stated.update(f"{name}.{word.name}" for word in allowed)
 
     def _set(self, words: list[Word]) -> None:
         for word in words:

@@ -8,8 +8,8 @@ import numpy as np
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import LARGEST
+from feederlens.formats.networks.findings import Findings
 from feederlens.formats.opendss.engine import Engine
-from feederlens.formats.opendss.findings import Findings
 from feederlens.grid.arrays import Floats
 from feederlens.grid.feeder import Shape
 

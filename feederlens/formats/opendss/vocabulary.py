@@ -14,33 +14,35 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Classes that the engine builds. Of all their properties, only a load shape's `action` can write.
+# Classes that the engine builds. Only a load shape's `action`, and some unused properties, can write or run.
 BUILT = _names(
     "vsource transformer xfmrcode line linecode linegeometry linespacing wiredata cndata tsdata "
-    "load loadshape"
+    "reactor load loadshape pvsystem generator xycurve"
 )
-UNUSED_PROPERTIES = _names("spectrum growth cvrcurve memorymapping")
+UNUSED_PROPERTIES = _names(
+    "spectrum growth cvrcurve memorymapping rcurve lcurve tyearly tdaily tduty "
+    "usermodel userdata shaftmodel shaftdata debugtrace dynamiceq dynout"
+)
 
 # Classes of which the engine learns only the place, as they can load libraries and write traces.
-PLACED = _names("generator pvsystem storage isource indmach012 vccs capacitor reactor fault")
+PLACED = _names("storage isource indmach012 vccs capacitor fault")
 PLACE_PROPERTIES = _names("bus1 bus2 phases enabled like")
 
 # A second `new` edits a code or a shape, but for these OpenDSS takes it as a mistake.
-ONCE = PLACED | _names("vsource transformer line load")
+ONCE = PLACED | _names("vsource transformer line reactor load pvsystem generator")
 
 # Classes that the engine never sees. Any that is in none of these sets is refused.
-SWITCHING = _names("swtcontrol fuse relay recloser")
+SWITCHING = _names("fuse relay recloser")
 CONTROLS = SWITCHING | _names(
-    "regcontrol capcontrol invcontrol expcontrol storagecontroller gendispatcher espvlcontrol upfccontrol"
+    "swtcontrol regcontrol capcontrol invcontrol expcontrol storagecontroller gendispatcher espvlcontrol "
+    "upfccontrol"
 )
-PASSIVE = _names(
-    "monitor energymeter sensor spectrum growthshape tshape priceshape xycurve tcc_curve dynamicexp"
-)
+PASSIVE = _names("monitor energymeter sensor spectrum growthshape tshape priceshape tcc_curve dynamicexp")
 
 # The options of `set` that bear on an impedance or a load.
 OPTIONS = _names(
     "defaultbasefrequency basefrequency frequency earthmodel longlinecorrection "
-    "loadmult allocationfactors cfactors"
+    "loadmult genmult allocationfactors cfactors"
 )
 
 # Commands that rework the circuit from a solution or a meter's zone, so that skipping them would mislead.

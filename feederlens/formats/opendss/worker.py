@@ -1,4 +1,4 @@
-"""The process that `import_opendss` starts, with the master file and a scratch folder as arguments."""
+"""The process of an import, with the master file, a scratch folder and any head as arguments."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from feederlens.formats.opendss.importer import OUTCOME, PLACES
 from feederlens.grid.feeder import Feeder
 
 
-def main(master: Path, scratch: Path) -> None:
-    outcome: Feeder | FeederlensError
+def main(master: Path, scratch: Path, head: str | None = None) -> None:
+    outcome: dict[str, Feeder] | FeederlensError
     with (
         (scratch / PLACES).open("w", encoding="utf-8", errors="replace") as places,
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         try:
-            outcome = convert(master, scratch, lambda place: print(place, file=places, flush=True))
+            outcome = convert(master, scratch, lambda place: print(place, file=places, flush=True), head)
         except FeederlensError as error:
             outcome = error
     notes = [str(each.message) for each in caught or () if each.category is FeederlensWarning]
@@ -28,4 +28,4 @@ def main(master: Path, scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    main(Path(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from feederlens.errors import InputError, counted, named, quoted
@@ -10,20 +11,28 @@ from feederlens.errors import InputError, counted, named, quoted
 
 @dataclass
 class Findings:
-    master: str
+    source: str
     places: dict[str, str] = field(default_factory=dict)  # `file:row` by element name, such as line.main
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def refuse(self, name: str, text: str) -> None:
         kind, _, element_id = name.partition(".")
-        self.problems.append(f"{self.places.get(name, self.master)}: {kind} {quoted(element_id)}: {text}")
+        self.problems.append(f"{self.places.get(name, self.source)}: {kind} {quoted(element_id)}: {text}")
 
     def note(self, text: str, noun: str, ids: Sequence[str]) -> None:
         """One note for all of `ids`, if there are any. Their count goes in the text's `{}`."""
         if ids:
             self.notes.append(f"{text.format(counted(len(ids), noun))}: {named(ids)}.")
 
+    @contextmanager
+    def about(self, feeder_id: str | None) -> Iterator[None]:
+        """Say which of several feeders the notes made meanwhile are about."""
+        start = len(self.notes)
+        yield
+        if feeder_id is not None:
+            self.notes[start:] = [f"Feeder {quoted(feeder_id)}: {note}" for note in self.notes[start:]]
+
     def stop_at_problems(self) -> None:
         if self.problems:
-            raise InputError.listing(self.master, list(dict.fromkeys(self.problems)))
+            raise InputError.listing(self.source, list(dict.fromkeys(self.problems)))

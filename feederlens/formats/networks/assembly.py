@@ -1,0 +1,110 @@
+"""The last steps of every import, and what its readers share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.errors import quoted
+from feederlens.formats.feeder_writer import DIGITS
+from feederlens.formats.networks.findings import Findings
+from feederlens.grid import validation
+from feederlens.grid.arrays import Complexes
+from feederlens.grid.conductors import cut_off_notes, supplied, trace
+from feederlens.grid.feeder import Bus, Feeder, Matrix, Shape
+
+HEAD_METER = "head"
+STEADY = Shape("steady output", 3600.0, (1.0,))  # without a shape, the simulator would put a household there
+ROUNDING = 1e-12  # of a matrix's largest entry: what two inversions leave in place of a zero
+SUSPECT_OHM = 5.0  # a kettle's 10 A would lose 50 V: metres were probably taken for kilometres
+NOTICEABLE_V = 0.002  # the accuracy to which what-if voltages are held
+GENERATION_NOTE = "Gave {} a meter of its own. Take out the [[meter]] of any that is behind a customer's"
+
+
+def finished(
+    feeder: Feeder,
+    names: Mapping[str, Sequence[str]],
+    coordinates: Mapping[str, tuple[float, float]],
+    findings: Findings,
+) -> Feeder:
+    """A feeder that is fit for its file. `names` are the source's, for each "line" and each "meter"."""
+    findings.stop_at_problems()
+    feeder = replace(feeder, buses=_buses(feeder, coordinates))
+    if supplied(feeder).any():
+        for kind, at, text in validation.problems(feeder):
+            findings.refuse(names[kind][at] if kind in names else f"{kind}.{feeder.head.bus}", text)
+    else:
+        head = quoted(feeder.head.bus)
+        findings.problems.append(f"{findings.source}: no load is joined to the head, bus {head}.")
+    for name, line in zip(names["line"], feeder.lines, strict=True):
+        if line.impedance_ohm and (np.array(line.impedance_ohm).real.diagonal() < 0).any():
+            findings.refuse(name, "its resistance is negative.")
+    findings.stop_at_problems()
+    huge = [line.id for line in feeder.lines if np.abs(np.array(line.impedance_ohm or 0)).max() > SUSPECT_OHM]
+    findings.note(f"Check the length and units of {{}} of more than {SUSPECT_OHM:g} ohms", "line", huge)
+    findings.notes += cut_off_notes(feeder)
+    return feeder
+
+
+def free_id(wanted: str, taken: Collection[str], suffix: str) -> str:
+    while wanted in taken:
+        wanted += suffix
+    return wanted
+
+
+def phase_voltage_v(between_phases_v: float) -> float:
+    return round(between_phases_v / math.sqrt(3), 3)
+
+
+def from_sequences(positive_ohm: complex, zero_ohm: complex, size: int = 3) -> Complexes:
+    """The matrix of `size` phases of a transposed three-phase line."""
+    return np.asarray((zero_ohm - positive_ohm) / 3 + positive_ohm * np.eye(size), complex)
+
+
+def tidy(matrix: Complexes) -> Matrix:
+    """A matrix as a feeder file holds it: symmetric, and without the noise of inversion."""
+    noise = ROUNDING * np.abs(matrix).max()
+
+    def rounded(value: float) -> float:
+        return float(f"{value:.{DIGITS}g}") if abs(value) > noise else 0.0
+
+    return tuple(
+        tuple(complex(rounded(z.real), rounded(z.imag)) for z in row) for row in (matrix + matrix.T) / 2
+    )
+
+
+def capacitance_notes(feeder: Feeder, shunts_s: Sequence[float]) -> list[str]:
+    """A note if the charging currents, which a feeder leaves out, could move a voltage noticeably."""
+    path_ohm: dict[tuple[str, str], float] = {}
+    effect: dict[int, float] = {}
+    for node, conductor in trace(feeder).supply.items():
+        path_ohm[node] = 0.0
+        if conductor:
+            own_ohm = np.abs(np.array(feeder.lines[conductor.line].impedance_ohm)).sum(axis=1).max()
+            path_ohm[node] = path_ohm[conductor.near] + float(own_ohm)
+            effect[conductor.line] = path_ohm[node] * shunts_s[conductor.line]
+    most_v = feeder.nominal_voltage_v * sum(effect.values())
+    if most_v < NOTICEABLE_V:
+        return []
+    return [f"Left out the lines' capacitance, which could move a voltage by up to about {most_v:.3f} V."]
+
+
+def _buses(feeder: Feeder, coordinates: Mapping[str, tuple[float, float]]) -> tuple[Bus, ...]:
+    """An entry for each bus that has coordinates, or a meter on a phase that no line brings."""
+    brought: dict[str, set[str]] = {feeder.head.bus: set()}
+    for line in feeder.lines:
+        for bus in (line.from_bus, line.to_bus):
+            brought.setdefault(bus, set()).update(line.phases)
+    lacking: dict[str, set[str]] = {}
+    for meter in feeder.meters:
+        lacking.setdefault(meter.bus, set()).update(set(meter.phases) - brought.setdefault(meter.bus, set()))
+    buses = []
+    for bus in brought:
+        x, y = coordinates.get(bus, (None, None))
+        phases = "".join(sorted(lacking.get(bus, ()))) or None
+        if phases or x is not None:
+            buses.append(Bus(bus, x, y, phases))
+    return tuple(buses)

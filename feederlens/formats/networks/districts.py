@@ -1,0 +1,205 @@
+"""Parting a network into feeders: the buses that each low-voltage transformer, or source, supplies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+from feederlens.errors import InputError, did_you_mean, named, quoted
+from feederlens.formats.networks.findings import Findings
+
+LOW_VOLTAGE_V = 1000.0  # between phases: where low voltage ends
+
+Link: TypeAlias = tuple[str, str]  # two buses
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Inlet:
+    """A source, which has one bus, or a transformer, which has one for each winding."""
+
+    name: str  # its kind and its id, such as transformer.t1
+    buses: tuple[str, ...]
+    rated_v: tuple[float, ...]  # between phases, at each bus
+    closed: bool = True
+
+    @property
+    def id(self) -> str:
+        return self.name.partition(".")[2]
+
+
+@dataclass(frozen=True)
+class District:
+    id: str
+    head: str  # the bus
+    inlets: tuple[Inlet, ...]  # several where they are banked or in parallel
+    buses: frozenset[str]  # with those that are cut off
+    alone: bool  # whether the file has no other
+
+    def name(self, network: str) -> str:
+        return network if self.alone else f"{network}-{self.id}"
+
+
+def districts(
+    inlets: Sequence[Inlet],
+    links: Sequence[Link],
+    open_links: Sequence[Link],
+    customers: Sequence[tuple[str, str]],
+    wanted: str | None,
+    findings: Findings,
+) -> list[District]:
+    """The feeders, or the `wanted` one. `customers` are each a name and a bus."""
+    ends = [bus for inlet in inlets for bus in inlet.buses] + [bus for _, bus in customers]
+    zone = _zones([*ends, *(bus for link in (*links, *open_links) for bus in link)], links)
+    feeds = _feeds(inlets, zone)
+    heads = _heads(feeds, zone, {zone[bus] for _, bus in customers})
+    _account_for_idle(inlets, feeds, zone, findings, fatal=not heads)
+    if not heads and not findings.problems:
+        text = "no load is joined to the head" if customers else "it has no loads, so it would have no meters"
+        findings.problems.append(f"{findings.source}: {text}.")
+    findings.stop_at_problems()
+
+    # What is cut off goes to the feeder from which the fewest open lines part it.
+    nearest = _spread({each: each for each in feeds}, [(zone[a], zone[b]) for a, b in open_links])
+    if len(heads) == 1:
+        behind_idle = {zone[bus] for inlet in inlets for bus in inlet.buses}
+        nearest = dict.fromkeys(set(zone.values()) - behind_idle, heads[0]) | nearest
+    members: dict[str, set[str]] = {head: set() for head in heads}
+    for bus, each in zone.items():
+        members.get(nearest.get(each, ""), set()).add(bus)
+
+    found: list[District] = []
+    for head in heads:
+        first, end = feeds[head][0]
+        taken = any(each.id == first.id for each in found)
+        own = tuple(inlet for inlet, _ in feeds[head])
+        district_id = f"{first.id}-{first.buses[end]}" if taken else first.id
+        found.append(District(district_id, first.buses[end], own, frozenset(members[head]), len(heads) == 1))
+    placed = {bus for buses in members.values() for bus in buses}
+    strays = [name for name, bus in customers if bus not in placed]
+    high = [name for name, bus in customers if bus not in placed and nearest.get(zone[bus]) in feeds]
+    findings.note("Left out {} on a transformer's high side", "element", high)
+    findings.note("Left out {} that nothing supplies", "element", sorted(set(strays) - set(high)))
+
+    chosen = _chosen(found, wanted, findings.source)
+    for district in chosen:
+        _check(district, feeds, zone, findings)
+    findings.stop_at_problems()
+    return chosen
+
+
+def only(feeders: Mapping[str, T], source: object) -> T:
+    if len(feeders) > 1:
+        raise InputError(
+            f"{source} holds {len(feeders)} feeders: {named(feeders)}. Choose one with "
+            "import_feeder(..., head=), or take them all with import_feeders."
+        )
+    return next(iter(feeders.values()))
+
+
+def _spread(labels: dict[str, str], links: Iterable[Link]) -> dict[str, str]:
+    """Each place that the links join to a labelled one, with the nearest label."""
+    beside = _neighbours(links)
+    queue = list(labels)
+    for place in queue:
+        for other in beside.get(place, ()):
+            if other not in labels:
+                labels[other] = labels[place]
+                queue.append(other)
+    return labels
+
+
+def _neighbours(links: Iterable[Link]) -> dict[str, list[str]]:
+    beside: dict[str, list[str]] = {}
+    for one, other in links:
+        beside.setdefault(one, []).append(other)
+        beside.setdefault(other, []).append(one)
+    return beside
+
+
+def _zones(buses: Iterable[str], links: Iterable[Link]) -> dict[str, str]:
+    """For each bus, the first of those that closed lines join it to."""
+    beside = _neighbours(links)
+    zone: dict[str, str] = {}
+    for start in buses:
+        stack = [start]
+        while stack:
+            if (bus := stack.pop()) not in zone:
+                zone[bus] = start
+                stack += beside.get(bus, ())
+    return zone
+
+
+_Feeds: TypeAlias = dict[str, list[tuple[Inlet, int]]]  # by zone: what supplies it, and with which winding
+
+
+def _feeds(inlets: Sequence[Inlet], zone: dict[str, str]) -> _Feeds:
+    feeds: _Feeds = {}
+    waiting = [inlet for inlet in inlets if inlet.closed]
+    ready = [inlet for inlet in waiting if len(inlet.buses) == 1]
+    while ready:
+        before = set(feeds)
+        for inlet in ready:
+            waiting.remove(inlet)
+            for end, bus in enumerate(inlet.buses):
+                if zone[bus] not in before:
+                    feeds.setdefault(zone[bus], []).append((inlet, end))
+        ready = [inlet for inlet in waiting if any(zone[bus] in feeds for bus in inlet.buses)]
+    return feeds
+
+
+def _heads(feeds: _Feeds, zone: dict[str, str], loaded: Collection[str]) -> list[str]:
+    """The low-voltage zones with customers or, in a network without low voltage, the last zones."""
+    low = [each for each, ((inlet, end), *_) in feeds.items() if inlet.rated_v[end] <= LOW_VOLTAGE_V]
+    passed = {
+        zone[bus] for each, fed in feeds.items() for i, _ in fed for bus in i.buses if zone[bus] != each
+    }
+    return [each for each in low or feeds if each in loaded and (low or each not in passed)]
+
+
+def _account_for_idle(
+    inlets: Sequence[Inlet], feeds: _Feeds, zone: dict[str, str], findings: Findings, *, fatal: bool
+) -> None:
+    working = {inlet.name for fed in feeds.values() for inlet, _ in fed}
+    idle = [inlet for inlet in inlets if inlet.name not in working]
+    for inlet in idle:
+        if inlet.closed and zone[inlet.buses[0]] in feeds:
+            if min(inlet.rated_v) <= LOW_VOLTAGE_V:
+                findings.refuse(inlet.name, "both of its sides can be reached from a source without it.")
+        elif fatal:
+            dead = "neither of its sides can be reached from the source."
+            findings.refuse(inlet.name, dead if inlet.closed else "it is open, so it supplies nothing.")
+    findings.note("Left out {} without supply, or open", "element", [i.name for i in idle])
+
+
+def _chosen(found: list[District], wanted: str | None, source: str) -> list[District]:
+    if wanted is None:
+        return found
+    for fold in (str, str.lower):
+        by_id = [each for each in found if fold(wanted) == fold(each.id)]
+        if chosen := by_id or [each for each in found if fold(wanted) == fold(each.head)]:
+            return chosen
+    ids = [each.id for each in found]
+    raise InputError(
+        f"{source} has no feeder {quoted(wanted)}, only {named(ids)}.{did_you_mean(wanted, ids)}"
+    )
+
+
+def _check(district: District, feeds: _Feeds, zone: dict[str, str], findings: Findings) -> None:
+    (first, end), *others = feeds[zone[district.head]]
+    for other, other_end in others:
+        if other.buses[other_end] != district.head:
+            text = f"it supplies the same lines as {quoted(first.name)}, and a feeder has one head. "
+            findings.refuse(other.name, text + "Open a line between them.")
+    rated_v = first.rated_v[end]
+    if rated_v > max(first.rated_v[:end] + first.rated_v[end + 1 :], default=math.inf):
+        findings.refuse(first.name, "the source is on its low side.")
+    if rated_v > LOW_VOLTAGE_V:
+        findings.notes.append(
+            f"The head, {quoted(district.head)}, is at {rated_v / 1e3:g} kV, which is not low voltage."
+        )
+    below = {i.name: None for fed in feeds.values() for i, _ in fed if district.buses.intersection(i.buses)}
+    drawing = [name for name in below if name not in {inlet.name for inlet in district.inlets}]
+    findings.note("Left out {} whose power no meter reads, so voltages will differ", "transformer", drawing)
