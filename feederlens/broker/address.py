@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ipaddress
+import ssl
 from dataclasses import dataclass, field
+from functools import cached_property
 from urllib.parse import urlsplit
 
 from feederlens.broker.credentials import Credentials
@@ -30,6 +32,11 @@ class Address:
                 f"The password would go to {self} in clear. Use mqtts://, or on a network that you trust "
                 "add password_in_clear = true to the credentials."
             )
+
+    @cached_property
+    def tls_context(self) -> ssl.SSLContext | None:
+        """Made once, so that files which are replaced under a running agent cannot stop it."""
+        return self.credentials.tls_context() if self.tls else None
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import random
-import socket
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,18 +12,24 @@ from contextlib import suppress
 import aiomqtt
 
 from feederlens.broker.address import Address
-from feederlens.broker.topics import Packet, packet_from, topic
+from feederlens.broker.backoff import STEADY_S, Backoff
+from feederlens.broker.client import (
+    MOST_PACKET_BYTES,
+    MOST_QUEUED,
+    MOST_QUEUED_BYTES,
+    Client,
+    TurnedAwayError,
+)
+from feederlens.broker.topics import Packet, covered, packet_from, topic
+from feederlens.errors import InputError, named
 
 QOS = 1
-MOST_QUEUED = 1000  # messages each way; agents ask again for what is dropped
-RETRY_S = (0.1, 10.0)  # the first wait after a failure, and the longest
-TIMEOUT_S = 20.0
-KEEPALIVE_S = 30  # the broker publishes the last will after one and a half times this
 FAREWELL_S = 2.0
+FRAMING_BYTES = 100  # of MQTT around a topic and a payload, and the header that NATS adds
+MOST_REASONS = 8  # logged in one outage
+TWIN = "it keeps closing a working connection, as it does when two devices run the same agent"
 
 log = logging.getLogger(__name__)
-_client_log = logging.getLogger(f"{__name__}.client")
-_client_log.disabled = True  # it repeats, for every message, what the link says once
 
 
 class Link:
@@ -39,39 +44,61 @@ class Link:
         self.address = address
         self.connected = False
         self.failure: str | None = None  # why there is no connection
+        self.connections = 0
+        self.dropped = 0  # messages either way that were too large, or found a queue full
         self._client_id = client_id
         self._feeder = feeder
-        self._filters = [(topic(feeder, sender, kind), QOS) for sender, kind in subscriptions]
+        self._filters = [topic(feeder, sender, kind) for sender, kind in subscriptions]
         self._will = will
-        self._queue: deque[Packet] = deque(maxlen=MOST_QUEUED)
+        self._queue: deque[Packet] = deque()
+        self._queued_bytes = 0
         self._queued = asyncio.Event()
         self._closing = False
+        self._told: set[str] = set()  # since the last steady connection
+        self._check_rights()
 
     def send(self, packets: Sequence[Packet]) -> None:
-        self._queue.extend(packets)
+        for packet in packets:
+            if len(packet.payload) + len(self._topic(packet)) + FRAMING_BYTES > MOST_PACKET_BYTES:
+                self.dropped += 1  # a broker would close the connection, each time that it was sent
+                self._tell(f"A message of kind {packet.kind} is over 1 MiB, and was not sent.")
+                continue
+            self._queue.append(packet)
+            self._queued_bytes += len(packet.payload)
+            while len(self._queue) > MOST_QUEUED or self._queued_bytes > MOST_QUEUED_BYTES:
+                self._oldest()
+                self.dropped += 1
         self._queued.set()
 
     async def hold(self, on_connect: Callable[[], None], on_packet: Callable[[Packet], None]) -> None:
         """Stay connected until cancelled, or until `close` is called."""
-        wait_s = RETRY_S[0]
+        backoff = Backoff()
         while not self._closing:
+            since = None
             try:
                 async with self._client() as client:
                     if self._closing:
                         return
-                    granted = await client.subscribe(self._filters)
-                    if any(getattr(code, "is_failure", False) for code in granted):
-                        raise aiomqtt.MqttError("it refused a subscription; see docs/agents.md on brokers")
-                    self.connected, self.failure, wait_s = True, None, RETRY_S[0]
-                    log.info("Connected to %s.", self.address)
+                    since = time.monotonic()
+                    await self._subscribe(client)
+                    self.connected, self.failure = True, None
+                    self.connections += 1
+                    if not backoff.twin_suspected:
+                        log.info("Connected to %s.", self.address)
                     on_connect()
                     await self._exchange(client, on_packet)
             except aiomqtt.MqttError as error:
-                if self.failure is None and not self._closing:
-                    log.warning("No connection to %s (%s). Trying again.", self.address, error)
-                self.connected, self.failure = False, str(error)
-                await asyncio.sleep(wait_s * random.uniform(0.5, 1))
-                wait_s = min(2 * wait_s, RETRY_S[1])
+                lasted_s = None if since is None else time.monotonic() - since
+                wait_s = backoff.wait_s(lasted_s, turned_away=isinstance(error, TurnedAwayError))
+                if lasted_s is not None and lasted_s >= STEADY_S:
+                    self._told.clear()
+                lost = TWIN if backoff.twin_suspected else "the connection was lost"
+                self.connected, self.failure = False, str(error) if since is None else lost
+                if not self._closing:
+                    self._tell(f"No connection to {self.address} ({self.failure}). Trying again.")
+                    await asyncio.sleep(wait_s)
+            finally:
+                self.connected = False
 
     async def close(self, holding: asyncio.Task[None]) -> None:
         """Send what is queued and the will, which a broker keeps to itself after a clean disconnection."""
@@ -83,37 +110,61 @@ class Link:
         with suppress(asyncio.CancelledError):
             await holding
 
-    def _client(self) -> aiomqtt.Client:
-        will = self._will
-        return aiomqtt.Client(
-            self.address.host,
-            self.address.port,
-            username=self.address.credentials.user,
-            password=self.address.credentials.password,
-            identifier=self._client_id + self.address.credentials.client_id_suffix,
-            protocol=aiomqtt.ProtocolVersion.V311,
-            will=aiomqtt.Will(topic(self._feeder, will.sender, will.kind), will.payload, QOS, will.retain),
-            tls_context=self.address.credentials.tls_context() if self.address.tls else None,
-            timeout=TIMEOUT_S,
-            keepalive=KEEPALIVE_S,
-            max_queued_incoming_messages=MOST_QUEUED,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],  # or each hop takes 40 ms
-            logger=_client_log,
-        )
+    def _check_rights(self) -> None:
+        """No broker tells of a publication that it denies, and Mosquitto tells of no subscription either."""
+        may, own = self.address.credentials, self._topic(self._will)
+        if may.publish is not None and not covered(own, may.publish):
+            raise InputError(
+                f"These credentials are another agent's: they publish {named(may.publish)}, not {own}."
+            )
+        if may.subscribe is not None:
+            self._denied([each for each in self._filters if not covered(each, may.subscribe)])
 
-    async def _exchange(self, client: aiomqtt.Client, on_packet: Callable[[Packet], None]) -> None:
+    async def _subscribe(self, client: Client) -> None:
+        if self._filters:
+            codes = await client.subscribe([(each, QOS) for each in self._filters])
+            failed = [getattr(code, "is_failure", False) for code in codes]
+            self._denied([each for each, failure in zip(self._filters, failed, strict=False) if failure])
+
+    def _denied(self, filters: list[str]) -> None:
+        """It carries on, so that its readings still reach the head while a new feeder file goes round."""
+        if filters:
+            self._tell(
+                f"{self.address} denies the subscription to {named(filters)}. Its rules may be for "
+                "another feeder file or mode, or it may allow too few subscriptions: see docs/deploy.md."
+            )
+
+    def _tell(self, text: str) -> None:
+        if text not in self._told and len(self._told) < MOST_REASONS:
+            self._told.add(text)
+            log.warning("%s", text)
+
+    def _topic(self, packet: Packet) -> str:
+        return topic(self._feeder, packet.sender, packet.kind)
+
+    def _oldest(self) -> Packet:
+        packet = self._queue.popleft()
+        self._queued_bytes -= len(packet.payload)
+        return packet
+
+    def _client(self) -> Client:
+        will = aiomqtt.Will(self._topic(self._will), self._will.payload, QOS, self._will.retain)
+        return Client(self.address, self._client_id, will)
+
+    async def _exchange(self, client: Client, on_packet: Callable[[Packet], None]) -> None:
         async def receive() -> None:
             async for message in client.messages:
+                self.dropped, client.dropped = self.dropped + client.dropped, 0
                 on_packet(packet_from(message.topic.value, message.payload))
 
         async def publish() -> None:
             while self._queue or not self._closing:
-                await self._queued.wait()
-                self._queued.clear()
-                while self._queue:
-                    packet = self._queue.popleft()
-                    name = topic(self._feeder, packet.sender, packet.kind)
-                    await client.publish(name, packet.payload, QOS, packet.retain)
+                if not self._queue:
+                    self._queued.clear()
+                    await self._queued.wait()
+                    continue
+                packet = self._oldest()
+                await client.publish(self._topic(packet), packet.payload, QOS, packet.retain)
 
         tasks = [asyncio.create_task(receive()), asyncio.create_task(publish())]
         try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
@@ -34,3 +35,12 @@ def topic(feeder: str, sender: str | None, kind: str) -> str:
 def packet_from(full_topic: str, payload: bytes) -> Packet:
     *_, level, kind = f"/{full_topic}".split("/")
     return Packet(HEAD_AGENT if level == _HEAD_AGENT_LEVEL else unquote(level), kind, payload)
+
+
+def covered(wanted: str, allowed: Iterable[str]) -> bool:
+    """Whether one of some filters, whose only wildcard is +, matches all that a topic or filter does."""
+    levels = wanted.split("/")
+    return any(
+        len(rule) == len(levels) and all(own in ("+", level) for own, level in zip(rule, levels, strict=True))
+        for rule in (each.split("/") for each in allowed)
+    )

@@ -1,0 +1,154 @@
+"""An aiomqtt client that logs in, holds a bounded amount of what arrives, and says why it was turned away.
+
+Neither aiomqtt nor paho has a public way to cap a message's size, or to hear of a connection that closes
+before it is accepted. All reaching into them is in this file, and tests/broker/ holds it to its purpose.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import socket
+import ssl
+from collections.abc import Awaitable
+from typing import Any, Self, TypeVar, cast
+
+import aiomqtt
+
+from feederlens.broker.address import Address
+
+MOST_PACKET_BYTES = 2**20  # a message with its topic: NATS's default limit
+MOST_QUEUED = 1000  # messages each way; agents ask again for what is dropped
+MOST_QUEUED_BYTES = 8 * 2**20  # each way
+TIMEOUT_S = 20.0
+KEEPALIVE_S = 30  # the broker publishes the last will after one and a half times this
+_HEADER_BYTES = 2 + 65_535 + 2  # the longest topic, its length, and the number that acknowledges it
+_LOGIN_REFUSED = (134, 135)  # MQTT's codes for a bad user or password, and for not authorised
+_OUT_OF_DATE = (9, 10)  # OpenSSL's codes for a certificate not yet valid, and for one expired
+_WRONG_NAME = (62, 64)  # for another host name, and another address
+
+T = TypeVar("T")
+
+_quiet = logging.getLogger(__name__)
+_quiet.disabled = True  # aiomqtt repeats, for every message, what its caller says once
+
+
+class TurnedAwayError(aiomqtt.MqttError):
+    """The broker is there, and would not have us."""
+
+
+class _Inbox(asyncio.Queue[aiomqtt.Message]):
+    size_bytes = 0
+
+    def put_nowait(self, item: aiomqtt.Message) -> None:
+        if self.size_bytes + len(item.payload) > MOST_QUEUED_BYTES:
+            raise asyncio.QueueFull
+        super().put_nowait(item)
+        self.size_bytes += len(item.payload) + len(item.topic.value)
+
+    def get_nowait(self) -> aiomqtt.Message:
+        item = super().get_nowait()
+        self.size_bytes -= len(item.payload) + len(item.topic.value)
+        return item
+
+
+class Client(aiomqtt.Client):
+    """For one connection. Entering it raises `aiomqtt.MqttError` with a reason that a user can act on."""
+
+    def __init__(self, address: Address, client_id: str, will: aiomqtt.Will | None = None) -> None:
+        credentials = address.credentials
+        super().__init__(
+            address.host,
+            address.port,
+            username=credentials.user,
+            password=credentials.password,
+            identifier=client_id + credentials.client_id_suffix,
+            protocol=aiomqtt.ProtocolVersion.V311,
+            will=will,
+            tls_context=address.tls_context,
+            timeout=TIMEOUT_S,
+            keepalive=KEEPALIVE_S,
+            queue_type=_Inbox,
+            max_queued_incoming_messages=MOST_QUEUED,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],  # or each hop takes 40 ms
+            logger=_quiet,
+        )
+        self.dropped = 0  # messages that were too large, or found the queue full
+        self._address = address
+        self._oversized = False  # the packet that is being read
+        self._paho = cast(Any, self._client)
+        self._read_socket, self._paho._sock_recv = self._paho._sock_recv, self._read
+
+    async def __aenter__(self) -> Self:
+        try:
+            return await super().__aenter__()
+        except aiomqtt.MqttError as error:
+            self._paho._sock_close()  # aiomqtt leaves it open when the broker does not answer
+            answered = isinstance(error, TurnedAwayError | aiomqtt.MqttCodeError)
+            raise (TurnedAwayError if answered else aiomqtt.MqttError)(self._reason(error)) from None
+
+    async def __aexit__(self, *failure: Any) -> None:
+        try:
+            if not isinstance(failure[1], aiomqtt.MqttError):  # a goodbye on a dead link only times out
+                await super().__aexit__(*failure)
+        finally:
+            self._paho._sock_close()
+            if self._disconnected.done() and not self._disconnected.cancelled():
+                self._disconnected.exception()  # or asyncio logs it as never retrieved
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
+        """aiomqtt's own waits on after the connection is lost, and on Python 3.11 can lose a cancellation."""
+        waiting, seconds = asyncio.ensure_future(fut), timeout or self.timeout
+        either: list[asyncio.Future[Any]] = [waiting, self._disconnected]
+        try:
+            await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+            if waiting.done():
+                return waiting.result()
+            lost = self._disconnected.done()
+            raise aiomqtt.MqttError("it hung up" if lost else f"it did not answer within {seconds:g} s")
+        finally:
+            waiting.cancel()
+
+    def _read(self, count: int) -> bytes:
+        """paho gathers a whole packet, of up to 256 MB. Of one too large, let it keep only the header."""
+        packet = self._paho._in_packet
+        if packet["have_remaining"]:
+            self._oversized = packet["remaining_length"] > MOST_PACKET_BYTES
+            del packet["packet"][_HEADER_BYTES if self._oversized else MOST_PACKET_BYTES :]
+        return bytes(self._read_socket(min(count, _HEADER_BYTES)))
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        before = self._queue.qsize()
+        if not self._oversized:
+            super()._on_message(client, userdata, message)
+        self.dropped += self._queue.qsize() == before
+
+    def _on_disconnect(self, *event: Any, **named: Any) -> None:
+        if not self._connected.done():  # aiomqtt would wait out its timeout
+            self._connected.set_exception(TurnedAwayError(self._closed_on_us()))
+        super()._on_disconnect(*event, **named)
+
+    def _closed_on_us(self) -> str:
+        """TLS 1.3 turns a client away only after its side of the handshake is done."""
+        if not self._address.tls:
+            return "it closed the connection at once; it may want mqtts://, or have this client already"
+        if self._address.credentials.certificate:
+            return "it closed the connection at once; the client certificate may be revoked, or another CA's"
+        return "it closed the connection at once; it may want a client certificate"
+
+    def _reason(self, error: aiomqtt.MqttError) -> str:
+        cause, credentials = error.__context__, self._address.credentials
+        if isinstance(error, aiomqtt.MqttCodeError) and getattr(error.rc, "value", 0) in _LOGIN_REFUSED:
+            if credentials.user or credentials.certificate:
+                return "it refused the login; the credentials may be wrong, revoked, or newer than its rules"
+            return "it refused the login; it needs credentials"
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            if cause.verify_code in _WRONG_NAME:
+                return f"its certificate is not for {self._address.host}; use the name that it was made for"
+            if cause.verify_code in _OUT_OF_DATE:
+                return f"its {cause.verify_message}; check this machine's clock"
+            trusted = credentials.ca or "this system's CAs"
+            return f"its certificate is not trusted by {trusted}: {cause.verify_message}"
+        if isinstance(cause, ssl.SSLError):
+            return f"TLS failed with {cause.reason}; check that it uses TLS, and any client certificate"
+        return str(error)
