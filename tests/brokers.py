@@ -12,7 +12,8 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from feederlens.broker.embedded import IN_FLIGHT, REDELIVERY, nats_server
+from feederlens.broker.embedded import nats_server
+from feederlens.broker.nats_config import nats_settings
 
 KINDS = ("mosquitto", "nats")
 HOST = "127.0.0.1"
@@ -52,8 +53,8 @@ class RealBroker:
                 [program, "-c", self.config], cwd=self.config.parent, stdout=log, stderr=log
             )
         deadline = time.monotonic() + START_S
-        while READY[self.kind] not in (said := self.log.read_text(errors="replace")):
-            assert self.process.poll() is None and time.monotonic() < deadline, self.log.read_text() or said
+        while READY[self.kind] not in self.log.read_text(errors="replace"):
+            assert self.process.poll() is None and time.monotonic() < deadline, self.log.read_text()
             time.sleep(0.02)
 
     def kill(self):
@@ -84,8 +85,17 @@ def real_broker(kind):
             rows = [f"listener {port} {HOST}", "allow_anonymous true", "set_tcp_nodelay true"]
             config.write_text("\n".join([*rows, "persistence true", f"user {getpass.getuser()}", ""]))
         else:
-            mqtt = {"host": HOST, "port": port, "ack_wait": REDELIVERY, "max_ack_pending": IN_FLIGHT}
-            settings = {"server_name": "test", "host": HOST, "port": -1, "jetstream": {"store_dir": folder}}
-            config.write_text(json.dumps(settings | {"mqtt": mqtt}, indent=1))
+            config.write_text(json.dumps(nats_settings(HOST, port, folder), indent=1))
         with RealBroker(kind, config, port).running() as broker:
             yield broker
+
+
+def provisioned_broker(kind, folder):
+    """From what `provision` wrote for a host on loopback. Use its `running()`."""
+    mqtt = json.loads((folder / "broker/nats.conf").read_text())["mqtt"]
+    assert mqtt["host"] == HOST
+    config = folder / "broker" / f"{kind}.conf"
+    if kind == "mosquitto":  # started by root, it would become a user who cannot read the folder
+        text, config = config.read_text(), config.with_name("as-this-user.conf")
+        config.write_text(f"{text}user {getpass.getuser()}\n")
+    return RealBroker(kind, config, mqtt["port"], "mqtts")

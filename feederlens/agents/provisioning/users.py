@@ -1,0 +1,59 @@
+"""Who uses the broker, what each may do there, and the folder that each is given."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from feederlens.agents.access import readable
+from feederlens.agents.publications import ASK
+from feederlens.agents.roles import Roles
+from feederlens.broker.topics import HEAD_AGENT, ROOT, escape, topic
+
+HEAD, OPERATOR, BROKER = "head", "operator", "broker"  # folders
+GATEWAYS = "gateways"
+OPERATOR_LEVEL = "@operator"  # its place in a topic; no id is escaped to this
+# What people may read. Never `readings`, `currents`, `bounds` or `sums`, which show a household's power.
+HEAD_RESULTS = ("model", "edge", "voltages", "answer", "alerts", "envelopes", "csip-aus")
+AGENT_RESULTS = ("status", "intervals", "lines")
+LONGEST_STEM = 40  # characters; a user's name must fit a certificate's 64
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # no folder can have these names on Windows
+
+
+@dataclass(frozen=True)
+class User:
+    folder: str  # also its key in the register
+    publish: tuple[str, ...]  # topic filters
+    subscribe: tuple[str, ...]
+    meter: str | None = None
+
+
+def users(roles: Roles, *, private: bool) -> list[User]:
+    feeder = roles.tree.feeder.name
+
+    def filters(pairs: Iterable[tuple[str | None, str]]) -> tuple[str, ...]:
+        return tuple(topic(feeder, sender, kind) for sender, kind in pairs)
+
+    reads = readable(roles, private=private)
+    results: list[tuple[str | None, str]] = [(HEAD_AGENT, kind) for kind in HEAD_RESULTS]
+    results += [(None, kind) for kind in AGENT_RESULTS]
+    return [
+        User(HEAD, filters([(HEAD_AGENT, "+")]), filters(reads[HEAD_AGENT])),
+        User(OPERATOR, (f"{ROOT}/{escape(feeder)}/{OPERATOR_LEVEL}/{ASK}",), filters(results)),
+        *(User(gateway(meter), filters([(meter, "+")]), filters(reads[meter]), meter) for meter in roles.of),
+    ]
+
+
+def gateway(meter: str) -> str:
+    """A meter's folder. It depends on no other id, and is its own even where file names ignore case."""
+    name = stem(meter)
+    if name != meter or _DEVICES.fullmatch(name):
+        name += f"~{hashlib.sha256(meter.encode()).hexdigest()[:12]}"
+    return f"{GATEWAYS}/{name}"
+
+
+def stem(text: str) -> str:
+    """As much of some text as is safe in a file's name, a user's name and a shell."""
+    return re.sub(r"[^a-z0-9_]+", "-", text.lower())[:LONGEST_STEM].strip("-") or "meter"

@@ -1,0 +1,52 @@
+"""`feederlens provision`"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import feederlens
+from feederlens.cli import options
+from feederlens.cli.terminal import say
+from feederlens.errors import counted, named, quoted
+
+
+@click.command("provision")
+@click.argument("feeder_path", metavar="FEEDER", type=options.FILE)
+@click.option("--out", type=options.FILE, required=True, metavar="DIR", help="A new folder, or the last one.")
+@click.option(
+    "--host",
+    "hosts",
+    multiple=True,
+    metavar="NAME",
+    help="The broker's name or address, as gateways know it. Repeat for more.  [default: localhost]",
+)
+@click.option("--port", type=int, help="The broker's.  [default: 8883]")
+@click.option("--login", type=click.Choice(["password", "certificate"]), help="[default: password]")
+@click.option("--private/--no-private", default=None, help="No household's readings go to the head.")
+@click.option("--relearn/--no-relearn", default=None, help="The agents ignore the file's impedances.")
+@click.option("--renew", multiple=True, metavar="WHO", help="Replace this one's secret.")
+@click.option("--revoke", multiple=True, metavar="WHO", help="Shut this one out, until it is renewed.")
+def command(feeder_path: Path, out: Path, **settings: Any) -> None:
+    """Make each gateway's configuration and credentials, and the broker's rules.
+
+    It prints the folders that changed. Run again, it keeps the secrets and the settings that it had.
+    WHO is a meter's id, its folder, @head, @operator or @broker.
+    """
+    from feederlens.agents.provisioning.provision import provision
+
+    options.keep_inputs([out / "head/feeder.toml", *out.glob("gateways/*/feeder.toml")], [feeder_path])
+    done = provision(feederlens.read_feeder(feeder_path), out, **settings)
+    meters = {folder: f"\tmeter {quoted(meter)}" for meter, folder in done.gateways.items()}
+    for folder in done.changed:
+        click.echo(f"{out / folder}{meters.get(folder, '')}")
+    say(f"{counted(len(done.gateways), 'gateway')} may use {done.url}.")
+    if done.revoked:
+        say(f"Revoked: {named(done.revoked)}.")
+    say(
+        "Copy each folder above to its machine, and restart what runs there: the broker first."
+        if done.changed
+        else "Nothing changed."
+    )
