@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import math
 import sqlite3
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,7 @@ from feederlens.agents.head_learning import Job, Learnt, Schedule, read_sums
 from feederlens.agents.head_models import ModelPoint, model_packets, remember
 from feederlens.agents.health import STALE_STEPS, MeterHealth, Roll
 from feederlens.agents.live import NO_MODEL, LiveVoltages
+from feederlens.agents.live_envelopes import EnvelopeOptions, LiveEnvelopes, Published, voltage_band
 from feederlens.agents.messages import CHANNELS, READINGS_LAYOUT, BadMessageError
 from feederlens.agents.open_ticks import OpenTicks
 from feederlens.agents.publications import (
@@ -75,6 +77,8 @@ class HeadAgent(Agent):
         self._asks = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
         self._refusals = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
         feeder = self.tree.feeder
+        self.band_v = voltage_band(feeder)
+        self._envelopes: LiveEnvelopes | None = None
         self.live = LiveVoltages(feeder, None if len(self._edge.unknowns) else feeder)
         for meter, message in store.sums().items():
             # Those for the feeder as it was are of no use, and their agents will send new ones.
@@ -93,6 +97,15 @@ class HeadAgent(Agent):
     @property
     def alerts(self) -> tuple[Finding, ...]:
         return self._alerts.findings
+
+    @property
+    def envelopes(self) -> Published | None:
+        return self._envelopes.published if self._envelopes else None
+
+    def set_envelopes(self, options: EnvelopeOptions, clock: Callable[[], float] = time.time) -> None:
+        """Publish them from now on."""
+        self.band_v = voltage_band(self.tree.feeder, options.min_voltage_v, options.max_voltage_v)
+        self._envelopes = LiveEnvelopes(self.tree.feeder, options, self.store, clock)
 
     def age_s(self, now: float) -> float:
         """Since a new tick last closed; infinite if none has since the start."""
@@ -123,6 +136,9 @@ class HeadAgent(Agent):
         self.schedule.end(learnt.ticks, now)
         remember(self.history, learnt)
         return self.report()
+
+    def connected(self) -> list[Packet]:
+        return [*super().connected(), *self._envelope_packets(self.envelopes)]
 
     def report(self) -> list[Packet]:
         if self.learnt is None:
@@ -227,10 +243,16 @@ class HeadAgent(Agent):
             self._moved_at, self.step_s = now, self.store.step_s()
         size = max(1, MOST_VALUES // (len(self.tree.feeder.connections) * (1 + len(self.scenarios))))
         sent = [self._voltages(closed[start : start + size]) for start in range(0, len(closed), size)]
+        if self._envelopes:
+            fresh_ms = None if self.stale(now) else self.latest_ms
+            sent += self._envelope_packets(self._envelopes.update(self.live, fresh_ms, self.step_s, now))
         due = self._alerts.roll_call_due(now, grace_s=STALE_STEPS * self.step_s)
         if due and not self.settings.replay and self._alerts.call_roll(self.health(now), now):
             sent.append(self._published(ALERTS, self._alerts.fields()))
         return sent
+
+    def _envelope_packets(self, limits: Published | None) -> list[Packet]:
+        return [self._published(*each) for each in limits.messages().items()] if limits else []
 
     def _voltages(self, time_ms: np.ndarray) -> Packet:
         loading = self.live.loading(self.store, time_ms)

@@ -18,6 +18,7 @@ from feederlens.agents.database import explaining, held, is_damage
 from feederlens.agents.head import HeadAgent
 from feederlens.agents.head_learning import Learnt
 from feederlens.agents.head_models import PRIVATE_NOTE
+from feederlens.agents.live_envelopes import EnvelopeOptions, voltage_band
 from feederlens.agents.meter_service import paced_source, serve_meter
 from feederlens.agents.page import Page
 from feederlens.agents.roles import Roles
@@ -70,6 +71,11 @@ def run_head_agent(
         raise InputError(f"The retention must be whole days, or 0 to keep all, not {retention_days}.")
     if private and (scenarios or envelopes):
         raise InputError("A private head gets no readings, so it can have no --scenarios or --envelopes.")
+    band_v, shaping = voltage_band(feeder, min_voltage_v, max_voltage_v), None
+    if envelopes:
+        shaping = EnvelopeOptions(*band_v, envelopes, head_margin_v, fallback_export_w, fallback_import_w)
+    elif head_margin_v is not None or fallback_export_w or fallback_import_w:
+        raise InputError("A margin or a fallback limit is of no use without --envelopes.")
     roles, address = Roles(tree_to_learn(feeder, relearn=relearn)), broker_address(broker, credentials)
     meter_address = broker_address(broker, meter_credentials) if meter_credentials else address
     access = None if listen == NO_PAGE else read_access(listen or DEFAULT_LISTEN, token_file)
@@ -93,6 +99,9 @@ def run_head_agent(
 
     with held(folder), explaining(folder / FILE_NAME), closing(Store(folder, roles.tree.feeder)) as store:
         agent = HeadAgent(roles, store, settings, scenarios)
+        agent.band_v = band_v
+        if shaping:
+            agent.set_envelopes(shaping)
         if private:
             log.info("%s", PRIVATE_NOTE)
         run_to_end(run(agent))

@@ -1,0 +1,197 @@
+"""What the head says as time passes: the present, the meters' health, envelopes and what-if requests."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from feederlens import Channels, InputError
+from feederlens.agents import monitoring
+from feederlens.agents.agent import Settings
+from feederlens.agents.head import HeadAgent
+from feederlens.agents.live_envelopes import EnvelopeOptions
+from feederlens.agents.messages import Block, Codec
+from feederlens.agents.roles import Roles
+from feederlens.agents.sources import meter_rows
+from feederlens.agents.store import Store
+from feederlens.broker.address import Address
+from feederlens.broker.link import Link
+from feederlens.broker.topics import Packet
+from feederlens.estimation.methods import tree_to_learn
+from tests import reference
+from tests.feeders import START, chain, feeder, in_the_field, line, meter, street
+
+YEAR_2099 = np.datetime64("2099-01-01", "ms") - START
+WALL_S = 1_800_000_000  # 2027-01-15T08:00:00Z
+
+
+class Bench:
+    """A head alone, given readings a minute apart."""
+
+    def __init__(self, of, folder, *, relearn=False, envelopes=None):
+        self.feeder, self.now, self.sent = of, 0.0, []
+        self.roles = Roles(tree_to_learn(of, relearn=relearn))
+        self.head = HeadAgent(self.roles, Store(folder, of), Settings())
+        if envelopes:
+            self.head.set_envelopes(envelopes, lambda: WALL_S + self.now)
+
+    def give(self, name, readings):
+        self.receive(Codec(name, "").pack_block("readings", Block(meter_rows(self.feeder, readings, name))))
+
+    def receive(self, packet):
+        self.sent += self.head.receive(packet, self.now)
+
+    def play(self, readings, *, ahead=(), without=()):
+        for tick in range(len(readings)):
+            now = readings[tick : tick + 1]
+            for name in ahead:
+                self.give(name, replace(now, time=now.time + YEAR_2099))
+            for name in (each for each in self.roles.of if each not in (*ahead, *without)):
+                self.give(name, now)
+            self.wait(60)
+
+    def wait(self, seconds):
+        for _ in range(seconds // 10):
+            self.now += 10
+            self.sent += self.head.advance(self.now)
+
+    def learn(self):
+        self.sent += self.head.adopt(self.head.job(self.now)(), self.now)
+
+    def published(self, kind):
+        return [json.loads(packet.payload) for packet in self.sent if packet.kind == kind]
+
+    def states(self):
+        return {name: each.state for name, each in self.head.health(self.now).items() if each.state != "ok"}
+
+
+def test_a_clock_far_ahead_takes_neither_the_present_nor_the_estimates_window(street_truth, tmp_path):
+    bench = Bench(street(), tmp_path)
+    bench.play(street_truth[:3], ahead=["6"])
+    assert bench.states() == {"6": "clock ahead"}
+    assert bench.head.store.latest_times_ms(2).tolist() == street_truth.time_ms[1:3].tolist()
+
+    again = Bench(street(), tmp_path)  # after a restart, the wrong clock is the only one heard at first
+    again.play(street_truth[3:4], ahead=["6"], without=again.roles.of)
+    assert again.head.latest_ms == street_truth.time_ms[2]
+    again.play(street_truth[4:5], ahead=["6"])
+    assert again.head.latest_ms == street_truth.time_ms[4]
+
+
+def test_the_present_comes_back_once_every_clock_is_put_right(street_truth, tmp_path):
+    bench = Bench(street(), tmp_path)
+    bench.play(street_truth[:2], ahead=bench.roles.of)
+    bench.play(street_truth[2:8])
+    assert (bench.head.latest_ms, bench.states()) == (street_truth.time_ms[7], {})
+
+
+def test_meters_that_are_gone_or_read_nothing_are_named_once_and_taken_back(street_truth, tmp_path, caplog):
+    bench, values = Bench(street(), tmp_path), street_truth.meters.stack()
+    values[:, 0] = np.nan  # the agent of "1" is there, and its meter is not
+    bench.play(street_truth[:1], without=["é5"])
+    bench.receive(Packet("shop", "status", b'{"format": 1, "online": false}'))
+    bench.play(replace(street_truth, meters=Channels.unstack(values))[1:6], without=["é5", "shop", "6"])
+    unwell = {"1": "silent", "shop": "offline", "é5": "unheard", "6": "silent"}
+    assert {each["meter"]: each["state"] for each in bench.published("alerts")[-1]["meters"]} == unwell
+    assert caplog.text.count('Now silent, 2 meters: "1", "6".') == 1
+    bench.play(street_truth[6:7])
+    assert bench.published("alerts")[-1]["meters"] == []
+
+
+def test_live_envelopes_keep_the_band_by_another_solver_until_they_lapse(chain_truth, tmp_path):
+    bench = Bench(chain(), tmp_path, envelopes=EnvelopeOptions(216, 250, head_margin_v=2))
+    bench.play(chain_truth[:2])
+    limits, controls = bench.published("envelopes")[-1], bench.published("csip-aus")[-1]["controls"]
+    assert (limits["time"], limits["valid_until"]) == (["2026-01-05T00:02:00Z"], "2026-01-05T00:07:00Z")
+    assert limits["fallback"] == ""
+    var, head_v = chain_truth.meters.reactive_power_var[1], chain_truth.head.voltage_v[1, 0]
+    power = np.array([-np.array(limits["export_limit_w"][0]), limits["import_limit_w"][0]]) + 1j * var
+    volts = reference.solve(chain(), power, np.array([head_v + 2, head_v - 2])).meters.voltage_v
+    assert 249 < volts[0].max() <= 250 and 216 <= volts[1].min() < 217
+    assert controls["m4"]["interval"] == {"start": 1767571320, "duration": 300}
+    assert controls["m4"]["DERControlBase"]["opModExpLimW"]["value"] == limits["export_limit_w"][0][3]
+
+
+def test_with_stale_data_tighter_limits_come_before_the_last_lapse_and_are_renewed(chain_truth, tmp_path):
+    bench = Bench(chain(), tmp_path, envelopes=EnvelopeOptions(216, 253))
+    bench.play(chain_truth[:2])
+    fresh = bench.published("envelopes")[-1]
+    bench.wait(130)
+    stale = bench.published("envelopes")[-1]
+    assert (stale["fallback"], stale["time"]) == ("no new readings are coming", ["2027-01-15T08:04:10Z"])
+    assert 0 < sum(stale["export_limit_w"][0]) < sum(fresh["export_limit_w"][0])
+    bench.wait(180)
+    assert bench.published("envelopes")[-1]["time"][0] < stale["valid_until"]
+    assert bench.published("envelopes")[-1]["valid_until"] > stale["valid_until"]
+    bench.play(chain_truth[7:8])
+    assert bench.published("envelopes")[-1]["fallback"] == ""
+
+
+def test_with_no_model_the_fixed_limits_stand_but_a_restart_does_not_impose_them(chain_truth, tmp_path):
+    options = EnvelopeOptions(216, 253, fallback_export_w=1500)
+    bench = Bench(chain(), tmp_path, relearn=True, envelopes=options)
+    bench.play(chain_truth[:1])
+    limits = bench.published("envelopes")[-1]
+    assert (limits["export_limit_w"], limits["import_limit_w"]) == ([[1500] * 4], [[0] * 4])
+    assert limits["status"][0][0] == "fallback: a fixed limit, as too little has been learnt"
+
+    again = Bench(chain(), tmp_path, relearn=True, envelopes=options)
+    again.wait(170)
+    assert not again.published("envelopes")
+    again.wait(30)
+    assert again.published("envelopes")[-1]["export_limit_w"] == [[1500] * 4]
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"share": "fair"}, {"fallback_import_w": -1}, {"head_margin_v": 30}, {"min_voltage_v": 0.9}]
+)
+def test_bad_envelope_options_are_refused_before_there_is_a_model(wrong, tmp_path):
+    with pytest.raises(InputError):
+        Bench(chain(), tmp_path, relearn=True, envelopes=replace(EnvelopeOptions(216, 253), **wrong))
+
+
+def test_error_bars_come_on_request_and_hold_the_true_voltage(chain_truth, tmp_path):
+    bench, field = Bench(chain(), tmp_path, relearn=True), in_the_field(chain_truth)
+    for name in bench.roles.of:
+        bench.give(name, field[:479])
+    bench.learn()
+    bench.play(chain_truth[479:480])
+    request = {"add": [{"active_power_w": 2000}]}
+    assert "min_voltage_v" not in bench.head.answer(json.dumps(request).encode())
+    answer = bench.head.answer(json.dumps(request | {"error_bars": True}).encode())
+    last = chain_truth[479:480]
+    power = last.meters.active_power_w + 2000 + 1j * last.meters.reactive_power_var
+    true = reference.solve(chain(), power, last.head.voltage_v).meters.voltage_v
+    low, high = np.array(answer["min_voltage_v"]), np.array(answer["max_voltage_v"])
+    assert ((low < true) & (true < high) & (high - low < 1)).all()
+
+
+def test_a_flood_of_requests_gets_few_answers_and_the_reason(chain_truth, tmp_path):
+    bench = Bench(chain(), tmp_path)
+    bench.play(chain_truth[:1])
+    for number in range(500):
+        bench.receive(Packet("planner", "ask", json.dumps({"id": number}).encode()))
+    answers = bench.published("answer")
+    assert ["voltage_v" in each for each in answers] == [True] * 20 + [False] * 20
+    assert (answers[20]["id"], answers[20]["errors"][0][:27]) == ("20", "there are too many requests")
+    bench.wait(10)
+    bench.receive(Packet("planner", "ask", b"{}"))
+    assert "voltage_v" in bench.published("answer")[-1]
+
+
+def test_metrics_keep_awkward_names_as_text_for_prometheus_own_parser(tmp_path):
+    name = 'a"} 1\nb\\'
+    odd = feeder([line("l1", "sub", "n1", own=0.1)], [meter(name, "n1")], name=name)
+    bench = Bench(odd, tmp_path)
+    bench.play(reference.solve(odd, [[500], [900]], 238))
+    link = Link(Address("127.0.0.1", 1), "", name, [], Packet("", "status", b""))
+    text = monitoring.metrics(bench.head, link, monitoring.Estimates())[2].decode()
+    samples = [each for family in text_string_to_metric_families(text) for each in family.samples]
+    values = {(each.name, *each.labels.values()): each.value for each in samples}
+    assert values["feederlens_meter_tick_timestamp_seconds", name, name] == 1767571260
+    assert values["feederlens_broker_connected", name] == 0
+    assert values["feederlens_readings_stored_total", name] == len(
+        bench.head.store._database.execute("SELECT * FROM reading").fetchall()
+    )
