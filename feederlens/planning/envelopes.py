@@ -68,7 +68,7 @@ class Envelopes:
         self._flexible = np.array([meter.flexible for meter, _ in network.connections])
         factors = np.array([meter.min_power_factor for meter, _ in network.connections], float)
         self._ratio = np.tan(np.arccos(factors))
-        self.notes = list(network.notes)
+        self.notes = network.notes + network.fuse_notes
         if not self._flexible.any():
             self.notes.append(f"No meter of {quoted(model.name)} is flexible, so none gets a limit.")
 
@@ -119,6 +119,9 @@ class Envelopes:
             if broken and (silent := ~self._flexible & np.isnan(read[:, 1])).any():
                 ids = [network.connections[at].meter.id for at in np.flatnonzero(silent)]
                 broken += f", if {named(ids)}, neither flexible nor read, may use the whole fuse"
+            if broken and (head_v[1] > head_v[0]).any():
+                used_v = head_v[:, network.phase]
+                broken += f", if the head may be from {used_v.min():.1f} to {used_v.max():.1f} V"
             if broken:
                 said = [f"{prefix}no safe limit, even with all flexible customers idle: {broken}"] * len(read)
             else:

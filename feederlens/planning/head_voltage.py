@@ -19,7 +19,8 @@ def head_range(network: Network, meters: Floats, head_v: Floats) -> Floats:
     `meters` is (ticks, connections, 3): voltage, active and reactive power. `head_v` is (ticks, 3).
     """
     nominal_v = network.model.nominal_voltage_v
-    head_v = np.where(np.isin(range(3), network.phase), network.plausible(head_v), nominal_v)
+    head_v = network.plausible(head_v)
+    head_v[np.isnan(head_v) & ~np.isin(range(3), network.phase)] = nominal_v
     found = np.stack([head_v, head_v])
     ticks = np.flatnonzero(np.isnan(head_v).any(axis=1))
     if not len(ticks):

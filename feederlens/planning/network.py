@@ -57,8 +57,9 @@ class Network:
         self.fuse_a: Floats = np.nan_to_num(fuses, nan=DEFAULT_LIMIT_A).T  # (2, connections): export, import
 
         self.errors_ohm: Complexes | None = None  # (connections, draws, connections): by the drop's place
-        if any(line.sigma_ohm for line in lines):
-            self.errors_ohm = ErrorBars(model).coupling_errors_ohm.transpose(2, 0, 1).copy()
+        self._bars = ErrorBars(model) if any(line.sigma_ohm for line in lines) else None
+        if self._bars:
+            self.errors_ohm = self._bars.coupling_errors_ohm.transpose(2, 0, 1).copy()
         self.notes = assumption_notes(model, lines)
         if blind := user_ids(line for line in lines if line.origin != "given" and not line.sigma_ohm):
             self.notes.append(
@@ -67,8 +68,9 @@ class Network:
             )
         self.unsure = bool(self.notes)
         self.notes += cut_off_notes(model)
+        self.fuse_notes = []
         if ids := {m.id: None for m, _ in self.connections if None in (m.max_import_a, m.max_export_a)}:
-            self.notes.append(
+            self.fuse_notes.append(
                 f"{DEFAULT_LIMIT_A:g} A stands in for max_import_a or max_export_a at "
                 f"{counted(len(ids), 'meter')}: {named(ids)}. Give their fuses."
             )
@@ -77,6 +79,14 @@ class Network:
         """NaN in place of each voltage that no supplied connection could have."""
         low, high = (share * self.model.nominal_voltage_v for share in PLAUSIBLE)
         return np.where((low <= voltage_v) & (voltage_v <= high), voltage_v, np.nan)
+
+    def sigma_v(self, power_va: Complexes, head_v: Floats) -> Floats:
+        """(ticks, connections): each voltage's standard deviation; zero where the model gives none."""
+        if self._bars is None:
+            return np.zeros(power_va.shape)
+        everyone = np.zeros((len(power_va), len(self.model.connections)), complex)
+        everyone[:, self.columns] = power_va
+        return np.nan_to_num(self._bars.sigma_v(everyone, head_v)[:, self.columns])
 
     def _ratings(self) -> Ratings:
         rows: dict[bytes, tuple[Floats, float, int | None, str]] = {}

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import inf
+
+NEAR = 0.1  # the share by which a feeder's nominal voltage may differ from a standard's
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,14 @@ class Standard:
     outer: tuple[float, float] | None = None  # a band that no mean may leave
     nominal_v: tuple[float, ...] = ()  # the nominal voltages that it speaks of; empty for any
 
-    def band_v(self, nominal_voltage_v: float) -> tuple[float, float]:
-        return round(self.band[0] * nominal_voltage_v, 6), round(self.band[1] * nominal_voltage_v, 6)
+    def base_v(self, nominal_voltage_v: float) -> float:
+        """Its own nominal voltage, if the feeder's is near: a 240 V feeder gets no wider a band in Europe."""
+        nearest = min(self.nominal_v, key=lambda own: abs(own - nominal_voltage_v), default=nominal_voltage_v)
+        return nearest if abs(nearest / nominal_voltage_v - 1) <= NEAR else nominal_voltage_v
+
+    def band_v(self, nominal_voltage_v: float, outer: bool = False) -> tuple[float, float]:
+        low, high = (self.outer or (0, inf)) if outer else self.band
+        return round(low * self.base_v(nominal_voltage_v), 6), round(high * self.base_v(nominal_voltage_v), 6)
 
 
 STANDARDS = {

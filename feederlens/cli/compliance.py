@@ -1,0 +1,44 @@
+"""`feederlens compliance`"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+import feederlens
+from feederlens.cli import options, reading
+from feederlens.cli.terminal import say
+from feederlens.planning.standards import STANDARDS
+
+
+@click.command("compliance")
+@click.argument("model", type=options.FILE)
+@click.argument("readings", type=options.FILE)
+@click.option("--standard", type=click.Choice(list(STANDARDS)), help="[default: en50160]")
+@click.option("--min-voltage", type=float, metavar="V", help="With --max-voltage, a band of your own.")
+@click.option("--max-voltage", type=float, metavar="V")
+@options.table_out
+@reading.options
+def command(
+    model: Path,
+    readings: Path,
+    standard: str | None,
+    min_voltage: float | None,
+    max_voltage: float | None,
+    out: Path | None,
+) -> None:
+    """Judge each connection's ten-minute mean voltages against a standard."""
+    from feederlens.formats.planning_tables import write_compliance
+    from feederlens.planning.compliance import compliance
+
+    rule: str | tuple[float, float] = standard or "en50160"
+    if min_voltage is not None or max_voltage is not None:
+        if min_voltage is None or max_voltage is None or standard:
+            raise click.UsageError("Give either --standard, or both --min-voltage and --max-voltage.")
+        rule = (min_voltage, max_voltage)
+    options.check_output(out, model, readings)
+    feeder = feederlens.read_feeder(model)
+    found = compliance(feeder, reading.read(readings, feeder), rule)
+    write_compliance(out, feeder, found)
+    say(found.summary)

@@ -1,0 +1,64 @@
+"""`feederlens hosting`"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+from click.core import ParameterSource
+
+import feederlens
+from feederlens.cli import options, reading
+from feederlens.cli.terminal import progress, say
+
+
+@click.command("hosting")
+@click.argument("model", type=options.FILE)
+@click.argument("readings", type=options.FILE)
+@click.option("--min-voltage", type=float, required=True, metavar="V", help="The lowest voltage allowed.")
+@click.option("--max-voltage", type=float, required=True, metavar="V", help="The highest voltage allowed.")
+@click.option("--kind", type=click.Choice(["solar", "charging"]), default="solar", help="What is added.")
+@click.option(
+    "--solar-noon",
+    type=float,
+    metavar="HOUR",
+    help="In UTC. Solar follows a clear sky around it.  [default: full power at every tick]",
+)
+@click.option("--size", type=float, metavar="W", help="Place this size at random, with rising uptake.")
+@click.option("--trials", default=100, help="Of random placement, with --size.")
+@options.seed
+@options.table_out
+@reading.options
+def command(
+    model: Path,
+    readings: Path,
+    min_voltage: float,
+    max_voltage: float,
+    kind: str,
+    solar_noon: float | None,
+    size: float | None,
+    trials: int,
+    seed: int,
+    out: Path | None,
+) -> None:
+    """Find how much solar or charging each customer, and the whole feeder, can add."""
+    from feederlens.formats.planning_tables import write_hosting
+    from feederlens.planning.hosting import Hosting, hosting
+    from feederlens.planning.uptake import Uptake, uptake
+
+    source = click.get_current_context().get_parameter_source
+    if size is None and ParameterSource.COMMANDLINE in (source("trials"), source("seed")):
+        raise click.UsageError("Random placement needs --size.")
+    options.check_output(out, model, readings)
+    feeder = feederlens.read_feeder(model)
+    given = feeder, reading.read(readings, feeder), min_voltage, max_voltage
+    found: Hosting | Uptake
+    with progress(f"Adding {kind}", len(feeder.meters) if size is None else trials) as advance:
+        if size is None:
+            found = hosting(*given, kind, solar_noon_h=solar_noon, progress=advance)
+        else:
+            found = uptake(
+                *given, size, kind, solar_noon_h=solar_noon, trials=trials, seed=seed, progress=advance
+            )
+    write_hosting(out, found)
+    say(found.summary)

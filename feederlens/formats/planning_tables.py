@@ -1,0 +1,63 @@
+"""Writing compliance, hosting capacity and reinforcement as tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from feederlens.formats.tables.layout import as_text
+from feederlens.formats.tables.writer import BLOCK_ROWS, write_table
+from feederlens.formats.text import PathLike
+from feederlens.grid.feeder import Feeder
+from feederlens.grid.results import RESULT_DECIMALS
+from feederlens.planning.compliance import Compliance
+from feederlens.planning.hosting import Hosting
+from feederlens.planning.uptake import Uptake
+
+Column = Sequence[str] | np.ndarray
+
+
+def write_compliance(path: PathLike | None, feeder: Feeder, found: Compliance) -> None:
+    """A row for each connection. Like the others here, it goes to standard output if `path` is None."""
+    keys = {
+        "meter": [meter.id for meter, _ in feeder.connections],
+        "phase": [p for _, p in feeder.connections],
+    }
+    judged = {"verdict": found.verdict, "basis": found.basis}
+    write_columns(path, {**keys, **judged, **found.values, "status": found.status})
+
+
+def write_hosting(path: PathLike | None, found: Hosting | Uptake) -> None:
+    """A row for each meter, or for each level of uptake."""
+    if isinstance(found, Uptake):
+        write_columns(path, {**found.values, "status": found.status})
+        return
+    reasons = [
+        alone
+        if np.isnan(found.each_w)
+        else f"alone: {alone}; together: {'own fuse' if less else found.bound_by}"
+        for alone, less in zip(found.alone_bound_by, found.together_w < found.each_w, strict=True)
+    ]
+    watts = {"alone_w": found.alone_w, "together_w": found.together_w}
+    write_columns(path, {"meter": found.meters, **watts, "status": reasons})
+
+
+def write_columns(path: PathLike | None, columns: Mapping[str, Column]) -> None:
+    table = pl.DataFrame([_series(name, column) for name, column in columns.items()])
+    blocks = (
+        block.write_csv(include_header=False, float_precision=RESULT_DECIMALS)
+        for block in table.iter_slices(BLOCK_ROWS)
+    )
+    write_table(path, table.columns, blocks)
+
+
+def _series(name: str, column: Column) -> pl.Series:
+    if isinstance(column, np.ndarray) and column.dtype.kind == "i":
+        return pl.Series(name, column)
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+        # Adding zero turns -0.0 into 0.0.
+        cells = np.where(np.isfinite(column), column.round(RESULT_DECIMALS) + 0.0, np.nan)
+        return pl.Series(name, cells, nan_to_null=True)
+    return pl.Series(name, [as_text(text) or None for text in column], dtype=pl.String)

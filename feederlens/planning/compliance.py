@@ -1,0 +1,204 @@
+"""Each connection against a standard: surely inside, surely outside, or not known."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feederlens.errors import InputError, counted, did_you_mean, named, warn
+from feederlens.grid.arrays import Bools, Floats, Ints
+from feederlens.grid.conductors import supplied
+from feederlens.grid.feeder import Feeder, doubt_notes
+from feederlens.grid.readings import Readings, check_match
+from feederlens.grid.results import CUT_OFF, Statuses
+from feederlens.planning.means import WEEK, Windows
+from feederlens.planning.network import check_band
+from feederlens.planning.standards import STANDARDS, Standard
+from feederlens.voltage.bounds import CONTRADICTION
+from feederlens.voltage.intervals import intervals
+
+INSIDE, OUTSIDE, NOT_KNOWN = "inside", "outside", "not known"
+INTERRUPTION = 0.05  # of nominal: below this there is no supply, which the rules for steady voltage leave out
+
+
+@dataclass(frozen=True, eq=False)
+class Compliance:
+    """Each array is (connections,)."""
+
+    standard: str
+    band_v: tuple[float, float]
+    verdict: Statuses  # "inside", "outside" or "not known"
+    basis: Statuses  # "readings" or "intervals"
+    values: dict[str, Floats]  # by column name; NaN where none exists
+    status: Statuses  # the reason for the verdict
+    summary: str
+
+
+def compliance(
+    model: Feeder, readings: Readings, standard: str | tuple[float, float] = "en50160"
+) -> Compliance:
+    """Judge ten-minute means by one of `STANDARDS`, or by a band in volts that none may leave.
+
+    A voltage that was not read is anywhere in its interval, or anywhere at all if it has none.
+    """
+    check_match(model, readings)
+    if not len(readings):
+        raise InputError("There are no readings to judge.")
+    rule, windows = _rule(standard, model.nominal_voltage_v), Windows(readings)
+    volts = readings.meters.voltage_v
+    volts = np.where(volts > INTERRUPTION * model.nominal_voltage_v, volts, np.nan)
+    low_v, high_v, disputed = _bounds(model, readings, volts)
+    judge = _Judge(rule, model.nominal_voltage_v, windows)
+    low, high, read = windows.whole_mean(low_v), windows.whole_mean(high_v), windows.mean(volts)
+    reports = np.isfinite(read).sum(axis=0) > 0
+
+    outside = judge.breaks(high, low)
+    inside = judge.holds(low, high) & ~windows.coarse
+    # What the figures show: the means of what was read, even of ten minutes with a gap; or else the bounds.
+    least, most = np.where(reports, read, low), np.where(reports, read, high)
+    shown = np.where(np.isfinite(least).any(axis=0), np.isfinite(least).sum(axis=0), np.nan)
+    below, above = (least < judge.band_v[0]).sum(axis=0), (most > judge.band_v[1]).sum(axis=0)
+    step = max(1.0, windows.step_ms / 600_000)
+    values = {
+        "lowest_mean_v": np.fmin.reduce(least),
+        "highest_mean_v": np.fmax.reduce(most),
+        "below_pct": 100 * below / shown,
+        "above_pct": 100 * above / shown,
+        "covered_pct": np.minimum(100 * step * np.isfinite(low).sum(axis=0) / windows.span, 100),
+    }
+
+    accuracy = np.array([meter.voltage_accuracy_pct / 100 for meter, _ in model.connections]) * reports
+    firm = np.where(
+        outside,
+        judge.breaks(high * (1 + accuracy), low * (1 - accuracy)),
+        judge.holds(low * (1 - accuracy), high * (1 + accuracy)),
+    )
+    # A breach that vanishes with the ticks at which the meters disagree may be one meter's spike.
+    agreed = [windows.whole_mean(np.where(disputed, np.nan, each)) for each in (high_v, low_v)]
+    spiky = outside & ~judge.breaks(*agreed)
+    suspect, live = judge.breaks(least, most), supplied(model)
+    status = np.empty(len(live), object)
+    for at in range(len(status)):
+        if outside[at] or inside[at]:
+            status[at] = (
+                (judge.breach(high[:, at], low[:, at]) if outside[at] else "the rule holds in every week")
+                + "; by less than the meter's accuracy" * (not firm[at])
+                + "; only where readings contradict each other, so see `diagnose`" * bool(spiky[at])
+            )
+        elif np.isnan(shown[at]):
+            status[at] = "no voltage was read, and no interval bounds it" if live[at] else CUT_OFF
+        else:
+            sight = _sight(bool(suspect[at]), bool(reports[at]), int(below[at] + above[at]))
+            status[at] = sight + _shortfall(windows, values["covered_pct"][at], bool(reports[at]))
+    verdict = np.where(outside, OUTSIDE, np.where(inside, INSIDE, NOT_KNOWN)).astype(object)
+    basis = np.where(reports, "readings", "intervals").astype(object)
+    summary = _summary(model, rule, judge.band_v, verdict, status)
+    return Compliance(rule.title, judge.band_v, verdict, basis, values, status, summary)
+
+
+class _Judge:
+    """One rule, on (windows, connections) of means. NaN is a mean that could be anything."""
+
+    def __init__(self, rule: Standard, nominal_v: float, windows: Windows) -> None:
+        self._rule, self._windows = rule, windows
+        self.band_v, self._outer_v = rule.band_v(nominal_v), rule.band_v(nominal_v, outer=True)
+
+    def _counts(self, below: Bools, above: Bools) -> list[Ints]:
+        parts = (below, above) if self._rule.each_side else (below | above,)
+        return [self._windows.weekly(part) for part in parts]
+
+    def breaks(self, for_low_v: Floats, for_high_v: Floats) -> Bools:
+        """Whether these means are enough to break it, whatever the others."""
+        counts = self._counts(for_low_v < self.band_v[0], for_high_v > self.band_v[1])
+        beyond = (for_low_v < self._outer_v[0]) | (for_high_v > self._outer_v[1])
+        return np.asarray(beyond.any(axis=0) | (np.max(counts, axis=(0, 1)) > self._rule.allowance * WEEK))
+
+    def holds(self, low_v: Floats, high_v: Floats) -> Bools:
+        """Whether it holds in every week, even if each mean that is not known is outside."""
+        missing = WEEK - self._windows.weekly(np.isfinite(low_v))
+        counts = self._counts(low_v < self.band_v[0], high_v > self.band_v[1])
+        within = (np.array(counts) + missing).max(axis=(0, 1)) <= self._rule.allowance * WEEK
+        whole = (missing.max(axis=0) == 0) | (self._rule.outer is None)
+        return np.asarray(within & whole & ~self.breaks(low_v, high_v) & (self._windows.span >= WEEK))
+
+    def breach(self, for_low_v: Floats, for_high_v: Floats) -> str:
+        counts = {f"above {end:g} V": (for_high_v > end).sum() for end in (self.band_v[1], self._outer_v[1])}
+        counts |= {f"below {end:g} V": (for_low_v < end).sum() for end in (self.band_v[0], self._outer_v[0])}
+        return " and ".join(
+            f"{counted(int(count), 'mean')} {where}" for where, count in counts.items() if count
+        )
+
+
+def _rule(standard: str | tuple[float, float], nominal_v: float) -> Standard:
+    if not isinstance(standard, str):
+        low_v, high_v = standard
+        check_band(low_v, high_v, nominal_v)
+        return Standard("the given band", (low_v / nominal_v, high_v / nominal_v))
+    if standard not in STANDARDS:
+        raise InputError(f"The standard is one of {named(STANDARDS)}.{did_you_mean(standard, STANDARDS)}")
+    rule = STANDARDS[standard]
+    if (base_v := rule.base_v(nominal_v)) not in rule.nominal_v:
+        raise InputError(
+            f"{rule.title} does not speak of {nominal_v:g} V from phase to neutral. Give a band."
+        )
+    if abs(base_v - nominal_v) > 1:
+        warn(f"{rule.title} is applied at its own nominal {base_v:g} V, not at the feeder's {nominal_v:g} V.")
+    return rule
+
+
+def _bounds(model: Feeder, readings: Readings, volts: Floats) -> tuple[Floats, Floats, Bools]:
+    """Each voltage as read, or else its interval; and the ticks at which the intervals contradict."""
+    notes = doubt_notes(model)
+    if not notes and np.isnan(volts[:, supplied(model)]).any():
+        try:
+            found = intervals(model, replace(readings, meters=replace(readings.meters, voltage_v=volts)))
+        except InputError as error:  # a feeder with no impedances, or with a loop
+            notes = [str(error)]
+        else:
+            low, high = (
+                np.where(np.isnan(volts), found.values[f"{end}_voltage_v"], volts) for end in ("min", "max")
+            )
+            return low, high, found.status == CONTRADICTION
+    for note in notes:
+        warn(f"Voltages that were not read are not known. {note}")
+    return volts, volts, np.zeros(volts.shape, bool)
+
+
+def _sight(suspect: bool, reports: bool, strays: int) -> str:
+    if suspect:
+        return "outside by means that have gaps" if reports else "its intervals reach beyond the band"
+    return (
+        f"{counted(strays, 'mean')} {'' if reports else 'perhaps '}outside so far"
+        if strays
+        else "inside so far"
+    )
+
+
+def _shortfall(windows: Windows, covered_pct: float, reports: bool) -> str:
+    if windows.coarse:
+        return f", but readings {windows.step_ms / 60_000:g} minutes apart do not show ten-minute means"
+    if windows.span < WEEK:
+        return f", but the record covers {7 * 24 * windows.span / WEEK:.3g} hours, and a pass takes a week"
+    if covered_pct < 100:
+        return f", but {float(f'{100 - covered_pct:.2g}'):g} % of the means have gaps that nothing bounds"
+    return ", but the intervals in its gaps reach beyond the band" * reports
+
+
+def _summary(
+    model: Feeder, rule: Standard, band_v: tuple[float, float], verdict: Statuses, why: Statuses
+) -> str:
+    counts = Counter(verdict)
+    text = (
+        f"Against {rule.title} ({band_v[0]:g} to {band_v[1]:g} V), of {counted(len(verdict), 'connection')}: "
+        f"{counts[INSIDE]} inside, {counts[OUTSIDE]} outside and {counts[NOT_KNOWN]} not known."
+    )
+    if ids := [
+        meter.id for (meter, _), each in zip(model.connections, verdict, strict=True) if each == OUTSIDE
+    ]:
+        text += f" Outside: {named(ids)}."
+    if counts[NOT_KNOWN]:
+        reason, count = Counter(why[verdict == NOT_KNOWN]).most_common(1)[0]
+        text += f" For {count} of those not known: {reason}."
+    return text

@@ -1,0 +1,72 @@
+"""The recorded period as a loading that the power flow can solve: no gaps, and a voltage at the head."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederlens.errors import InputError, counted, named
+from feederlens.grid.arrays import Bools, Complexes, Floats, Ints, Times, hold_last
+from feederlens.grid.readings import Readings, check_match, time_texts
+from feederlens.planning.head_voltage import head_range
+from feederlens.planning.network import Network
+
+WEEK = np.timedelta64(167, "h")  # from the first tick to the last, if they are up to an hour long
+SPIKE = 0.02  # of nominal: about one step of a tap changer, which does not step straight back
+MOSTLY_READ = 0.5  # the share of its ticks below which a connection's load is a guess
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    time: Times
+    power_va: Complexes  # (ticks, connections), over the network's connections
+    head_v: Floats  # (ticks, 3)
+    head_error_v: Floats  # (ticks, 3): zero where the head was read
+
+    def take(self, ticks: Ints) -> Period:
+        return Period(self.time[ticks], self.power_va[ticks], self.head_v[ticks], self.head_error_v[ticks])
+
+    def when(self, tick: int) -> str:
+        return time_texts(self.time[[tick]])[0]
+
+
+def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], bool]:
+    """The period, notes on what was filled in or left out, and whether some customer's load is a guess."""
+    check_match(network.model, readings)
+    volts, watts, var = np.moveaxis(readings.meters.stack()[:, network.columns], -1, 0)
+    power = hold_last(watts + 1j * np.nan_to_num(var), np.full(watts.shape[1], np.nan))
+    known = np.isfinite(power).sum(axis=1, keepdims=True)
+    power = np.where(np.isnan(power), np.nansum(power, axis=1, keepdims=True) / np.maximum(known, 1), power)
+    filled = np.stack([volts, power.real, power.imag], axis=-1)
+    low_v, high_v = head_range(network, filled, readings.head.voltage_v)
+    usable = np.isfinite(watts).any(axis=1) & np.isfinite(low_v + high_v).all(axis=1)
+    # One or two customers who stand in for the head cannot outvote a spike.
+    inferred = (high_v > low_v).any(axis=1)
+    spikes = usable & inferred & _leaps(np.hstack([low_v, high_v]), SPIKE * network.model.nominal_voltage_v)
+    if not (kept := usable & ~spikes).any():
+        raise InputError("No tick has both a customer's power and a voltage on each phase in use.")
+
+    time, gaps = readings.time[kept], np.isnan(watts[kept])
+    counts = (
+        ((~usable).sum(), "tick", "Left out: {} with no power, or no voltage on a phase in use."),
+        ((inferred & kept).sum(), "tick", "The customers' voltages stand in for the head's at {}."),
+        (spikes.sum(), "tick", "Left out: {} at which a voltage that stands in for the head's has a spike."),
+        (gaps.sum(), "row", "Power is missing in {}. The last reading stands in, or else the others' mean."),
+        ((np.isnan(var[kept]) & ~gaps).sum(), "row", "Reactive power is empty in {}, and taken as zero."),
+    )
+    notes = [text.format(counted(int(count), noun)) for count, noun, text in counts if count]
+    if guessed := [network.connections[at].meter.id for at in np.flatnonzero(gaps.mean(0) > MOSTLY_READ)]:
+        notes.append(f"The load of {named(guessed)} is mostly not read, so these results are unsure.")
+    if time[-1] - time[0] < WEEK:
+        notes.append("The record is shorter than a week, so it may well miss the hardest hours.")
+    period = Period(time, power[kept], (low_v + high_v)[kept] / 2, (high_v - low_v)[kept] / 2)
+    return period, notes, bool(guessed)
+
+
+def _leaps(volts: Floats, size_v: float) -> Bools:
+    """The ticks at which a column leaps away and straight back."""
+    rise, fall = volts[1:-1] - volts[:-2], volts[1:-1] - volts[2:]
+    leaps = np.zeros(len(volts), bool)
+    leaps[1:-1] = ((rise * fall > 0) & (np.minimum(np.abs(rise), np.abs(fall)) > size_v)).any(axis=1)
+    return leaps
