@@ -74,6 +74,7 @@ def run_head_agent(
     band_v, shaping = voltage_band(feeder, min_voltage_v, max_voltage_v), None
     if envelopes:
         shaping = EnvelopeOptions(*band_v, envelopes, head_margin_v, fallback_export_w, fallback_import_w)
+        shaping.margin_v(feeder)  # refused before the state folder is made
     elif head_margin_v is not None or fallback_export_w or fallback_import_w:
         raise InputError("A margin or a fallback limit is of no use without --envelopes.")
     roles, address = Roles(tree_to_learn(feeder, relearn=relearn)), broker_address(broker, credentials)
