@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import TypeAlias
 
 from feederlens.agents import messages as kinds
@@ -17,10 +18,11 @@ Subscription: TypeAlias = tuple[str | None, str]  # a sender, or None for any, a
 def readable(roles: Roles, *, private: bool = False) -> dict[str, list[Subscription]]:
     """For each meter's agent and for `HEAD_AGENT`. Only the head agent's list has None for a sender."""
     found: dict[str, list[Subscription]] = {meter: [] for meter in roles.of}
+    for (sender, kind), readers in askers(roles).items():
+        for reader in readers:
+            found[reader].append((sender, kind))
+            found[sender].append((reader, kinds.want_kind(sender)))
     for meter in roles.of:
-        for (sender, kind), _ in channels(roles, meter):
-            found[meter].append((sender, kind))
-            found[sender].append((meter, kinds.want_kind(sender)))
         found[meter] += [(ward, kinds.HANDOVER) for ward in roles.wards(meter)]
         found[meter] += [(HEAD_AGENT, kinds.IMPEDANCES), (HEAD_AGENT, kinds.advice_kind(meter))]
         found[meter] += [] if private else [(HEAD_AGENT, kinds.stored_kind(meter))]
@@ -29,29 +31,26 @@ def readable(roles: Roles, *, private: bool = False) -> dict[str, list[Subscript
     return {reader: list(dict.fromkeys(each)) for reader, each in found.items()}
 
 
-def usual_streams(roles: Roles, meter: str) -> list[Stream]:
-    """What an agent needs while all others are there."""
-    return [*((each, CURRENTS) for each in roles.informants(meter)), *_adjacent(roles, meter)]
-
-
-def streams(roles: Roles, meter: str) -> list[Stream]:
-    """Those, and what it needs for its standby spans and to do its wards' parts."""
-    found = usual_streams(roles, meter)
-    found += [(each, CURRENTS) for each in roles.informants(meter, standby=True)]
-    for ward in roles.wards(meter):
+def streams(roles: Roles, meter: str, *, standby_spans: bool = True, wards: bool = True) -> list[Stream]:
+    """What an agent needs for its own part, for its standby spans, and to do its wards' parts."""
+    found = [*((each, CURRENTS) for each in roles.informants(meter)), *_adjacent(roles, meter)]
+    if standby_spans:
+        found += [(each, CURRENTS) for each in roles.informants(meter, standby=True)]
+    for ward in roles.wards(meter) if wards else ():
         found += [(ward, CURRENTS), *_adjacent(roles, ward)]
     return list(dict.fromkeys(found))
 
 
-def channels(roles: Roles, meter: str) -> list[tuple[tuple[str, str], Stream]]:
-    """Each sender and kind by which one of those streams may come from another agent, and the stream."""
-    found = []
-    for stream in streams(roles, meter):
-        owner, kind = stream
-        found.append((stream, stream))
-        if owner != meter and (standby := roles.standby(owner)):
-            found.append(((standby, kinds.standby_kind(kind, owner)), stream))
-    return [(channel, stream) for channel, stream in found if channel[0] != meter]
+@lru_cache(maxsize=1)  # all the agents of a fleet ask
+def askers(roles: Roles) -> dict[tuple[str, str], list[str]]:
+    """For each sender and kind by which a stream may go, the other agents that take it."""
+    found: dict[tuple[str, str], list[str]] = {}
+    for meter in roles.of:
+        for owner, kind in streams(roles, meter):
+            for sender, its_kind in ((owner, kind), (roles.standby(owner), kinds.standby_kind(kind, owner))):
+                if sender and meter not in (sender, owner):
+                    found.setdefault((sender, its_kind), []).append(meter)
+    return found
 
 
 def _adjacent(roles: Roles, meter: str) -> list[Stream]:

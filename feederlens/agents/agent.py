@@ -6,11 +6,13 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
-from feederlens.agents.messages import BadMessageError, Codec
+from feederlens.agents.messages import BadMessageError, Codec, OtherFeederError, about_lines
 from feederlens.agents.publications import STATUS, publication
+from feederlens.agents.rates import Rates
 from feederlens.agents.roles import fingerprint
-from feederlens.broker.topics import Packet
+from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.errors import InputError, quoted
 from feederlens.grid.tree import Tree
 
@@ -45,7 +47,10 @@ class Agent(ABC):
         self.settings = settings
         self.dropped = 0
         self._codec = Codec(sender, fingerprint(tree), settings.replay)
-        self._status_told = (0, -math.inf)  # the count of dropped messages, and when
+        self.disagreeing: set[str] = set()  # senders whose last message was about another feeder
+        self._rates = Rates([HEAD_AGENT, tree.feeder.head.meter, *(m.id for m in tree.feeder.meters)])
+        self._told: dict[str, Any] | None = None  # the condition in the last status
+        self._checked = -math.inf
 
     @property
     @abstractmethod
@@ -62,34 +67,67 @@ class Agent(ABC):
     def report(self) -> list[Packet]:
         """All that the agent has learnt, for those who may have missed it."""
 
+    def condition(self) -> dict[str, Any]:
+        """What its status says while it is online. Empty values are left out."""
+        return {"disagrees_with": sorted(sender or "@head" for sender in self.disagreeing)}
+
     def status(self, *, online: bool) -> Packet:
-        fields = {"online": True, "dropped_messages": self.dropped} if online else {"online": False}
+        fields = {"online": True, **self._condition()} if online else {"online": False}
         return publication(self.sender, STATUS, fields, retain=self.settings.retain)
 
     def connected(self) -> list[Packet]:
+        self._told = self._condition()
         return [self.status(online=True), *self.report()]
 
     def receive(self, packet: Packet, now: float) -> list[Packet]:
+        if not self._rates.admit(packet, now):
+            self._drop(packet, "it sends too much")
+            return []
         try:
             sent = self._take(packet, now)
+            if packet.sender in self.disagreeing and about_lines(packet.kind):
+                self.disagreeing.remove(packet.sender)
+                log.info("The feeder file of %s agrees again.", _named(packet.sender))
         except BadMessageError as error:
             sent = []
             self._drop(packet, str(error))
+            if isinstance(error, OtherFeederError) and packet.sender in self._rates:
+                self._disagree(packet.sender)
         return sent + self.advance(now)
 
     def advance(self, now: float) -> list[Packet]:
         """Let time pass."""
         sent = self._work(now)
-        count, when = self._status_told
-        if count != self.dropped and now - when >= STATUS_EVERY_S:
-            self._status_told = self.dropped, now
-            sent.append(self.status(online=True))
+        if now - self._checked >= STATUS_EVERY_S:
+            self._checked = now
+            if (condition := self._condition()) != self._told:
+                self._told = condition
+                sent.append(self.status(online=True))
         return sent
+
+    def _condition(self) -> dict[str, Any]:
+        always = {"dropped_messages": self.dropped, "feeder": self._codec.fingerprint}
+        return always | {key: value for key, value in self.condition().items() if value}
+
+    def _disagree(self, sender: str) -> None:
+        if sender not in self.disagreeing:
+            self.disagreeing.add(sender)
+            log.warning(
+                "This agent and %s disagree about the feeder. Give both the same file, and --relearn or not.",
+                _named(sender),
+            )
 
     def _drop(self, packet: Packet, reason: str) -> None:
         self.dropped += 1
-        if (
-            self.dropped.bit_count() == 1
-        ):  # the 1st, 2nd, 4th and so on, so that a flood does not fill the log
-            source = quoted(packet.sender[:80]) if packet.sender else "the head"
-            log.warning("Dropped %s from %s: %s (%d so far).", packet.kind, source, reason, self.dropped)
+        if self.dropped.bit_count() == 1:  # the 1st, 2nd, 4th and so on: a flood must not fill the log
+            log.warning(
+                "Dropped %s from %s: %s (%d so far).",
+                packet.kind[:80],
+                _named(packet.sender),
+                reason,
+                self.dropped,
+            )
+
+
+def _named(sender: str) -> str:
+    return quoted(sender[:80]) if sender else "the head"

@@ -1,17 +1,25 @@
-"""What one meter agent learns: recursive BCI on the span of each of its connections."""
+"""What one meter agent learns: recursive BCI on the span of each of its connections.
+
+While an anchor's voltage is missing, the connection's standby span takes the ticks. Each span has sums of its
+own, as each pair of meters has its own offset, and no tick enters both.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from feederlens.agents.messages import Rows
-from feederlens.agents.roles import Roles
+from feederlens.agents.access import Stream
+from feederlens.agents.messages import CURRENTS, Rows
+from feederlens.agents.meter_state import StoredSums
+from feederlens.agents.roles import Roles, line_key
 from feederlens.estimation.currents import Flow, side_by_side
 from feederlens.estimation.edge import span_regression
 from feederlens.estimation.model import marked_lines
 from feederlens.estimation.recursive import RecursiveBci, SpanTicks
+from feederlens.estimation.spans import Span
 from feederlens.estimation.sums import SpanSums
 from feederlens.grid.arrays import Complexes, Floats
 from feederlens.grid.feeder import Line
@@ -19,54 +27,125 @@ from feederlens.grid.feeder import Line
 DAY_MS = 86_400_000
 
 
+class _Estimator:
+    def __init__(self, roles: Roles, span: Span) -> None:
+        tree = roles.tree
+        self.bci = RecursiveBci(span_regression(tree, span))
+        self.key, self.anchor, self.phase = (
+            roles.span_key(span),
+            roles.anchor(span),
+            int(tree.phase[span.connection]),
+        )
+        self.lines = span.lines
+        self.carriers = [
+            (roles.keeper[line], roles.of[roles.keeper[line]].lines.index(line)) for line in span.lines
+        ]
+        unknowns = self.bci.regression.unknowns
+        self.unknowns = [
+            f"{line_key(unknowns.lines[at])} {name}"
+            for at, name in zip(unknowns.line, unknowns.name, strict=True)
+        ]
+        self.given = [line_key(line) for line in unknowns.lines if line.known]
+
+    def update(
+        self, currents: Mapping[str, Rows], own_v: Floats, angle_rad: Floats, forgetting: float
+    ) -> None:
+        flows = [
+            Flow(currents[who]["current_a"][:, at], currents[who]["doubt_a2"][:, at])
+            for who, at in self.carriers
+        ]
+        anchor_v = currents[self.anchor]["voltage_v"][:, self.phase]
+        self.bci.update(SpanTicks(side_by_side(flows, len(own_v)), anchor_v, own_v, angle_rad), forgetting)
+
+
 class Learner:
-    def __init__(self, roles: Roles, meter: str, half_life_days: float) -> None:
-        self._roles = roles
-        self._role = roles.of[meter]
-        self._half_life_ms = half_life_days * DAY_MS
-        self._spans = [roles.spans[connection] for connection in self._role.connections]
-        self._estimators = [RecursiveBci(span_regression(roles.tree, span)) for span in self._spans]
-        self._own = [
-            self._spans[0].lines.index(line) for line in self._role.lines
-        ]  # all are in the first span
-        self.keys = [roles.span_key(span) for span in self._spans]
+    def __init__(self, roles: Roles, meter: str, half_life_days: float, *, standby_spans: bool) -> None:
         self.through_ms: int | None = None
+        self._roles, self._role = roles, roles.of[meter]
+        self._half_life_ms = half_life_days * DAY_MS
+        self._usual = [_Estimator(roles, roles.spans[each]) for each in self._role.connections]
+        self._standby = [
+            _Estimator(roles, roles.standby_spans[each]) for each in self._role.connections if standby_spans
+        ]
+        usual = roles.informants(meter)
+        both = dict.fromkeys([*usual, *(roles.informants(meter, standby=True) if standby_spans else ())])
+        self._streams = [[(who, CURRENTS) for who in informants] for informants in (usual, both)]
+        self._adrift = False  # whether an anchor's voltage was missing at the last tick
+        self._choose_lead()
 
-    def restore(self, sums: Mapping[str, SpanSums], through_ms: int | None) -> None:
-        self.through_ms = through_ms
-        for key, estimator in zip(self.keys, self._estimators, strict=True):
-            if key in sums:
-                estimator.restore(sums[key])
+    @property
+    def streams(self) -> list[Stream]:
+        """What it needs for the next ticks."""
+        return self._streams[self._adrift]
 
-    def update(self, currents: Mapping[str, Rows], angle_rad: Floats) -> None:
-        """Learn from some ticks, given the currents messages of the agent's informants for them."""
-        own = currents[self._role.meter]
-        last_ms = int(own["time_ms"][-1])
-        forgetting = 0.5 ** (max(0, last_ms - (self.through_ms or last_ms)) / self._half_life_ms)
-        self.through_ms = last_ms
-        for span, estimator in zip(self._spans, self._estimators, strict=True):
-            if not len(estimator.regression.unknowns):
+    def update(
+        self, rows: Callable[[Stream, NDArray[np.int64]], Rows], time_ms: NDArray[np.int64], angle_rad: Floats
+    ) -> None:
+        """Learn from some ticks. `rows` gives those of any of its `streams`."""
+        currents = {stream[0]: rows(stream, time_ms) for stream in self.streams}
+        times = time_ms.tolist()
+        # A gap counts as a day at most, or one tick from a wrong clock would wipe out all that was learnt.
+        steps = zip([times[0] if self.through_ms is None else self.through_ms, *times], times, strict=False)
+        forgetting = 0.5 ** (sum(min(max(b - a, 0), DAY_MS) for a, b in steps) / self._half_life_ms)
+        self.through_ms, was_adrift, self._adrift = times[-1], self._adrift, False
+        for at, usual in enumerate(self._usual):
+            own_v = currents[self._role.meter]["voltage_v"][:, usual.phase]
+            if usual.unknowns:
+                usual.update(currents, own_v, angle_rad, forgetting)
+            if not self._standby or (standby := self._standby[at]).key == usual.key or not standby.unknowns:
                 continue
-            phase = self._roles.tree.phase[span.connection]
-            flow = side_by_side([self._flow(line, currents) for line in span.lines], len(own))
-            anchor_v = currents[self._roles.anchor(span)]["voltage_v"][:, phase]
-            estimator.update(SpanTicks(flow, anchor_v, own["voltage_v"][:, phase], angle_rad), forgetting)
+            missing = np.isnan(currents[usual.anchor]["voltage_v"][:, usual.phase])
+            self._adrift |= bool(missing[-1])
+            if was_adrift and missing.any():
+                standby.update(currents, np.where(missing, own_v, np.nan), angle_rad, forgetting)
+            else:
+                standby.bci.fade(forgetting)
+        self._choose_lead()
 
-    def _flow(self, line: int, currents: Mapping[str, Rows]) -> Flow:
-        carrier = self._roles.of[self._roles.keeper[line]]
-        rows, at = currents[carrier.meter], carrier.lines.index(line)
-        return Flow(rows["current_a"][:, at], rows["doubt_a2"][:, at])
+    def sums(self) -> tuple[list[SpanSums], list[SpanSums]]:
+        """Of the usual spans, and of the standby spans."""
+        return [each.bci.sums() for each in self._usual], [each.bci.sums() for each in self._standby]
 
-    def sums(self) -> list[SpanSums]:
-        return [estimator.sums() for estimator in self._estimators]
+    def forget(self) -> None:
+        for each in (*self._usual, *self._standby):
+            each.bci.restore(SpanSums.empty(len(each.unknowns)))
+        self._choose_lead()
+
+    def stored(self, sums: Sequence[SpanSums]) -> list[StoredSums]:
+        """Both lists of `sums`, one after the other, with what they mean."""
+        both = zip((*self._usual, *self._standby), sums, strict=True)
+        return [StoredSums(e.key, e.phase, e.unknowns, e.given, each) for e, each in both if each.gram.any()]
+
+    def restore(self, stored: Sequence[StoredSums], through_ms: int | None) -> None:
+        """Go on from stored sums. Those of a changed span still speak for its unchanged lines."""
+        self.through_ms = through_ms
+        left, fresh = {each.span: each for each in stored}, []
+        for each in (*self._usual, *self._standby):
+            if (same := left.pop(each.key, None)) and len(same.unknowns) == len(each.unknowns):
+                each.bci.restore(same.sums)
+            else:
+                fresh.append(each)
+        lines = {line_key(line) for line in self._roles.tree.lines}
+        for each in fresh:
+            gram = SpanSums.empty(len(each.unknowns)).gram
+            for old in [old for old in left.values() if old.phase == each.phase]:
+                if set(left.pop(old.span).given) <= lines:  # or else a wrong impedance has bent the others
+                    gram = gram + old.sums.carried_over(old.unknowns, each.unknowns).gram
+            each.bci.restore(SpanSums(gram))
+        self._choose_lead()
 
     def impedance_ohm(self) -> Complexes:
         """(own lines, 3, 3) as now estimated."""
-        return self._estimators[0].impedance_ohm[self._own] if self._own else np.zeros((0, 3, 3), complex)
+        return self._lead.bci.impedance_ohm[self._own] if self._lead else np.zeros((0, 3, 3), complex)
 
     def own_lines(self) -> list[Line]:
-        if not self._own:
+        if not self._lead:
             return []
-        first = self._estimators[0]
-        lines = marked_lines(first.regression.unknowns, first.fit)
+        lines = marked_lines(self._lead.bci.regression.unknowns, self._lead.bci.fit)
         return [lines[index] for index in self._own]
+
+    def _choose_lead(self) -> None:
+        """All its lines are in both spans of its first connection. The one that has seen more speaks."""
+        firsts = [*self._usual[:1], *self._standby[:1]] if self._role.lines else []
+        self._lead = max(firsts, key=lambda each: each.bci.ticks, default=None)
+        self._own = [self._lead.lines.index(line) for line in self._role.lines] if self._lead else []

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import operator
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any, TypeAlias
 
 import msgpack
@@ -11,16 +16,19 @@ from numpy.typing import NDArray
 
 from feederlens.broker.topics import Packet, escape
 from feederlens.formats.fields import LARGEST
-from feederlens.grid.arrays import Floats
+from feederlens.grid.arrays import Complexes, Floats
 
 VERSION = 1
 MOST_BYTES = 1_000_000  # NATS's own default limit
+MOST_ITEMS = 32  # in a message's map, and in a list in it; nothing nests deeper
 MOST_TICKS = 480  # in one block
 ENVELOPE_BYTES = 1000  # for the topic and the other fields
+_LIST_MARKERS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])  # the first byte of a msgpack array
 LATEST_MS = 253_402_300_800_000  # the year 10000
 
 READINGS, CURRENTS, BOUNDS, SUMS, IMPEDANCES = "readings", "currents", "bounds", "sums", "impedances"
 HANDOVER = "handover"
+_ABOUT_LINES = (CURRENTS, BOUNDS, SUMS, IMPEDANCES, HANDOVER)
 
 Rows: TypeAlias = NDArray[np.void]  # a structured array with a row for each tick
 
@@ -49,6 +57,15 @@ class BadMessageError(Exception):
     """The peer's mistake, never ours: the message is counted and dropped."""
 
 
+class OtherFeederError(BadMessageError):
+    """The peer has another feeder file."""
+
+
+def about_lines(kind: str) -> bool:
+    """Whether it means anything only to an agent with the same feeder. Readings always do."""
+    return kind.partition(":")[0] in _ABOUT_LINES
+
+
 def _layout(**fields: tuple[str, tuple[int, ...]]) -> np.dtype[np.void]:
     return np.dtype([("time_ms", "<i8"), *((name, *form) for name, form in fields.items())])
 
@@ -75,13 +92,27 @@ _FIELDS = {
     "voltage_v": (np.nan, 1e-6, LARGEST),
     "active_power_w": (np.nan, -LARGEST, LARGEST),
     "reactive_power_var": (np.nan, -LARGEST, LARGEST),
-    "current_a": (np.nan, 0, LARGEST),
+    "current_a": (np.nan, -LARGEST, LARGEST),
     "doubt_a2": (0, 0, LARGEST**2),
     "low_v": (-np.inf, -np.inf, LARGEST),
     "high_v": (np.inf, -LARGEST, np.inf),
     "excess_a": (0, 0, LARGEST),
     "angle_rad": (0, -LARGEST, LARGEST),
 }
+
+
+@cache
+def _ranges(layout: np.dtype[np.void]) -> tuple[Floats, Floats, Floats]:
+    """Each of `_FIELDS`' three, for each number in a row after its time."""
+    names = (layout.names or ())[1:]
+    counts = [layout[name].itemsize // 8 for name in names]
+    nothing, least, most = np.repeat([_FIELDS[name] for name in names], counts, axis=0).T.copy()
+    return nothing, least, most
+
+
+def joined(layout: np.dtype[np.void], parts: Sequence[Rows]) -> Rows:
+    """`np.concatenate`, without its slow matching of fields. The result is read-only."""
+    return np.frombuffer(b"".join(part.tobytes() for part in parts), layout)
 
 
 def most_ticks(layout: np.dtype[np.void]) -> int:
@@ -91,10 +122,10 @@ def most_ticks(layout: np.dtype[np.void]) -> int:
 
 def blank(layout: np.dtype[np.void], time_ms: NDArray[np.int64]) -> Rows:
     """Rows that say nothing."""
-    rows = np.empty(len(time_ms), layout)
+    numbers = np.empty((len(time_ms), layout.itemsize // 8), "<f8")
+    numbers[:, 1:] = _ranges(layout)[0]
+    rows: Rows = numbers.view(layout)[:, 0]
     rows["time_ms"] = time_ms
-    for name in (layout.names or ())[1:]:
-        rows[name] = _FIELDS[name][0]
     return rows
 
 
@@ -104,6 +135,10 @@ class Block:
 
     rows: Rows
     after_ms: int | None = None  # None: it has none before
+
+    @cached_property
+    def last_ms(self) -> int:
+        return int(self.rows["time_ms"][-1])
 
 
 @dataclass(frozen=True)
@@ -124,29 +159,47 @@ class Codec:
     def unpack(self, packet: Packet) -> Body:
         if len(packet.payload) > MOST_BYTES:
             raise BadMessageError(f"it is over {MOST_BYTES:,} bytes")
-        try:
-            fields = msgpack.unpackb(packet.payload, max_array_len=64, max_map_len=64, max_ext_len=0)
-        except (ValueError, TypeError, msgpack.UnpackException) as error:
-            raise BadMessageError("it is not msgpack") from error
-        body = Body(fields)
+        body = Body(_shallow_map(packet.payload))
         if body.get("version", int) != VERSION:
             raise BadMessageError("it has another version")
         if body.get("replay", str) != self.replay:
             raise BadMessageError("it belongs to another run")
-        # Readings mean the same whatever the lines are, and must never be lost to a changed file.
-        about_lines = packet.kind in (CURRENTS, BOUNDS, SUMS, IMPEDANCES)
-        if about_lines and body.get("feeder", str) != self.fingerprint:
-            raise BadMessageError("its sender has another feeder file, or only one of the two has --relearn")
+        if about_lines(packet.kind) and body.get("feeder", str) != self.fingerprint:
+            raise OtherFeederError("its sender has another feeder file, or only one of the two has --relearn")
         return body
+
+
+def _shallow_map(payload: bytes) -> dict[str, object]:
+    """Refuses at the first sign of deeper nesting, before anything is built for it."""
+    size = len(payload) + 1
+    unpacker = msgpack.Unpacker(max_buffer_size=size, max_array_len=0, max_map_len=0, max_ext_len=0)
+
+    def few(count: int) -> range:
+        if count > MOST_ITEMS:
+            raise ValueError
+        return range(count)
+
+    def value() -> object:
+        if payload[unpacker.tell()] in _LIST_MARKERS:
+            return [unpacker.unpack() for _ in few(unpacker.read_array_header())]
+        return unpacker.unpack()
+
+    with suppress(ValueError, TypeError, IndexError, msgpack.UnpackException):
+        unpacker.feed(payload)
+        fields = {unpacker.unpack(): value() for _ in few(unpacker.read_map_header())}
+        if unpacker.tell() == len(payload):
+            return fields
+    raise BadMessageError("it is not a msgpack map within the limits of size and nesting")
 
 
 class Body:
     """A message's fields. Each getter raises `BadMessageError` unless it finds what it expects."""
 
-    def __init__(self, fields: object) -> None:
-        if not isinstance(fields, dict):
-            raise BadMessageError("it is not a map")
+    def __init__(self, fields: dict[str, object]) -> None:
         self._fields = fields
+
+    def has(self, key: str) -> bool:
+        return self._fields.get(key) is not None
 
     def get(self, key: str, kind: type) -> Any:
         if type(value := self._fields.get(key)) is not kind:
@@ -163,19 +216,24 @@ class Body:
             raise BadMessageError(f"{key} has the wrong size")
         return np.frombuffer(data, "<f8")
 
+    def complexes(self, key: str, shape: tuple[int, ...]) -> Complexes:
+        """NaN is allowed, for what is not known."""
+        values = self.floats(key, 2 * math.prod(shape))
+        if (np.abs(values) > LARGEST).any():
+            raise BadMessageError(f"{key} is out of range")
+        return np.where(np.isnan(values), np.nan, values).view("<c16").reshape(shape)
+
     def block(self, layout: np.dtype[np.void]) -> Block:
         data = self.get("rows", bytes)
         if len(data) % layout.itemsize or len(data) > MOST_TICKS * layout.itemsize:
             raise BadMessageError("rows has the wrong size")
         rows = np.frombuffer(data, layout)
-        after_ms = None if self._fields.get("after_ms") is None else self.time_ms("after_ms")
-        times = np.concatenate([[-LATEST_MS if after_ms is None else after_ms], rows["time_ms"], [LATEST_MS]])
-        if (times[1:] <= times[:-1]).any():
+        after_ms = self.time_ms("after_ms") if self.has("after_ms") else None
+        times = [-LATEST_MS if after_ms is None else after_ms, *rows["time_ms"].tolist(), LATEST_MS]
+        if any(map(operator.ge, times, times[1:])):
             raise BadMessageError("its times do not rise")
-        for name in (layout.names or ())[1:]:
-            nothing, least, most = _FIELDS[name]
-            with np.errstate(all="ignore"):
-                values = np.abs(rows[name]) if name == "current_a" else rows[name]
-                if ((values < least) | (values > most) | (np.isnan(values) & (nothing == 0))).any():
-                    raise BadMessageError(f"{name} is out of range")
+        values = np.frombuffer(data, "<f8").reshape(len(rows), layout.itemsize // 8)[:, 1:]
+        nothing, least, most = _ranges(layout)
+        if ((values < least) | (values > most) | ((values != values) & (nothing == 0))).any():
+            raise BadMessageError("a value in its rows is out of range")
         return Block(rows, after_ms)

@@ -1,14 +1,20 @@
-"""A meter agent's streams to and from its neighbours. It asks again for what is late, and answers in turn."""
+"""A meter agent's streams to and from its neighbours. It asks again for what is late, and answers in turn.
+
+A stream may come from its owner or from the owner's standby. Each tick is taken once, and the owner's wins.
+"""
 
 from __future__ import annotations
 
 import logging
+import math
+from bisect import bisect_right
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from feederlens.agents import access
+from feederlens.agents.access import Stream
 from feederlens.agents.messages import (
     BOUNDS,
     CURRENTS,
@@ -16,8 +22,10 @@ from feederlens.agents.messages import (
     Body,
     Codec,
     Rows,
+    blank,
     bounds_layout,
     currents_layout,
+    standby_kind,
     want_kind,
 )
 from feederlens.agents.roles import Roles
@@ -25,62 +33,109 @@ from feederlens.agents.streams import History, Inbox
 from feederlens.broker.topics import Packet
 from feederlens.errors import quoted
 
-Stream: TypeAlias = tuple[str, str]  # a sender and a kind
-
 log = logging.getLogger(__name__)
 
 
 class Neighbours:
-    def __init__(self, roles: Roles, meter: str, codec: Codec, patience_s: float) -> None:
-        def layout(sender: str, kind: str) -> np.dtype[np.void]:
-            role = roles.of[sender]
+    def __init__(self, roles: Roles, codec: Codec, patience_s: float, *, standby_spans: bool) -> None:
+        def layout(owner: str, kind: str) -> np.dtype[np.void]:
+            role = roles.of[owner]
             return currents_layout(len(role.lines)) if kind == CURRENTS else bounds_layout(len(role.buses))
 
-        role = roles.of[meter]
-        self._codec = codec
-        self.informants: list[Stream] = [(sender, CURRENTS) for sender in roles.informants(meter)]
-        # The head's meter has no use for bounds, but waiting for them keeps it from running ahead.
-        self.above: list[Stream] = [(role.parent, BOUNDS)] if role.parent else []
-        streams = [
-            *self.informants,
-            *self.above,
-            *((child.meter, CURRENTS) for child in roles.children(meter)),
-        ]
-        self._inboxes = {stream: Inbox(layout(*stream), patience_s) for stream in streams}
-        self._histories = {kind: History(layout(meter, kind)) for kind in (CURRENTS, BOUNDS)}
+        self._meter = meter = codec.sender
+        self._codec, self._want_kind = codec, want_kind(meter)
+        self._askers = access.askers(roles)
+        standbys = math.isfinite(patience_s)  # or else nobody is ever given up on
+        self._inboxes: dict[Stream, list[Inbox]] = {}  # the owner's, and then its standby's
+        for owner, kind in access.streams(roles, meter, standby_spans=standby_spans, wards=standbys):
+            self._inboxes[owner, kind] = [Inbox(owner, kind, layout(owner, kind), patience_s)]
+            if standbys and owner != meter and (standby := roles.standby(owner)):
+                spare = Inbox(standby, standby_kind(kind, owner), layout(owner, kind), patience_s)
+                spare.given_up = True  # nobody waits for a standby before it has spoken
+                self._inboxes[owner, kind].append(spare)
+        self._channels = {(each.sender, each.kind): each for both in self._inboxes.values() for each in both}
+        self._kinds = {
+            (owner, kind): kind if owner == meter else standby_kind(kind, owner)
+            for owner in (meter, *roles.wards(meter))
+            for kind in (CURRENTS, BOUNDS)
+        }
+        # Agents that never give up must get all that they ask for.
+        self._histories = {
+            kind: History(layout(*stream), rationed=standbys) for stream, kind in self._kinds.items()
+        }
         self._wants: list[Packet] = []
-        self.subscriptions: list[tuple[str | None, str]] = [s for s in self._inboxes if s[0] != meter]
-        self.subscriptions.append((None, want_kind(meter)))
+        self.channels = [channel for channel in self._channels if channel[0] != meter]
 
-    def send(self, kind: str, rows: Rows, now: float) -> Packet:
+    @property
+    def silent(self) -> list[str]:
+        """The agents that it has given up on."""
+        return sorted({owner for (owner, _), (own, *_) in self._inboxes.items() if own.given_up})
+
+    def send(self, stream: Stream, rows: Rows, now: float) -> Packet:
+        """Its own stream, or a ward's."""
+        kind = self._kinds[stream]
         block = self._histories[kind].add(rows)
-        if own := self._inboxes.get((self._codec.sender, kind)):
+        if own := self._channels.get((self._meter, kind)):
             own.add(block, now)
         return self._codec.pack_block(kind, block)
 
     def take(self, packet: Packet, body: Body, now: float) -> list[Packet]:
-        if inbox := self._inboxes.get((packet.sender, packet.kind)):
-            inbox.add(body.block(inbox.layout), now)
-            return []
-        if packet.kind != want_kind(self._codec.sender):
-            raise BadMessageError("this agent has no use for it")
-        kind, time_ms = body.get("kind", str), body.time_ms("time_ms")
-        if kind not in self._histories:
-            raise BadMessageError("it wants no known kind")
-        return [self._codec.pack_block(kind, self._histories[kind].since(time_ms))]
-
-    def settled(self, streams: Sequence[Stream], time_ms: NDArray[np.int64], since: float, now: float) -> int:
-        """How many of these ticks need no more waiting for any of these streams."""
-        count = len(time_ms)
-        for sender, kind in streams:
-            inbox = self._inboxes[sender, kind]
+        if packet.sender != self._meter and (inbox := self._channels.get((packet.sender, packet.kind))):
             had_given_up = inbox.given_up
-            count = min(count, ready := inbox.settled(time_ms, since, now))
-            if inbox.given_up and not had_given_up:
-                log.warning("No %s have come from %s. Going on without them.", kind, quoted(sender))
-            if not ready and inbox.should_ask(since, now):
-                self._wants.append(self._codec.pack(want_kind(sender), kind=kind, time_ms=int(time_ms[0])))
+            inbox.add(body.block(inbox.layout), now)
+            if had_given_up and not inbox.given_up and packet.kind in (CURRENTS, BOUNDS):
+                log.info("The %s from %s are back.", packet.kind, quoted(packet.sender))
+                for spare in self._inboxes[packet.sender, packet.kind][1:]:
+                    spare.given_up = True
+            return []
+        if packet.kind != self._want_kind:
+            raise BadMessageError("this agent has no use for it")
+        kind, first_ms, last_ms = body.get("kind", str), body.time_ms("first_ms"), body.time_ms("last_ms")
+        if packet.sender not in self._askers.get((self._meter, kind), ()):
+            raise BadMessageError("it wants what is not meant for it")
+        block = self._histories[kind].answer(packet.sender, first_ms, last_ms, now)
+        return [self._codec.pack_block(kind, block)] if block else []
+
+    def settled(self, streams: Sequence[Stream], times_ms: list[int], since: float, now: float) -> int:
+        """How many of these ticks need no more waiting for any of these streams. The first waits `since`."""
+        count = len(times_ms)
+        for stream in streams:
+            inboxes = self._inboxes[stream]
+            if ready := _arrived(inboxes, times_ms):
+                count = min(count, ready)
+            elif self._awaited(inboxes, times_ms, since, now):
+                count = 0
         return count
+
+    def attended(self, ward: str, times_ms: list[int], since: float, now: float) -> int | None:
+        """How many of these ticks a ward has seen to by itself; None once it is given up on."""
+        own = self._inboxes[ward, CURRENTS][:1]
+        if (ready := _arrived(own, times_ms)) or self._awaited(own, times_ms, since, now):
+            return ready
+        for kind in (CURRENTS, BOUNDS):
+            if spare := self._channels.get((self._meter, self._kinds[ward, kind])):
+                spare.expect()
+        return None
+
+    def _awaited(self, inboxes: list[Inbox], times_ms: list[int], since: float, now: float) -> bool:
+        own, waiting = inboxes[0], False
+        for inbox in inboxes:
+            had_given_up = inbox.given_up
+            if inbox.sender == self._meter:  # its own work ends in good time, whoever else is silent
+                waiting |= inbox.awaited(times_ms[0], now, now)
+            else:
+                waiting |= inbox.awaited(times_ms[0], since, now)
+            if inbox is own and own.given_up and not had_given_up:
+                log.warning("No %s have come from %s. Going on without them.", own.kind, quoted(own.sender))
+        for inbox in inboxes if waiting else ():
+            if (
+                inbox.sender != self._meter
+                and (inbox is own or not inbox.given_up)
+                and inbox.should_ask(len(times_ms), since, now)
+            ):
+                fields = {"kind": inbox.kind, "first_ms": times_ms[0], "last_ms": times_ms[-1]}
+                self._wants.append(self._codec.pack(want_kind(inbox.sender), retain=False, **fields))
+        return waiting
 
     def wants(self) -> list[Packet]:
         """The requests that waiting has given rise to since the last call."""
@@ -88,8 +143,34 @@ class Neighbours:
         return wants
 
     def rows(self, stream: Stream, time_ms: NDArray[np.int64]) -> Rows:
-        return self._inboxes[stream].rows(time_ms)
+        """A row for each of these ticks; blank where none came."""
+        inboxes = self._inboxes[stream]
+        if (rows := inboxes[0].exactly(time_ms)) is None:
+            rows = blank(inboxes[0].layout, time_ms)
+            for inbox in reversed(inboxes):
+                inbox.fill(rows, time_ms)
+        return rows
 
     def forget(self, through_ms: int) -> None:
-        for inbox in self._inboxes.values():
+        for inbox in self._channels.values():
             inbox.forget(through_ms)
+
+    def start_over(self) -> None:
+        """Its own clock was wrong, so those that it gave up on may have been there all along."""
+        for own, *spares in self._inboxes.values():
+            own.expect()
+            for spare in spares:
+                spare.given_up = True
+
+
+def _arrived(inboxes: list[Inbox], times_ms: list[int]) -> int:
+    """How many of the first ticks have come, by either way."""
+    count = 0
+    while count < len(times_ms):
+        before = count
+        for inbox in inboxes:
+            if count < len(times_ms):
+                count = bisect_right(times_ms, inbox.reach_ms(times_ms[count]), count)
+        if count == before:
+            break
+    return count

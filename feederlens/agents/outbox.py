@@ -4,44 +4,115 @@ from __future__ import annotations
 
 import logging
 import math
+from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.agents.messages import MOST_TICKS, Rows
+from feederlens.agents.messages import MOST_TICKS, READINGS_LAYOUT, Rows, joined
+from feederlens.agents.timeline import Timeline
 
-MOST_UNSTORED_TICKS = 7 * 1440  # a week of minutes, under a megabyte
+KEPT_MS = 8 * 86_400_000  # a week and a day to spare; under a megabyte of minutes
+LONGEST_STEP_MS = 3_600_000  # a longer gap counts as this much, or a clock's jump would push all else out
 RESEND_S = (2.0, 60.0)  # the first wait for the head's word, and the longest
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(eq=False)
+class _Batch:
+    """Up to a block of ticks. The head confirms a range, so no tick may ever come between two of these."""
+
+    rows: Rows
+    sent_at: float  # of its first tick
+
+    def __post_init__(self) -> None:
+        times = self.rows["time_ms"]
+        self.first_ms, self.last_ms = int(times[0]), int(times[-1])
+        self.lasts_ms = int(np.minimum(times[1:] - times[:-1], LONGEST_STEP_MS).sum())
+
+
 class Outbox:
-    def __init__(self, rows: Rows) -> None:
-        self.rows = rows
-        self.lost_ticks = 0
-        self._sent_at = np.full(len(rows), -math.inf)
+    def __init__(self, timeline: Timeline, rows: Rows) -> None:
+        self.ticks = self.lost_ticks = 0
+        self.released: list[tuple[int, int]] = []  # ranges that have left, until the disk is told
+        self._timeline = timeline
+        self._batches: deque[_Batch] = deque()
         self._resend_at = -math.inf
         self._wait_s = RESEND_S[0]
+        self.add(rows, -math.inf)
 
-    def add(self, rows: Rows, now: float) -> None:
-        """Keep rows that are being sent for the first time."""
-        lost = max(0, len(self.rows) + len(rows) - MOST_UNSTORED_TICKS)
-        self.rows = np.concatenate([self.rows, rows])[lost:]
-        self._sent_at = np.append(self._sent_at, np.full(len(rows), now))[lost:]
-        self.lost_ticks, before = self.lost_ticks + lost, self.lost_ticks
+    @property
+    def full(self) -> bool:
+        """Whether a source that can wait had better."""
+        return self._lasts_ms() >= KEPT_MS
+
+    def rows(self) -> Rows:
+        return joined(READINGS_LAYOUT, [batch.rows for batch in self._batches])
+
+    def add(self, rows: Rows, now: float) -> list[Rows]:
+        """Keep rows that are being sent for the first time, and give the blocks to send them in."""
+        if now > -math.inf:
+            self._make_room()
+        pieces = self._timeline.pieces(rows)
+        blocks = [each[at : at + MOST_TICKS] for each in pieces for at in range(0, len(each), MOST_TICKS)]
+        for block in blocks:
+            batch, last = _Batch(block, now), self._batches[-1] if self._batches else None
+            if (
+                last
+                and len(last.rows) + len(block) <= MOST_TICKS
+                and self._timeline.joins(last.last_ms, batch.first_ms)
+            ):
+                self._batches[-1] = _Batch(joined(READINGS_LAYOUT, [last.rows, block]), last.sent_at)
+            else:
+                self._batches.append(batch)
+        self.ticks += len(rows)
+        return blocks
+
+    def stored(self, first_ms: int, last_ms: int) -> None:
+        for batch in [
+            each for each in self._batches if each.first_ms <= last_ms and first_ms <= each.last_ms
+        ]:
+            times = batch.rows["time_ms"]
+            self._release(batch, int(times.searchsorted(first_ms)), int(times.searchsorted(last_ms, "right")))
+            self._resend_at, self._wait_s = -math.inf, RESEND_S[0]
+
+    def due(self, now: float) -> Rows | None:
+        """The oldest rows, if it is time to send them again."""
+        if not self._batches or now < max(self._resend_at, self._batches[0].sent_at + RESEND_S[0]):
+            return None
+        self._batches[0].sent_at = now
+        # Once the head is long gone, one tick asks as well as a block, and costs a metered link far less.
+        count = MOST_TICKS if self._wait_s < RESEND_S[1] else 1
+        self._resend_at, self._wait_s = now + self._wait_s, min(1.5 * self._wait_s, RESEND_S[1])
+        return self._batches[0].rows[:count]
+
+    def _lasts_ms(self) -> int:
+        total, before = 0, None
+        for batch in self._batches:
+            total += batch.lasts_ms + (min(abs(batch.first_ms - before), LONGEST_STEP_MS) if before else 0)
+            before = batch.last_ms
+        return total
+
+    def _make_room(self) -> None:
+        before = self.lost_ticks
+        while (over_ms := self._lasts_ms() - KEPT_MS) > 0:
+            oldest = self._batches[0]
+            steps = np.minimum(np.diff(oldest.rows["time_ms"]), LONGEST_STEP_MS)
+            count = int(steps.cumsum().searchsorted(over_ms)) + 1
+            self._release(oldest, 0, count)
+            self.lost_ticks += count
         if self.lost_ticks.bit_length() > before.bit_length():
             log.warning("The head is not storing readings. The oldest %d ticks are lost.", self.lost_ticks)
 
-    def stored(self, first_ms: int, last_ms: int) -> None:
-        left = (self.rows["time_ms"] < first_ms) | (self.rows["time_ms"] > last_ms)
-        if not left.all():
-            self.rows, self._sent_at = self.rows[left], self._sent_at[left]
-            self._resend_at, self._wait_s = -math.inf, RESEND_S[0]
-
-    def due(self, now: float) -> Rows:
-        """The oldest rows, if it is time to send them again."""
-        if not len(self.rows) or now < max(self._resend_at, self._sent_at[0] + RESEND_S[0]):
-            return self.rows[:0]
-        self._sent_at[:MOST_TICKS] = now
-        self._resend_at, self._wait_s = now + self._wait_s, min(1.5 * self._wait_s, RESEND_S[1])
-        return self.rows[:MOST_TICKS]
+    def _release(self, batch: _Batch, start: int, end: int) -> None:
+        if start >= end:
+            return
+        self.ticks -= end - start
+        self.released.append((int(batch.rows["time_ms"][start]), int(batch.rows["time_ms"][end - 1])))
+        at = self._batches.index(batch)
+        if end - start < len(batch.rows):
+            left = joined(READINGS_LAYOUT, [batch.rows[:start], batch.rows[end:]])
+            self._batches[at] = _Batch(left, batch.sent_at)
+        else:
+            del self._batches[at]

@@ -9,14 +9,17 @@ import numpy as np
 from feederlens.agents.messages import CHANNELS, Rows, blank, bounds_layout, currents_layout
 from feederlens.agents.roles import Roles
 from feederlens.estimation.currents import Flow, MeterCurrent, cross_line
-from feederlens.estimation.stand_ins import HeldCurrent
+from feederlens.estimation.stand_ins import HELD_MEMORY_TICKS, HeldCurrent
 from feederlens.grid.arrays import Complexes, Floats
 from feederlens.voltage.bounds import Bounds
 from feederlens.voltage.sectors import Drop, Sectors
 
 
 class Relay:
-    def __init__(self, roles: Roles, meter: str) -> None:
+    def __init__(self, roles: Roles, meter: str, *, vacant: bool = False) -> None:
+        """A `vacant` one is a standby's. It reads nothing, and takes the meter to draw `usual_a`."""
+        self.usual_a: Complexes = np.zeros(3, complex)  # the meter's mean current over about a day
+        self._vacant, self._ticks = vacant, 0
         tree = roles.tree
         self.role = role = roles.of[meter]
         self.children = roles.children(meter)
@@ -54,13 +57,16 @@ class Relay:
         midway = np.zeros(len(read), self.midway_layout)
         midway["time_ms"] = read["time_ms"]
         midway["low_v"][:, 0], midway["high_v"][:, 0] = bounds.low_v, bounds.high_v
-        if (
-            not self.role.connections
-        ):  # the head's meter: its current is no load, and it only lends its voltage
+        if not self.role.connections:  # the head's meter: its current is no load, and it lends its voltage
             sent["low_v"], sent["high_v"] = bounds.low_v, bounds.high_v
             return sent, midway
 
         flow, volts = self._current.flow(values)
+        if self._vacant:
+            flow = Flow(flow.current_a + self.usual_a, flow.doubt_a2)
+        else:
+            self._ticks = min(self._ticks + len(read), HELD_MEMORY_TICKS)
+            self.usual_a += (flow.current_a - self.usual_a).sum(axis=0) / self._ticks
         excess = np.zeros((len(read), 3))
         excess[:, self.phases] = self._sectors.excess_a(values, self._nominal_voltage_v)
         for at, bus in enumerate(self.role.buses):

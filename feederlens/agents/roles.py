@@ -105,14 +105,26 @@ class Roles:
 
 def fingerprint(tree: Tree) -> str:
     """Agents agree on this exactly when their messages about lines mean the same."""
-    connections = [[meter.id, phase] for meter, phase in tree.connections]
+    connections = [
+        [meter.id, phase, *_stated(meter, "min_power_factor", "max_import_a", "max_export_a")]
+        for meter, phase in tree.connections
+    ]
     lines = [_described(line) for line in tree.lines]
     return _digest([tree.feeder.head.meter, lines, tree.parent.tolist(), connections, tree.bus.tolist()])
 
 
+def line_key(line: Line) -> str:
+    """The same for as long as the file describes the same line."""
+    return _digest([*_described(line), line.from_bus, line.to_bus])
+
+
 def _described(line: Line) -> list[object]:
     given = [[f"{cell:.6e}" for cell in row] for row in line.impedance_ohm or ()] if line.known else None
-    return [line.id, line.phases, line.x_over_r, given]
+    return [line.id, line.phases, line.x_over_r, given, *_stated(line, "length_m", "cable")]
+
+
+def _stated(element: object, *names: str) -> list[object]:
+    return [[name, value] for name in names if (value := getattr(element, name)) is not None]
 
 
 def _digest(description: object) -> str:

@@ -4,95 +4,143 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from feederlens.agents.messages import MOST_TICKS, Block, Rows, blank, most_ticks
+from feederlens.agents.messages import MOST_TICKS, Block, Rows, joined, most_ticks
 
 KEPT_TICKS = 2 * MOST_TICKS  # at each end; an agent is never more than a block ahead of one that it waits for
+KEPT_BLOCKS = 64  # at the receiver's end, which can ask again for those that it had no room for
 ASK_EVERY_S = 1.0
+FIRST_ASK_S = 5.0  # gateways close a tick up to a few seconds apart, and asking them costs data
 LONGEST_PATIENCES = 3  # for a sender that answers but does not deliver
-
-
-def _trim(blocks: deque[Block]) -> None:
-    total = sum(len(block.rows) for block in blocks)
-    while total > KEPT_TICKS:
-        total -= len(blocks.popleft().rows)
+FAR_MS = 86_400_000  # a tick this much later comes from a wrong clock, and says nothing of the present
+RESENDS = 4  # rows that one asker may have again for each row sent; a fifth of messages lost needs about one
 
 
 class History:
     """The sender's end: its latest blocks, kept for whoever asks again."""
 
-    def __init__(self, layout: np.dtype[np.void]) -> None:
+    def __init__(self, layout: np.dtype[np.void], *, rationed: bool = True) -> None:
         self.layout = layout
-        self._rows: Rows = np.empty(0, layout)
+        self._rationed = rationed
+        self._blocks: deque[Block] = deque()
+        self._kept = self._sent = 0  # in ticks
+        self._askers: dict[str, tuple[float, int, int]] = {}  # when last answered, its credit, `_sent` then
 
     def add(self, rows: Rows) -> Block:
-        after_ms = int(self._rows["time_ms"][-1]) if len(self._rows) else None
-        self._rows = np.concatenate([self._rows, rows])[-KEPT_TICKS:]
-        return Block(rows, after_ms)
+        after_ms = self._blocks[-1].last_ms if self._blocks else None
+        if after_ms is not None and rows["time_ms"][0] <= after_ms:  # the clock was set back
+            self._blocks, self._kept, after_ms = deque(), 0, None
+        self._blocks.append(block := Block(rows, after_ms))
+        self._kept, self._sent = self._kept + len(rows), self._sent + len(rows)
+        while self._kept - len(self._blocks[0].rows) >= KEPT_TICKS:
+            self._kept -= len(self._blocks.popleft().rows)
+        return block
 
-    def since(self, time_ms: int) -> Block:
-        """A block from that tick on. With nothing to give it is empty, but still a sign of life."""
-        start = int(np.searchsorted(self._rows["time_ms"], time_ms))
-        after_ms = int(self._rows["time_ms"][start - 1]) if start else None
-        return Block(self._rows[start : start + most_ticks(self.layout)], after_ms)
+    def answer(self, asker: str, first_ms: int, last_ms: int, now: float) -> Block | None:
+        """A block that settles those ticks. With nothing to give it is empty, but still a sign of life."""
+        answered, credit, sent = self._askers.get(asker, (-math.inf, RESENDS * KEPT_TICKS, self._sent))
+        if now - answered < ASK_EVERY_S / 2:
+            return None
+        credit = min(credit + RESENDS * (self._sent - sent), RESENDS * KEPT_TICKS)
+        blocks = [block for block in self._blocks if block.last_ms >= first_ms]
+        rows = joined(self.layout, [block.rows for block in blocks])
+        start, end = rows["time_ms"].searchsorted([first_ms, last_ms]).tolist()
+        count = min(max(end - start, 0) + 1, len(rows) - start, most_ticks(self.layout), credit)
+        self._askers[asker] = now, credit - count * self._rationed, self._sent
+        if not count:
+            return Block(rows[:0])
+        whole = blocks[0] is not self._blocks[0]  # before its oldest block, it has nothing more to give
+        after_ms = int(rows["time_ms"][start - 1]) if start else blocks[0].after_ms if whole else None
+        return Block(rows[start : start + count], after_ms)
+
+
+class _Held(NamedTuple):
+    after_ms: int  # it settles the ticks after this one
+    last_ms: int
+    rows: Rows
 
 
 class Inbox:
     """The receiver's end: what has come of one sender's stream, and whether to wait for the rest."""
 
-    def __init__(self, layout: np.dtype[np.void], patience_s: float) -> None:
-        self.layout = layout
+    def __init__(self, sender: str, kind: str, layout: np.dtype[np.void], patience_s: float) -> None:
+        self.sender, self.kind, self.layout = sender, kind, layout
         self.given_up = False  # until it sends rows again
         self._patience_s = patience_s
-        self._blocks: deque[Block] = deque()
+        self._first_ask_s = ASK_EVERY_S if math.isinf(patience_s) else min(FIRST_ASK_S, patience_s / 4)
+        self._blocks: list[_Held] = []
         self._heard = self._asked = self._looked = self._awake = -math.inf
+        self._out_of_step = False  # it was there, but did not deliver: so only timely rows bring it back
+        self._present_ms = 0
 
     def add(self, block: Block, now: float) -> None:
         self._heard = now
         if not len(block.rows):
             return
-        self.given_up = False
+        after_ms = int(block.rows["time_ms"][0]) - FAR_MS
+        held = _Held(
+            after_ms if block.after_ms is None else max(block.after_ms, after_ms), block.last_ms, block.rows
+        )
+        if self._out_of_step and not after_ms < self._present_ms <= held.last_ms:
+            return
+        self.expect()
         if block.after_ms is None:  # it starts anew, so what claimed to be later may be a clock's fault
-            self._blocks = deque(b for b in self._blocks if b.after_ms is not None or _last(b) < _last(block))
-        if not any(b.after_ms == block.after_ms and _last(b) == _last(block) for b in self._blocks):
-            self._blocks.append(block)
-            _trim(self._blocks)
+            self._blocks = [each for each in self._blocks if each.last_ms < held.last_ms]
+        if not any(each[:2] == held[:2] for each in self._blocks):
+            self._blocks = [*self._blocks[1 - KEPT_BLOCKS :], held]
+            while sum(len(each.rows) for each in self._blocks) > KEPT_TICKS:
+                del self._blocks[0]
 
-    def settled(self, time_ms: NDArray[np.int64], since: float, now: float) -> int:
-        """How many of these ticks need no more waiting; the first has waited `since`."""
-        covered = np.zeros(len(time_ms) + 1, bool)
-        for block in self._blocks:
-            start = 0 if block.after_ms is None else time_ms.searchsorted(block.after_ms, "right")
-            covered[start : time_ms.searchsorted(_last(block), "right")] = True
+    def expect(self) -> None:
+        """Wait for it again."""
+        self.given_up = self._out_of_step = False
+
+    def reach_ms(self, time_ms: int) -> int:
+        """The last tick of what has come from this one on; an earlier time if this one has not."""
+        reach_ms = time_ms - 1
+        for after_ms, last_ms, _ in self._blocks:
+            if after_ms < time_ms and last_ms > reach_ms:
+                reach_ms = last_ms
+        return reach_ms
+
+    def awaited(self, time_ms: int, since: float, now: float) -> bool:
+        """Whether to go on waiting for a tick that has not come."""
         if now - self._looked > 2 * ASK_EVERY_S:  # we were cut off or busy, and have not been asking
             self._awake = now
-        self._looked, since = now, max(since, self._awake)
-        if not covered[0]:
-            silent = now - max(since, self._heard) > self._patience_s
-            self.given_up |= silent or now - since > LONGEST_PATIENCES * self._patience_s
-        return len(time_ms) if self.given_up else int(covered.argmin())
+        self._looked, self._present_ms, since = now, time_ms, max(since, self._awake)
+        if not self.given_up:
+            self._out_of_step = now - since > LONGEST_PATIENCES * self._patience_s
+            self.given_up = self._out_of_step or now - max(since, self._heard) > self._patience_s
+        return not self.given_up
 
-    def should_ask(self, since: float, now: float) -> bool:
-        if now - max(since, self._asked) < ASK_EVERY_S:
+    def should_ask(self, ticks: int, since: float, now: float) -> bool:
+        """With several ticks waiting it is behind, and asks sooner."""
+        if (
+            now - since < (self._first_ask_s if ticks == 1 else ASK_EVERY_S)
+            or now - self._asked < ASK_EVERY_S
+        ):
             return False
         self._asked = now
         return True
 
-    def rows(self, time_ms: NDArray[np.int64]) -> Rows:
-        """A row for each of these ticks; blank where none came."""
-        rows = blank(self.layout, time_ms)
+    def fill(self, rows: Rows, time_ms: NDArray[np.int64]) -> None:
+        """Put in the rows that have come for these ticks."""
         for block in self._blocks:
             at = time_ms.searchsorted(block.rows["time_ms"]).clip(max=len(time_ms) - 1)
             wanted = time_ms[at] == block.rows["time_ms"]
             rows[at[wanted]] = block.rows[wanted]
-        return rows
+
+    def exactly(self, time_ms: NDArray[np.int64]) -> Rows | None:
+        """The rows, if one block has just these ticks, as it usually does."""
+        for _, last_ms, rows in self._blocks:
+            if last_ms == time_ms[-1] and rows["time_ms"].tobytes() == time_ms.tobytes():
+                return rows
+        return None
 
     def forget(self, through_ms: int) -> None:
-        self._blocks = deque(block for block in self._blocks if _last(block) > through_ms)
-
-
-def _last(block: Block) -> int:
-    return int(block.rows["time_ms"][-1])
+        if self._blocks:
+            self._blocks = [block for block in self._blocks if block.last_ms > through_ms]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def span_regression(tree: Tree, span: Span) -> SpanRegression:
 
 
 class Edge:
-    """Adds up sums, which go by their connection's index in the tree."""
+    """Adds up sums, which go by their connection's index in the tree, or by its `standby_index`."""
 
     def __init__(self, tree: Tree) -> None:
         self.tree = tree
@@ -36,12 +37,29 @@ class Edge:
         self.spans = spans(tree)
         self.regressions = [span_regression(tree, span) for span in self.spans]
 
+    def standby_index(self, connection: int) -> int:
+        return len(self.spans) + connection
+
+    def regression(self, index: int) -> SpanRegression:
+        return self._span(index)[1]
+
+    def _span(self, index: int) -> tuple[Span, SpanRegression]:
+        if index < len(self.spans):
+            return self.spans[index], self.regressions[index]
+        return self._standbys[index - len(self.spans)]
+
+    @cached_property
+    def _standbys(self) -> list[tuple[Span, SpanRegression]]:
+        return [(span, span_regression(self.tree, span)) for span in spans(self.tree, without=self.spans)]
+
     def fit(self, sums: Mapping[int, SpanSums], start: Fit | None = None) -> Fit:
         """Each span counts by the inverse of its own residual variance."""
         data = Normal.empty(len(self.unknowns))
-        for connection, each in sorted(sums.items()):
-            at = np.flatnonzero(np.isin(self.unknowns.line, self.spans[connection].lines))
-            data.add(each.normal(each.variance(self.regressions[connection].class_variance)), at)
+        for index, each in sorted(sums.items()):
+            if each.ticks:
+                span, regression = self._span(index)
+                at = np.flatnonzero(np.isin(self.unknowns.line, span.lines))
+                data.add(each.normal(each.variance(regression.class_variance)), at)
         return fit(self.unknowns, data, start, rounds=2 if start else ROUNDS)
 
     def estimate(
@@ -53,11 +71,14 @@ class Edge:
     ) -> Estimate:
         poor, idle = [], []
         for connection, regression in enumerate(self.regressions):
-            meter, allowed = self.tree.connections[connection].meter.id, regression.class_variance
-            if connection not in sums or sums[connection].ticks < noise.FEWEST_TICKS:
-                idle += [meter] if len(regression.unknowns) else []
-            elif noise.misfits(np.array(sums[connection].variance(allowed)), np.array(allowed)):
-                poor.append(meter)
+            meter = self.tree.connections[connection].meter.id
+            both = (connection, self.standby_index(connection))
+            used = [index for index in both if index in sums and sums[index].ticks >= noise.FEWEST_TICKS]
+            idle += [meter] if not used and len(regression.unknowns) else []
+            for index in used:
+                allowed = self.regression(index).class_variance
+                if noise.misfits(np.array(sums[index].variance(allowed)), np.array(allowed)):
+                    poor.append(meter)
         if idle:
             notes += (
                 f"There are too few ticks with a voltage at both ends of the span of "

@@ -138,14 +138,24 @@ class RecursiveBci:
 
     def restore(self, sums: SpanSums) -> None:
         """Go on from sums kept earlier."""
-        self._added = round(sums.ticks)
+        # Sums with no ticks of their own were carried over from other spans, and must not fade as rough.
+        self._added = WARM_UP_TICKS if sums.gram.any() and not sums.ticks else round(sums.ticks)
         self._adopt(sums, None)
+
+    @property
+    def ticks(self) -> float:
+        """The weight of those that the estimate rests on."""
+        return self._sums.ticks
+
+    def fade(self, forgetting: float) -> None:
+        """What it has taken in so far keeps this share of its weight."""
+        self._sums = SpanSums(self._sums.gram * forgetting)
 
     def update(self, seen: SpanTicks, forgetting: float = 1.0) -> None:
         """Take in some ticks. What came before them keeps the share `forgetting` of its weight."""
         rows, doubt = self.regression.rows(seen, self.impedance_ohm)
         self._rows, self._doubt = np.vstack([self._rows, rows]), np.append(self._doubt, doubt)
-        self._sums = SpanSums(self._sums.gram * forgetting)
+        self.fade(forgetting)
         if len(self._rows) >= BATCH_TICKS:
             sums, start = self.sums(), self.fit if self._added >= WARM_UP_TICKS else None
             self._added += len(self._rows)

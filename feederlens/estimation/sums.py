@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +45,20 @@ class SpanSums:
     def normal(self, variance: float) -> Normal:
         rows, targets, _ = self._condensed
         return Normal(rows.T @ rows / variance, rows.T @ targets / variance)
+
+    def carried_over(self, old: Sequence[str], new: Sequence[str]) -> SpanSums:
+        """What these sums say of the unknowns that another span shares, whatever the rest may be.
+
+        Both name their spans' unknowns. The result has no ticks, and so says nothing of the offset.
+        """
+        rows, targets, _ = self._condensed
+        shared = np.array([name in new for name in old], bool)
+        kept, others = np.column_stack([rows[:, shared], targets]), rows[:, ~shared]
+        if others.size:
+            kept -= others @ np.linalg.lstsq(others, kept, rcond=None)[0]
+        placed = np.zeros((len(rows), len(new) + 2))
+        placed[:, [*(new.index(name) for name in old if name in new), -1]] = kept
+        return SpanSums(placed.T @ placed)
 
     @cached_property
     def _condensed(self) -> tuple[Floats, Floats, float]:

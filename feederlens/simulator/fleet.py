@@ -44,12 +44,20 @@ REPEAT_S = 2.0  # between repeats of a report that has not arrived
 
 
 class Fleet:
-    def __init__(self, roles: Roles, address: Address, store: Store, scenarios: Sequence[Scenario]) -> None:
+    def __init__(
+        self,
+        roles: Roles,
+        address: Address,
+        store: Store,
+        scenarios: Sequence[Scenario],
+        *,
+        standby_spans: bool,
+    ) -> None:
         settings = Settings(patience_s=math.inf, replay=secrets.token_hex(4))
         self.address = address
         self.feeder = roles.tree.feeder
         self.head = HeadAgent(roles, store, settings, scenarios)
-        self.meters = [MeterAgent(roles, meter, settings) for meter in roles.of]
+        self.meters = [MeterAgent(roles, meter, settings, standby_spans=standby_spans) for meter in roles.of]
         self._head_runner = Runner(self.head, address)
         self._meter_runners = [Runner(agent, address, self._overhear) for agent in self.meters]
         self.runners = [self._head_runner, *self._meter_runners]
@@ -163,9 +171,12 @@ async def _wait(runners: Sequence[Runner], what: str, condition: Callable[[], bo
 
 @asynccontextmanager
 async def running_fleet(
-    roles: Roles, address: Address | None, scenarios: Sequence[Scenario] = ()
+    roles: Roles, address: Address | None, scenarios: Sequence[Scenario] = (), *, standby_spans: bool = False
 ) -> AsyncIterator[Fleet]:
-    """A connected fleet, on the given broker or on one of its own."""
+    """A connected fleet, on the given broker or on one of its own.
+
+    No agent of it can die, so `standby_spans` matter only where an anchor has no voltage for long.
+    """
     with ExitStack() as stack:
         if address is None:
             broker = stack.enter_context(embedded_broker())
@@ -173,7 +184,11 @@ async def running_fleet(
         else:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="feederlens-head-")))
         fleet = Fleet(
-            roles, address, stack.enter_context(closing(Store(folder, roles.tree.feeder))), scenarios
+            roles,
+            address,
+            stack.enter_context(closing(Store(folder, roles.tree.feeder))),
+            scenarios,
+            standby_spans=standby_spans,
         )
         async with alongside(*(runner.run() for runner in fleet.runners)):
             await connect(fleet.runners)

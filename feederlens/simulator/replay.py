@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from feederlens.agents.roles import Roles
 from feederlens.agents.runner import run_to_end
 from feederlens.agents.sources import Pace
@@ -22,6 +24,7 @@ from feederlens.voltage.scenarios import Scenario
 
 # The head estimates after this many ticks, whenever they have grown by this factor, and at the end.
 FIRST_MODEL_TICKS, GROWTH = 256, 8
+UNREAD_SHARE = 0.25  # of a meter's voltages; with fewer missing, standby anchors cost more than they add
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,11 @@ def replay(
     pace = Pace(speed)
     roles = Roles(tree_to_learn(feeder, relearn=relearn))
     address = parse_url(broker) if broker else None
+    unread = np.isnan(readings.meters.voltage_v[:, roles.tree.columns]).mean(axis=0)
+    standby_spans = bool((unread > UNREAD_SHARE).any())
 
     async def run() -> Replay:
-        async with running_fleet(roles, address, scenarios) as fleet:
+        async with running_fleet(roles, address, scenarios, standby_spans=standby_spans) as fleet:
             parts, start, end = [], 0, FIRST_MODEL_TICKS
             while True:
                 parts.append(await fleet.play(readings[start:end], pace, progress))

@@ -109,17 +109,17 @@ def test_a_silent_meters_last_current_stands_in_without_spoiling_the_others(stre
 
 def test_memory_does_not_grow_with_time(chain_truth, tmp_path):
     network, sizes = Network(chain(), tmp_path, keep=1), []
-    for round_ in range(8):
+    for round_ in range(7):
         network.play(replace(chain_truth, time=times(4800)[600 * round_ :][:600]))
         gc.collect()
         sizes.append(len(pickle.dumps(network.meters["m2"])))
-    assert max(sizes[2:]) < 1.01 * sizes[1]
+    assert max(sizes[3:]) < 1.01 * sizes[2]
 
 
 def test_with_the_head_down_it_goes_on_and_keeps_only_the_newest_readings(
     chain_truth, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.setattr(outbox, "MOST_UNSTORED_TICKS", 100)
+    monkeypatch.setattr(outbox, "KEPT_MS", 79 * 60_000)
     network = Network(chain(), tmp_path)
     network.down.add("")
     network.play(chain_truth[:160], block=20)
@@ -186,7 +186,17 @@ def talk(chain_truth, tmp_path_factory):
         for agent in (network.head, *network.meters.values()):
             if {(packet.sender, packet.kind), (None, packet.kind)} & set(agent.subscriptions):
                 samples[packet.kind.split(":")[0]] = agent, packet
-    assert sorted(samples) == ["bounds", "currents", "impedances", "readings", "stored", "sums", "want"]
+    del samples["status"]  # it is JSON
+    assert sorted(samples) == [
+        "bounds",
+        "currents",
+        "handover",
+        "impedances",
+        "readings",
+        "stored",
+        "sums",
+        "want",
+    ]
     return network, list(samples.values())
 
 

@@ -1,0 +1,114 @@
+"""One agent's part in passing ticks on, done by that agent or by its standby.
+
+Each tick takes two steps. When the children's currents are in, its own go upstream. When the parent's bounds
+are in, they go on down, and the meter's interval is published.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederlens.agents import messages as kinds
+from feederlens.agents.access import Stream
+from feederlens.agents.known_lines import KnownLines
+from feederlens.agents.messages import BOUNDS, CURRENTS, READINGS_LAYOUT, Rows, joined
+from feederlens.agents.neighbours import Neighbours
+from feederlens.agents.publications import INTERVALS, publication, table_axes, table_values
+from feederlens.agents.relay import Relay
+from feederlens.agents.roles import Roles
+from feederlens.broker.topics import Packet
+from feederlens.grid.arrays import Complexes, Floats
+from feederlens.grid.results import Results
+from feederlens.voltage.bounds import Bounds, reported
+
+MOST_WAITING_TICKS = 720  # half a day of minutes, and well within what the neighbours keep for it
+DOUBTED = "the head has doubts about the model behind this"
+
+
+class Finished(NamedTuple):
+    time_ms: NDArray[np.int64]
+    angle_rad: Floats  # (ticks, 3), at the meter
+    packets: list[Packet]
+
+
+class Post:
+    def __init__(
+        self, roles: Roles, meter: str, agent: str, neighbours: Neighbours, lines: KnownLines
+    ) -> None:
+        self.role = role = roles.of[meter]
+        self.relay = Relay(roles, meter, vacant=agent != meter)
+        self.times_ms: list[int] = []  # of the ticks that wait, those before their second step first
+        self._since: list[float] = []
+        self._agent, self._neighbours, self._lines = agent, neighbours, lines
+        self._connections = [roles.tree.connections[index] for index in role.connections]
+        self._intervals_kind = INTERVALS if agent == meter else kinds.standby_kind(INTERVALS, meter)
+        self._below: list[Stream] = [(child.meter, CURRENTS) for child in self.relay.children]
+        # The head's meter has no use for bounds, but waiting for them keeps it from running ahead.
+        self._above: list[Stream] = [(role.parent, BOUNDS)] if role.parent else []
+        self._to_send: Rows = np.empty(0, READINGS_LAYOUT)
+        self._to_finish: Rows = np.empty(0, self.relay.midway_layout)
+        self._step_ticks = kinds.most_ticks(kinds.currents_layout(len(role.lines)))
+
+    def add(self, rows: Rows, now: float) -> int:
+        """Queue some ticks, and count the oldest that had to make room."""
+        self._to_send = joined(READINGS_LAYOUT, [self._to_send, rows])
+        self.times_ms += rows["time_ms"].tolist()
+        self._since += [now] * len(rows)
+        self.skip(skipped := max(0, len(self.times_ms) - MOST_WAITING_TICKS))
+        return skipped
+
+    def skip(self, count: int) -> None:
+        """Take the oldest ticks off the queue."""
+        self._to_send = self._to_send[max(0, count - len(self._to_finish)) :]
+        self._to_finish = self._to_finish[count:]
+        del self.times_ms[:count], self._since[:count]
+
+    def first_step(self, impedance_ohm: Callable[[], Complexes], now: float) -> Packet | None:
+        """The currents of the ticks that are ready. The impedances are those of its lines."""
+        start, neighbours = len(self._to_finish), self._neighbours
+        waiting_ms = self.times_ms[start : start + self._step_ticks]
+        if not waiting_ms or not (
+            count := neighbours.settled(self._below, waiting_ms, self._since[start], now)
+        ):
+            return None
+        read, self._to_send = self._to_send[:count], self._to_send[count:]
+        below = {stream[0]: neighbours.rows(stream, read["time_ms"]) for stream in self._below}
+        currents, midway = self.relay.up(read, below, impedance_ohm(), self._lines.drops(self.role))
+        self._since[start : start + count] = [now] * count  # the second step's patience starts here
+        self._to_finish = joined(midway.dtype, [self._to_finish, midway])
+        return neighbours.send((self.role.meter, CURRENTS), currents, now)
+
+    def second_step(self, also: Sequence[Stream], now: float) -> Finished | None:
+        """Finish the ticks for which the parent's bounds and those other streams are in."""
+        neighbours, waiting_ms = (
+            self._neighbours,
+            self.times_ms[: min(len(self._to_finish), self._step_ticks)],
+        )
+        if not waiting_ms or not (
+            count := neighbours.settled([*also, *self._above], waiting_ms, self._since[0], now)
+        ):
+            return None
+        midway = self._to_finish[:count]
+        time_ms = np.ascontiguousarray(midway["time_ms"])
+        self.skip(count)
+        if not self.role.connections:
+            return Finished(time_ms, np.zeros((count, 3)), [])
+        above = neighbours.rows(self._above[0], time_ms) if self._above else None
+        passed_on, bounds, angle = self.relay.down(midway, above, self._lines.drops(self.role))
+        sent = [neighbours.send((self.role.meter, BOUNDS), passed_on, now)] if self._below else []
+        return Finished(time_ms, angle, [*sent, self._intervals(time_ms, bounds)])
+
+    def _intervals(self, time_ms: NDArray[np.int64], bounds: Bounds) -> Packet:
+        phases = self.relay.phases
+        low, high, status = reported(bounds.low_v[:, phases], bounds.high_v[:, phases])
+        if self._lines.doubted:
+            status[np.isfinite(low)] = DOUBTED
+        results = Results(
+            time_ms.astype("datetime64[ms]"), {"min_voltage_v": low, "max_voltage_v": high}, status
+        )
+        fields = table_axes(results, self._connections) | table_values(results)
+        return publication(self._agent, self._intervals_kind, fields, retain=False)
