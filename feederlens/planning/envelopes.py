@@ -72,6 +72,18 @@ class Envelopes:
         if not self._flexible.any():
             self.notes.append(f"No meter of {quoted(model.name)} is flexible, so none gets a limit.")
 
+    def for_model(self, model: Feeder) -> Envelopes:
+        """The same settings for a newer model of the feeder, with the head's voltages seen so far."""
+        engine = Envelopes(
+            model,
+            *self._band_v,
+            share=self._share,
+            head_margin_v=self._margin_v,
+            head_range_v=self._head_range_v,
+        )
+        engine._seen_v.extend(self._seen_v)
+        return engine
+
     def limits(self, meters: ArrayLike, head_voltage_v: ArrayLike) -> Limits:
         """From (connections, 3) of voltage, active and reactive power, and the head's (3,). NaN is unread."""
         network = self._network

@@ -199,7 +199,7 @@ def test_stale_data_fall_back_to_limits_that_hold_for_a_range_of_the_head_and_sa
     fresh = engine.limits(tick(model), HEAD_V)
     stale = engine.limits(np.full((9, 3), np.nan), np.full(3, np.nan))
     assert stale.fallback and stale.status[0].startswith("fallback; export:")
-    assert (stale.export_limit_w == engine.fallback().export_limit_w).all()
+    assert (stale.export_limit_w == engine.for_model(model).fallback().export_limit_w).all()
     assert 0 < stale.export_limit_w.sum() < fresh.export_limit_w.sum()
     for head_v, lag in ((HEAD_V + 4.6, 0.48j), (HEAD_V - 4.6, -0.48j)):
         volts = solved(model, uses(stale, 0) * (1 + lag), head_v).meters.voltage_v
