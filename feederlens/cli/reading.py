@@ -9,11 +9,33 @@ from typing import Any, TypeVar
 import click
 
 import feederlens
+from feederlens.cli.options import FILE
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _KEY = "feederlens.reading"
 
-_OPTIONS: tuple[tuple[tuple[str, ...], dict[str, Any]], ...] = ()
+
+def _choice(*choices: str) -> click.Choice[str]:
+    return click.Choice(choices, case_sensitive=False)
+
+
+_OPTIONS: tuple[tuple[tuple[str, ...], dict[str, Any]], ...] = (
+    (("--mapping",), {"type": FILE, "metavar": "TOML", "help": "Says what the table's columns and ids are."}),
+    (("--timezone",), {"metavar": "ZONE", "help": "Of local times, such as Europe/London.  [default: UTC]"}),
+    (("--dates",), {"type": _choice("day-first", "month-first"), "help": "For dates such as 01/02/2026."}),
+    (("--stamps",), {"type": _choice("start", "end"), "help": "Which end of its interval a time is."}),
+    (
+        ("--step", "step_s"),
+        {
+            "type": click.IntRange(min=0),
+            "metavar": "SECONDS",
+            "help": "Take means over this long; 0 keeps each reading's own time.  [default: by the table]",
+        },
+    ),
+    (("--power-unit",), {"type": _choice("W", "kW"), "help": "For columns whose names have no unit."}),
+    (("--encoding",), {"metavar": "NAME", "help": "Of a file that is not Unicode, such as cp1250."}),
+    (("--conflicts",), {"type": _choice("first", "last", "drop"), "help": "Of two readings for one time."}),
+)
 
 
 def options(command: _Command) -> _Command:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import io
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +16,8 @@ from feederlens.errors import FeederlensError, InputError, warn
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+BLOCK_BYTES = 8 << 20  # read at a time: few enough calls, and little beside the arrays of a large table
+
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,43 +25,64 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _END_OF_DOS_FILE = "\x1a"
 _AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_text(path: PathLike) -> str:
     """A file's text, with no byte-order mark and with \\n for every line end."""
+    with opened(path) as file:
+        return "".join(text_blocks(file, path))
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[io.BufferedReader]:
     try:
-        data = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            yield file
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    try:
-        text = _decode(data, path)
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not text: byte {error.start} is no {error.encoding}.") from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file.")
-    text = text.lstrip("\ufeff").rstrip(_END_OF_DOS_FILE)
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
 
 
-def _decode(data: bytes, path: PathLike) -> str:
+def text_blocks(
+    file: io.BufferedIOBase, path: object, encoding: str | None = None, *, advice: str = "Save it as UTF-8."
+) -> Iterator[str]:
+    """The text of `read_text` a piece at a time. `encoding` serves where the bytes do not show theirs."""
+    data = file.read(BLOCK_BYTES)
+    known = _shown_encoding(data) or encoding
+    decoder = codecs.getincrementaldecoder(known or "utf-8")("strict" if known else "surrogateescape")
+    line_ends = io.IncrementalNewlineDecoder(None, translate=True)
+    done, rows, warned = 0, 1, False
+    while data:
+        following = file.read(BLOCK_BYTES)
+        try:
+            text = line_ends.decode(decoder.decode(data, not following), not following)
+        except UnicodeError as error:
+            byte = done + getattr(error, "start", 0)
+            raise InputError(f"{path} is not text: byte {byte} is no {known}.") from None
+        if "\0" in text:
+            raise InputError(f"{path} is not a text file.")
+        if not text.isascii() and (stray := _UNDECODED.search(text)):
+            if not warned:
+                row = rows + text.count("\n", 0, stray.start())
+                warn(f"{path}:{row} is not UTF-8, so it was read as Windows-1252. {advice}")
+            # Byte by byte, so that one pasted word does not garble a file that is otherwise UTF-8.
+            text, warned = text.translate(_AS_WINDOWS_1252), True
+        text = text if done else text.lstrip("\ufeff")
+        yield text if following else text.rstrip(_END_OF_DOS_FILE)
+        done, rows, data = done + len(data), rows + text.count("\n"), following
+
+
+def _shown_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return encoding
     start = data[:200]
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if start[offset::2].count(0) > len(start) / 4 and not start[1 - offset :: 2].count(0):
-            return data.decode(encoding)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError as error:
-        # Byte by byte, so that one pasted word does not garble a file that is otherwise UTF-8.
-        text = data.decode("utf-8", "surrogateescape").translate(_AS_WINDOWS_1252)
-        if "\0" not in text:
-            row = data.count(b"\n", 0, error.start) + 1
-            warn(f"{path}:{row} is not UTF-8, so it was read as Windows-1252. Save it as UTF-8.")
-        return text
+            return encoding
+    return None
 
 
 def check_writable(path: PathLike) -> None:

@@ -106,7 +106,7 @@ def test_a_file_reads_alike_however_it_was_saved(read, way):
     ("content", "warning"),
     [
         (CLEAN.encode("cp1252"), "r.csv:4 is not UTF-8"),
-        (CLEAN.replace("Z", ""), "no zone were taken as UTC, in 5 rows"),
+        (CLEAN.replace("Z", ""), "no zone.*taken as UTC.*--timezone"),
         (CLEAN.replace("2026-01-15T", "15/01/2026 ").replace("Z", ""), "no zone"),
         (CLEAN.replace(",,", ",0.0,"), "0 V was taken as no reading, in 1 row. The first is row 5"),
         (CLEAN.replace(",007", ",7"), 'leading zeros were taken as "007"'),
@@ -148,11 +148,10 @@ def test_one_plain_date_settles_the_order_of_the_others(read):
     "text",
     [
         "",
-        "46027.5",
-        "1767571200",
+        "4602.5",
+        "17675712000",
         "2026-02-30T00:00:00Z",
         "2026-01-05T24:30Z",
-        "05/01/26 00:00",
         "0001-01-01",
     ],
 )
@@ -169,7 +168,7 @@ def test_every_problem_is_listed_with_its_true_row(problems):
         f"{T},Café,,230,1,1": 'phase: meter "Café" needs a phase',
         f"{T},head,,230,1,1": 'phase: meter "head" needs a phase',
         f"{T},head,b,23O,,": 'voltage_v: "23O" is not a number.',
-        f"{T},head,b,,inf,": 'active_power_w: "inf" is not a number.',
+        f"{T},head,b,,inf,": 'active_power_w: "inf" is too large.',
         f"{T},head,b,,,1e99": 'reactive_power_var: "1e99" is too large.',
         f"{T},head,b,-230,,": 'voltage_v: "-230" is negative.',
         "noon,head,b,230,,": 'time: "noon" is not a date',
@@ -194,16 +193,13 @@ def test_a_long_row_does_not_hide_a_short_one(problems, long, order):
 @pytest.mark.parametrize(
     ("content", "problem"),
     [
-        ("", "1: the file is empty"),
+        ("", "1: there is no header"),
         (BODY, "1: there is no header"),
         (HEADER + "\n,,,,,\n", "1: there are no rows of data"),
-        (each_row(lambda cells: cells[:5]), "1: there is no column reactive_power_var. .*cells may be empty"),
-        (
-            CLEAN.replace("r_w", "r_kW"),
-            '1: there is no column active_power_w. "active_power_kW" is in another unit',
-        ),
-        (each_row(lambda cells: [*cells, cells[3]]), "1: there are two columns voltage_v"),
-        (f"time,house-7,Café,007\n{T},230,231,232", "1: .*wide table"),
+        (each_row(lambda cells: cells[:3]), "1: there is no column of readings"),
+        (each_row(lambda cells: cells[1:]), "1: there is no column of times"),
+        (each_row(lambda cells: [*cells, cells[3]]), "1: there are two columns of voltage"),
+        (f"time,house-7,Café,007\n{T},230,231,232", "1: .*nothing says what they hold"),
         (f"{HEADER}{T},007,c,238,9,1200,", "2: the row has 7 cells"),
         (f'{HEADER}{T},007,c,230,"1,234",', '2: active_power_w: "1,234" could be a fraction or thousands'),
         (f"{HEADER}{T},007,c,230,1.234,".replace(",", ";"), '2: active_power_w: "1.234" could be a fraction'),
@@ -222,12 +218,6 @@ def test_a_refusal_names_its_cause(problems, content, problem):
     assert re.match(problem, problems(content)[-1])
 
 
-@pytest.mark.parametrize(("start", "kind"), [(b"PAR1\0", "Parquet"), (b"PK\x03\x04\0", "workbook")])
-def test_another_format_is_refused_by_name(read, start, kind):
-    with pytest.raises(InputError, match=f"{kind}.*Save the table as CSV"):
-        read(start)
-
-
 def test_an_absent_file_is_bad_input(tmp_path):
     with pytest.raises(InputError, match="cannot be read"):
         read_readings(tmp_path / "absent.csv", FEEDER)
@@ -242,7 +232,7 @@ def test_letter_case_decides_between_ids_that_differ_only_by_it(read, problems):
 def test_a_big_bad_file_gives_a_short_message(problems):
     found = problems(HEADER + "".join(f"{T},nobody,a,x{at},,\n" for at in range(5000)))
     assert len(found) == 12
-    assert found[0].endswith("Likewise in 4,999 more rows: 3, 4, 5, 6, 7 and on.")
+    assert found[1].endswith("Likewise in 4,999 more rows: 3, 4, 5, 6, 7 and on.")
     assert found[-1].startswith('12: voltage_v: "x10"')
     assert "4,989 other values" in found[-1]
 
@@ -253,37 +243,14 @@ def timed(seconds, cells="230,500,100"):
     return HEADER + "".join(f"{start + s}Z,{who},{cells}\n" for who, each in seconds.items() for s in each)
 
 
-def staggered(by_s):
-    return {who: range(at * by_s, 9000, 900) for at, who in enumerate(["head,a", "house-7,b", "007,c"])}
-
-
-def test_clocks_that_are_seconds_apart_are_refused(problems):
-    assert re.match(r"12: time: .*not aligned.*every 900 s.*00:00:02Z", problems(timed(staggered(2)))[0])
-
-
-def test_meters_that_take_turns_give_a_warning_but_a_scenario_may(read):
-    with pytest.warns(FeederlensWarning, match="not aligned"):
-        read(timed(staggered(300)))
-    assert len(read(timed(staggered(300), ",500,"))) == 30
-
-
-def test_one_meter_off_the_others_times_is_named(read):
-    with pytest.warns(FeederlensWarning, match='no other meter has a reading at any time of "head"'):
-        read(timed(staggered(0) | {"head,a": range(2, 9000, 900)}))
-
-
-def test_a_fast_head_is_not_taken_for_a_bad_clock(read):
-    assert len(read(timed(staggered(0) | {"head,a": range(0, 9000, 10)}))) == 900
-
-
 def test_a_small_file_cannot_ask_for_vast_arrays(read):
     feeder = replace(FEEDER, meters=tuple(Meter(f"m{at}", "pole", "a") for at in range(8000)))
-    with pytest.raises(InputError, match="8,000 distinct times in only 8,000 rows"):
+    with pytest.raises(InputError, match="8,000 ticks from 8,000 readings"):
         read(timed({f"m{at},a": [at] for at in range(8000)}), feeder)
 
 
 def test_a_spike_is_kept_with_a_warning(read):
-    with pytest.warns(FeederlensWarning, match="1 voltage far from the nominal.*6553.5 V, in row 4"):
+    with pytest.warns(FeederlensWarning, match="far from the nominal.*in 1 row.*6553.5 V, in row 4"):
         readings = read(timed({"007,c": [0, 60]}) + f"{T},007,c,6553.5,,")
     assert_array_equal(readings.meters.voltage_v[:, 3], [230, 230, 6553.5])
 

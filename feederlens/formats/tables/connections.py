@@ -1,20 +1,24 @@
-"""Matching each row's meter and phase to a column of the readings."""
+"""Matching a table's meters and phases to the columns of the readings."""
 
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Iterable
-
-import polars as pl
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
 
 from feederlens.errors import did_you_mean, named, quoted
 from feederlens.formats.fields import shown
+from feederlens.formats.tables.form import Form
 from feederlens.formats.tables.layout import as_text
 from feederlens.formats.tables.problems import Problems
 from feederlens.grid.feeder import PHASES, Feeder
 
 _PHASE_NAMES = {
-    name: phase for at, phase in enumerate(PHASES, 1) for name in (phase, f"l{at}", f"{at}", f"{at}.0")
+    name: phase
+    for at, (phase, *others) in enumerate(
+        (("a", "r", "red"), ("b", "s", "y", "yellow"), ("c", "t", "blue")), 1
+    )
+    for name in (phase, *others, f"l{at}", f"{at}", f"{at}.0", f"{phase}n", f"l{at}n")
 }
 
 
@@ -24,65 +28,91 @@ def table_columns(feeder: Feeder) -> list[tuple[str, str]]:
     return head + [(meter.id, phase) for meter, phase in feeder.connections]
 
 
-def parse_connections(frame: pl.DataFrame, feeder: Feeder, problems: Problems) -> pl.Series:
-    """Each row's place in `table_columns`, null where it has none."""
+def match_connections(
+    pairs: Collection[tuple[str, str]], feeder: Feeder, form: Form, problems: Problems
+) -> dict[tuple[str, str], int | Callable[[], str]]:
+    """For the texts of a meter and a phase: the place in `table_columns`, or what says why there is none.
+
+    Those that are to be skipped are left out.
+    """
     columns = {pair: at for at, pair in enumerate(table_columns(feeder))}
     phases = {meter.id: meter.phases for meter in feeder.meters}
     # What an empty cell stands for. It matches no column unless that is one phase.
     implied = phases | {feeder.head.meter: "".join(set("".join(phases.values())))}
     phases[feeder.head.meter] = PHASES
+    renamed = {fold(text): meter for text, meter in form.meters.items()}
+    meters = {text: renamed.get(fold(text), text) for text, _ in pairs}
+    ids = _match_ids(list(dict.fromkeys(meters.values())), list(phases), problems)
+    names = _phase_names({_phase_text(phase) for _, phase in pairs}, problems)
+    names |= {_phase_text(text): _PHASE_NAMES.get(name.lower(), name) for text, name in form.phases.items()}
 
-    pairs = frame.select("meter", "phase").unique(maintain_order=True)
-    ids = _match_ids(pairs["meter"].unique(maintain_order=True).to_list(), list(phases), problems)
-    found = [
-        columns.get((ids[meter], _PHASE_NAMES.get(phase.lower(), "") if phase else implied[ids[meter]]))
-        if meter in ids
-        else None
-        for meter, phase in pairs.iter_rows()
-    ]
-    pairs = pairs.with_columns(column=pl.Series(found, dtype=pl.Int64))
-    keys = ["meter", "phase"]
-    column = frame.select(keys).join(pairs, on=keys, how="left", maintain_order="left")["column"]
-
-    def unknown_meter(meter: str) -> str:
+    def fault(meter: str, phase: str) -> str:
         if not meter:
             return "meter: the cell is empty."
-        return f"meter: {shown(meter)} is not in the feeder.{did_you_mean(meter, phases)}"
-
-    def unknown_phase(phase: str) -> str:
-        return f"phase: {shown(phase)} is no phase. Use a, b and c, L1 to L3, or 1 to 3."
-
-    def lacking(meter: str, phase: str) -> str:
-        fault = f"is not on phase {quoted(phase)}" if phase else "needs a phase in each row"
-        return (
-            f"phase: meter {quoted(ids[meter])} {fault}: the feeder has it on {quoted(phases[ids[meter]])}."
+        if meter not in ids:
+            hint = did_you_mean(meter, phases) or " A --mapping file can rename or skip it."
+            return f"meter: {shown(meter)} is not in the feeder.{hint}"
+        if phase and _phase_text(phase) not in names:
+            return f"phase: {shown(phase)} is no phase. Use a, b and c, L1 to L3, 1 to 3, or R, S and T."
+        wrong = f"is not on phase {quoted(phase)}" if phase else "needs a phase in each row"
+        text = (
+            f"phase: meter {quoted(ids[meter])} {wrong}: the feeder has it on {quoted(phases[ids[meter]])}."
         )
+        if names.get(_phase_text(phase)) == "a" and len(phases[ids[meter]]) == 1:
+            text += ' If it calls its one phase L1, give one_phase = "as-feeder" in a --mapping file.'
+        return text
 
-    wrong = frame.filter(column.is_null())
-    is_meter = pl.col("meter").is_in(list(ids))
-    is_phase = pl.col("phase").str.to_lowercase().is_in(["", *_PHASE_NAMES])
-    problems.add_each(wrong.filter(~is_meter), ["meter"], unknown_meter)
-    problems.add_each(wrong.filter(~is_phase), ["phase"], unknown_phase)
-    problems.add_each(wrong.filter(is_meter & is_phase), ["meter", "phase"], lacking)
-    return column
+    found: dict[tuple[str, str], int | Callable[[], str]] = {}
+    for text, phase in pairs:
+        meter = meters[text]
+        if text and meter not in ids and (form.other_meters or not meter):
+            problems.note_meter(text, "the rows of {meters} were skipped, as the mapping says.")
+            continue
+        own = implied[ids[meter]] if meter in ids else ""
+        if phase and not (form.one_phase and len(own) == 1):
+            own = names.get(_phase_text(phase), "?") or own
+        found[text, phase] = columns.get((ids.get(meter, ""), own), partial(fault, meter, phase))
+    return found
+
+
+def _phase_text(text: str) -> str:
+    return fold(text).removeprefix("phase").replace("-", "").strip(" _")
+
+
+def _phase_names(texts: set[str], problems: Problems) -> dict[str, str]:
+    """B is the second of A, B and C, but the third of red, yellow or white, and blue."""
+    if "b" not in texts or not texts & {"r", "y", "w"}:
+        return dict(_PHASE_NAMES)
+    if texts & {"a", "c"}:
+        unsure = {name: phase for name, phase in _PHASE_NAMES.items() if name != "b"}
+        return unsure if texts & {"y", "w"} else dict(_PHASE_NAMES)
+    problems.notes.append("the phases were taken as colours, so B is blue, which is c.")
+    return _PHASE_NAMES | {"w": "b", "b": "c"}
 
 
 def _match_ids(texts: list[str], ids: list[str], problems: Problems) -> dict[str, str]:
     """The id that each text stands for, if it can be only one."""
     exact = {each: each for each in ids} | {as_text(each): each for each in ids}
-    folded = _unambiguous(ids, _fold)
-    found = {text: match for text in texts if (match := exact.get(text) or folded.get(_fold(text)))}
+    folded = _unambiguous(ids, fold)
+    found = {text: match for text in texts if (match := exact.get(text) or folded.get(fold(text)))}
 
     # A spreadsheet turns 007 into 7. A file that has both means two meters.
-    unpadded = _unambiguous([each for each in ids if each.isdigit()], lambda each: each.lstrip("0") or "0")
+    unpadded = _unambiguous([each for each in ids if each.isdigit()], _unpadded)
+    rest = _unambiguous([text for text in texts if text.isdigit() and text not in found], _unpadded)
     taken = set(found.values())
-    padded = {text: unpadded[text] for text in texts if text in unpadded and unpadded[text] not in taken}
+    padded = {text: unpadded[n] for n, text in rest.items() if n in unpadded and unpadded[n] not in taken}
     if padded:
-        problems.notes.append(f"ids without their leading zeros were taken as {named(padded.values())}.")
+        problems.notes.append(
+            f"ids that differ only in leading zeros were taken as {named(padded.values())}."
+        )
     return padded | found
 
 
-def _fold(text: str) -> str:
+def _unpadded(digits: str) -> str:
+    return digits.lstrip("0") or "0"
+
+
+def fold(text: str) -> str:
     if text.startswith('="') and text.endswith('"'):  # how exports keep a spreadsheet from reading a number
         text = text[2:-1]
     return " ".join(unicodedata.normalize("NFC", text).casefold().removeprefix("'").split())

@@ -1,185 +1,175 @@
-"""Splitting delimited text into cells.
-
-The result is a frame of `row`, the row in the file, and the text of each of `COLUMNS`. Everything after
-this step is the same for any format that can give such a frame.
-"""
+"""Splitting delimited text into cells, a block of rows at a time."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-from contextlib import suppress
-from itertools import islice
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 import polars as pl
 
-from feederlens.errors import InputError, counted
-from feederlens.formats.tables.header import known_columns, positions
-from feederlens.formats.tables.layout import COLUMNS
+from feederlens.errors import counted
+from feederlens.formats.tables import limits
+from feederlens.formats.tables.header import column_name
 from feederlens.formats.tables.problems import Problems
-from feederlens.formats.text import PathLike, read_text
+from feederlens.formats.tables.sheet import (
+    MOST_TITLE_ROWS,
+    Score,
+    Sheet,
+    find_header,
+    stripped,
+    without_blank_rows,
+)
 
 SEPARATORS = ",;\t|"
-MOST_TITLE_ROWS = 100
-
-_SIGNATURES = {
-    b"PAR1": "a Parquet file",
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x1f\x8b": "compressed",
-}
-_SCHEMA = {"row": pl.Int64, **dict.fromkeys(COLUMNS, pl.String)}
+MOST_NOTE_ROWS = 100  # that one quoted cell may span, where a block ends inside it
 
 
-class Cells(NamedTuple):
-    frame: pl.DataFrame
-    point_is_usual: bool  # whether 1.234 is a decimal here even if no other number shows it
-
-
-class _Header(NamedTuple):
-    row: int
-    end: int  # in the text
-    separator: str
-    cells: list[str]
-
-
-def read_cells(path: PathLike, problems: Problems) -> Cells:
-    _refuse_other_formats(path)
-    text = read_text(path)
-    header = _find_header(text, path)
-    wanted = positions(header.cells, path, header.row)
-    end = len(text)
-    while text.endswith("\n", 0, end):  # rstrip would copy the whole text once more
-        end -= 1
-    body = text[header.end : end]
-    frame = _split_plain(body, header, wanted)
-    if frame is None:
-        frame = _split_any(body, header, wanted, problems)
-    if not body.isascii() or any(space in body for space in ' \t"'):
-        frame = frame.with_columns(pl.col(COLUMNS).str.strip_chars())
-    if frame.is_empty():
-        problems.check()
-        raise InputError.listing(path, [f"{path}:{header.row}: there are no rows of data below the header."])
-    return Cells(frame, point_is_usual=header.separator == ",")
-
-
-def _refuse_other_formats(path: PathLike) -> None:
-    start = b""
-    with suppress(OSError):  # read_text says why
-        if Path(path).is_file():  # a pipe can be read only once
-            with Path(path).open("rb") as file:
-                start = file.read(4)
-    for signature, kind in _SIGNATURES.items():
-        if start.startswith(signature):
-            raise InputError(f"{path} is {kind}, and only CSV text is read. Save the table as CSV.")
-
-
-def _find_header(text: str, path: PathLike) -> _Header:
-    """The first row that names most of the columns."""
+def delimited_sheet(texts: Iterable[str], name: str, stem: str, score: Score, problems: Problems) -> Sheet:
+    blocks = _whole_rows(texts, name)
+    text = ""
+    while text.count("\n") <= MOST_TITLE_ROWS and (more := next(blocks, "")):
+        text += more
+    lines = [line[0] for line in islice(re.finditer(r".*\n", text), MOST_TITLE_ROWS + 2)]
     declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)
-    separators = SEPARATORS + (declared[1].strip('"') if declared else "")
-    best, most = None, 0
-    for row, line in enumerate(islice(re.finditer(r".*\n?", text), MOST_TITLE_ROWS + 1), 1):
-        for separator in separators:
-            with suppress(csv.Error):
-                cells = next(
-                    csv.reader([line[0]], delimiter=separator, skipinitialspace=separator != " "), []
-                )
-                if (known := known_columns(cells)) > most:
-                    best, most = _Header(row, line.end(), separator, cells), known
-        if most == len(COLUMNS):
-            break
-    if best is None:
-        found = "there is no header" if text.strip() else "the file is empty"
-        raise InputError.listing(path, [f"{path}:1: {found}. Start with the row: {','.join(COLUMNS)}"])
-    return best
+    found = {
+        separator: find_header([_cells(line, separator) for line in lines], stem, score)
+        for separator in SEPARATORS + (declared[1].strip('"') if declared else "")
+    }
+    separator = max(found, key=lambda each: found[each][0])
+    _, end, header = found[separator]
+    row = problems.open(name) + max(end, 1)
+    body = chain([text[sum(map(len, lines[:end])) :]], blocks)
+    batches = _Splitter(header, separator, problems).batches(body, row + 1) if header else ()
+    return Sheet(name, stem, row, header, batches, point_is_usual=separator == ",")
 
 
-def _split_plain(body: str, header: _Header, wanted: list[int]) -> pl.DataFrame | None:
-    """The fast way, or None unless each row of the file is one full row of the table."""
-    width = len(header.cells)
-    data = body.encode()
-    if not header.separator.isascii() or not _all_full(data, header.separator, width):
-        return None
+def _cells(line: str, separator: str) -> list[str]:
     try:
-        frame = pl.read_csv(
-            data,
-            has_header=False,
-            separator=header.separator,
-            quote_char=None,
-            schema={str(at): pl.String for at in range(width)},
-        )
-    except (pl.exceptions.PolarsError, OSError):  # OSError: it took the text for compressed data
-        return None
-    if '"' in body:
-        if not frame.select(pl.all_horizontal(pl.all().str.contains('^("[^"]*"|[^"]*)$').all())).item():
-            return None
-        frame = frame.select(pl.all().str.strip_chars('"'))
-    frame = frame.select(
-        pl.int_range(header.row + 1, header.row + 1 + len(frame), dtype=pl.Int64).alias("row"),
-        *(pl.col(str(at)).fill_null("").alias(name) for at, name in zip(wanted, COLUMNS, strict=True)),
-    )
-    # Blank rows and repeated headers have no digit in their time.
-    return frame if frame["time"].str.contains("[0-9]").all() else None
-
-
-def _all_full(data: bytes, separator: str, width: int) -> bool:
-    """Whether each row has `width` cells. polars would fill up a short row without a word."""
-    marks = data.translate(None, bytes(set(range(256)) - {ord(separator), ord("\n")})) + b"\n"
-    row = separator.encode() * (width - 1) + b"\n"
-    return marks == row * (len(marks) // width)
-
-
-def _split_any(body: str, header: _Header, wanted: list[int], problems: Problems) -> pl.DataFrame:
-    body += "\n" + header.separator * len(COLUMNS)  # a blank row, for a quote that is left open to swallow
-    width = len(header.cells)
-    named_width = max(at for at, cell in enumerate(header.cells, 1) if cell.strip())
-    reader = csv.reader(
-        io.StringIO(body), delimiter=header.separator, skipinitialspace=header.separator != " "
-    )
-    columns: list[list[str]] = [[] for _ in wanted]
-    rows: list[int] = []
-    by_width: dict[int, list[int]] = {}
-    overflows = False
-    next_row = header.row + 1
-    try:
-        for cells in reader:
-            row, next_row = next_row, header.row + reader.line_num + 1
-            if not "".join(cells).strip():
-                continue
-            time = cells[wanted[0]] if len(cells) > wanted[0] else ""
-            if not time[:1].isdigit() and known_columns(cells) == len(COLUMNS):  # files joined end to end
-                wanted = positions(cells, problems.path, row)
-                continue
-            if next_row > row + 1 and _swallows_rows(cells, header.separator):
-                problems.add([row], "a quote opens here, and does not close in this row.")
-                continue
-            by_width.setdefault(len(cells), []).append(row)
-            overflows = overflows or bool("".join(cells[width:]).strip())
-            if len(cells) > max(wanted):
-                rows.append(row)
-                for column, at in zip(columns, wanted, strict=True):
-                    column.append(cells[at])
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=separator != " "), [])
     except csv.Error:
-        problems.add([next_row], "a cell here does not end. Is a closing quote missing?")
-
-    # A separator at the end of every row is harmless, unless decimal commas could have pushed it there.
-    trailing = len(by_width) == 1 and not overflows and (header.separator != "," or "." in body)
-    ragged: list[int] = []
-    for count, found in by_width.items():
-        if count < named_width or (count > width and not trailing):
-            hint = "Is it cut short? An empty cell needs its separator."
-            if count > width:
-                hint = "A cell that holds the separator, as 238,9 does among commas, needs quotes."
-            problems.add(found, f"the row has {counted(count, 'cell')}, but the header has {width}. {hint}")
-            ragged += found
-    frame = pl.DataFrame(dict(zip(_SCHEMA, [rows, *columns], strict=True)), schema=_SCHEMA)
-    return frame.filter(~pl.col("row").is_in(ragged))
+        return []
 
 
-def _swallows_rows(cells: list[str], separator: str) -> bool:
-    """Whether a cell with line breaks holds rows of the table, rather than a note."""
-    return any("\n" in cell and cell.count(separator) >= len(COLUMNS) - 1 for cell in cells)
+def _whole_rows(texts: Iterable[str], name: str) -> Iterator[str]:
+    """The same text, cut only after a line end that is outside quotes."""
+    held, size = "", 0
+    for text in texts:
+        size += len(text)
+        limits.check_unpacked(name, size, size)
+        if end := _last_row_end(held):
+            yield held[:end]
+        held = held[end:]
+        limits.check_count(name, len(held), limits.MOST_ROW_CHARS, "characters in a row", "Is it a table?")
+        held += text
+    if held:
+        yield held if held.endswith("\n") else held + "\n"
+
+
+def _last_row_end(text: str) -> int:
+    last = end = text.rfind("\n") + 1
+    quotes = text.count('"', 0, end)
+    for _ in range(MOST_NOTE_ROWS):
+        if quotes % 2 == 0 and end:
+            return end
+        start = text.rfind("\n", 0, max(end - 1, 0)) + 1
+        quotes, end = quotes - text.count('"', start, end), start
+    return last
+
+
+class _Splitter:
+    def __init__(self, header: list[str], separator: str, problems: Problems) -> None:
+        self._separator, self._problems = separator, problems
+        self._names = [column_name(cell) for cell in header]
+        self._schema = {str(at): pl.String for at in range(len(header))}
+        self._order = list(range(len(header)))  # files joined end to end may each have their own
+        self._named_width = max(at for at, cell in enumerate(header, 1) if cell.strip())
+        self._known = {name for name in self._names if name}
+
+    def batches(self, blocks: Iterable[str], row: int) -> Iterator[pl.DataFrame]:
+        for block in blocks:
+            if body := block.rstrip("\n"):
+                frame = self._split_plain(body, row)
+                if frame is None:
+                    frame = stripped(self._split_any(body, row))
+                elif not body.isascii() or any(space in body for space in ' \t"'):
+                    frame = stripped(frame)
+                yield without_blank_rows(frame)
+            row += block.count("\n")
+
+    def _split_plain(self, body: str, row: int) -> pl.DataFrame | None:
+        """The fast way, or None unless each row of the file is one full row of the table."""
+        data = body.encode()
+        if self._order != sorted(self._order) or not self._all_full(data):
+            return None
+        try:
+            frame = pl.read_csv(
+                data, has_header=False, separator=self._separator, quote_char=None, schema=self._schema
+            )
+        except (pl.exceptions.PolarsError, OSError):  # OSError: it took the text for compressed data
+            return None
+        if '"' in body:
+            if not frame.select(pl.all_horizontal(pl.all().str.contains('^("[^"]*"|[^"]*)$').all())).item():
+                return None
+            frame = frame.select(pl.all().str.strip_chars('"'))
+        first = frame.to_series(next((at for at, name in enumerate(self._names) if name), 0))
+        names = "|".join(name.replace("_", r"[\W_]+") for name in self._known)
+        if first.str.contains(rf"(?i)^\W*({names})\W*$").any():  # perhaps the header again
+            return None
+        return frame.with_columns(row=pl.int_range(row, row + len(frame), dtype=pl.Int64))
+
+    def _all_full(self, data: bytes) -> bool:
+        """Whether each row has the header's cells. polars would fill up a short row without a word."""
+        if not self._separator.isascii():
+            return False
+        marks = data.translate(None, bytes(set(range(256)) - {ord(self._separator), ord("\n")})) + b"\n"
+        full = self._separator.encode() * (len(self._names) - 1) + b"\n"
+        return marks == full * (len(marks) // len(full))
+
+    def _split_any(self, body: str, first: int) -> pl.DataFrame:
+        separator, width = self._separator, len(self._names)
+        body += "\n" + separator * width  # a blank row, for a quote that is left open to swallow
+        reader = csv.reader(io.StringIO(body), delimiter=separator, skipinitialspace=separator != " ")
+        kept: list[list[str | int]] = []
+        by_width: dict[int, list[int]] = {}
+        overflows, next_row = False, first
+        try:
+            for cells in reader:
+                row, next_row = next_row, first + reader.line_num
+                if not "".join(cells).strip() or self._is_header(cells):
+                    continue
+                # A cell with line breaks may hold rows of the table, rather than a note.
+                if next_row > row + 1 and any("\n" in c and c.count(separator) >= width - 1 for c in cells):
+                    self._problems.add([row], "a quote opens here, and does not close in this row.")
+                    continue
+                by_width.setdefault(len(cells), []).append(row)
+                overflows = overflows or bool("".join(cells[width:]).strip())
+                if len(cells) >= self._named_width:
+                    kept.append([*(cells[at] if at < len(cells) else "" for at in self._order), row])
+        except csv.Error:
+            self._problems.add([next_row], "a cell here does not end. Is a closing quote missing?")
+
+        # A separator at the end of every row is harmless, unless decimal commas could have pushed it there.
+        trailing = len(by_width) == 1 and not overflows and (separator != "," or "." in body)
+        frame = pl.DataFrame(kept, {**self._schema, "row": pl.Int64}, orient="row")
+        for count, found in by_width.items():
+            if count < self._named_width or (count > width and not trailing):
+                hint = "Is it cut short? An empty cell needs its separator."
+                if count > width:
+                    hint = "A cell that holds the separator, as 238,9 does among commas, needs quotes."
+                text = f"the row has {counted(count, 'cell')}, but the header has {width}. {hint}"
+                self._problems.add(found, text)
+                frame = frame.filter(~pl.col("row").is_in(found))
+        return frame
+
+    def _is_header(self, cells: list[str]) -> bool:
+        """Whether the row is the header again. Its order of columns then holds from here on."""
+        if column_name(next(cell for cell in cells if cell.strip())) not in self._known:
+            return False
+        names = [column_name(cell) for cell in cells]
+        if {name for name in names if name} != self._known:
+            return False
+        self._order = [names.index(name) if name else at for at, name in enumerate(self._names)]
+        return True

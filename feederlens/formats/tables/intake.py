@@ -1,0 +1,218 @@
+"""From a table's sheets to each connection's voltage and power through time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from feederlens.errors import InputError, named
+from feederlens.formats.fields import shown
+from feederlens.formats.tables import energies
+from feederlens.formats.tables.columns import Columns, Names
+from feederlens.formats.tables.connections import match_connections, table_columns
+from feederlens.formats.tables.form import Form
+from feederlens.formats.tables.header import ACTIVE, ENERGY, INTERVAL, REACTIVE, REGISTER, VOLTAGE, Channel
+from feederlens.formats.tables.layout import COLUMNS, QUANTITIES
+from feederlens.formats.tables.powers import NONE, powers
+from feederlens.formats.tables.problems import MOST_VALUES, Problems
+from feederlens.formats.tables.series import Series, in_order, usual_step_ms
+from feederlens.formats.tables.sources import Source, sheets
+from feederlens.formats.tables.spool import EMPTY, Spool
+from feederlens.formats.tables.times import parse_times, report_times
+from feederlens.formats.tables.zones import in_utc
+from feederlens.grid.arrays import Bools, Ints
+from feederlens.grid.feeder import Feeder
+
+MOST_PROBLEMS = 30  # after which the other files of a folder are not read
+_NAMES = dict(zip(map(Channel, (VOLTAGE, ACTIVE, REACTIVE)), QUANTITIES, strict=True))
+
+
+class Read(NamedTuple):
+    """Of one connection, as the file stamps them."""
+
+    series: tuple[Series, ...]  # of each of QUANTITIES
+    empty_ms: Ints  # the times of its rows that have no value
+
+
+class Intake:
+    def __init__(
+        self, source: Source, feeder: Feeder, form: Form, file: IO[bytes], problems: Problems
+    ) -> None:
+        self._connections, self._problems = table_columns(feeder), problems
+        self._spool = Spool(file, form, problems)
+        self.layouts: list[Columns] = []
+        self._take(source, Names(feeder, form), form)
+        self.rows = self._spool.count
+        self.form = self._with_headers(form)
+        self.at_end = self.form.stamps == "end"
+        self._read_times()
+        self._match(feeder)
+        self._energy = self._kind_of_energy()
+
+    def _take(self, source: Source, names: Names, form: Form) -> None:
+        problems, headless = self._problems, []
+        for sheet in sheets(source, names.score, problems, form.encoding):
+            if len(sheet.header) < 2:
+                headless.append(sheet)
+            elif columns := names.columns(sheet, problems):
+                self.layouts.append(columns)
+                self._spool.add(sheet, columns)
+                last = sheet.row
+                if any(each.meter for each in columns.values[1:]) and columns.unread:
+                    problems.notes.append(f"the columns {named(columns.unread)} were not read.")
+            if len(problems) > MOST_PROBLEMS:
+                problems.check()
+        if headless and self.layouts:
+            problems.notes.append(f"there is no table in {named(sheet.name for sheet in headless)}.")
+        for sheet in () if self.layouts else headless[:MOST_VALUES]:
+            text = f"there is no header. Start with the row {','.join(COLUMNS)}, or give a --mapping file."
+            problems.add([sheet.row], text)
+        if not self._spool.runs:
+            if self.layouts and not problems:
+                problems.add([last], "there are no rows of data below the header.")
+            problems.check()
+            raise InputError(f"{problems.path} is empty.")
+        if names.unused:
+            problems.notes.append(f"there is no column {named(names.unused.values())}, as the mapping has.")
+
+    def _with_headers(self, form: Form) -> Form:
+        """What the names of the columns of times say, where no option does."""
+        said = {each.stamps for each in self.layouts}
+        if not form.stamps and "end" in said and len(said) > 1:
+            raise InputError(
+                f"{self._problems.path}: some of its tables stamp an interval's end, and others do not say "
+                "so. If all do, give --stamps end. Otherwise shift the times of some."
+            )
+        zone = "UTC" if all(each.in_utc for each in self.layouts) else form.timezone
+        if form.timezone and zone != "UTC" and any(each.in_utc for each in self.layouts):
+            raise InputError(f"{self._problems.path}: only some of its tables are in UTC. Give all one zone.")
+        return replace(form, stamps=form.stamps or (said.pop() if len(said) == 1 else None), timezone=zone)
+
+    def _read_times(self) -> None:
+        texts, problems = self._spool.times.texts(), self._problems
+        parsed = parse_times(texts, self.form.dates)
+        self._instants = in_utc(parsed, self.form.timezone, at_end=self.at_end)
+        self._unread = parsed.wrong | parsed.ambiguous | self._instants.skipped
+        self.step_ms = usual_step_ms(np.unique(self._instants.earliest_ms[~self._unread]))
+
+        def rows_at(which: Bools) -> Iterator[pl.DataFrame]:
+            for pair in self._spool.runs if which.any() else ():
+                rows, times = self._spool.places(pair)
+                yield pl.DataFrame({"row": rows[which[times]], "time": times[which[times]]})
+
+        def listed(which: Bools) -> pl.DataFrame:
+            found = pl.concat([pl.DataFrame(schema={"row": pl.Int64, "time": pl.Int32}), *rows_at(which)])
+            found = found.unique("row").sort("row")
+            return found.with_columns(time=texts.gather(found["time"]))
+
+        report_times(listed(parsed.wrong), listed(parsed.ambiguous), self.form.dates, problems)
+        if len(skipped := listed(self._instants.skipped & ~parsed.wrong & ~parsed.ambiguous)):
+            problems.add(
+                skipped["row"],
+                f"time: {shown(skipped['time'][0])} was skipped when the clocks went forward in "
+                f"{self.form.timezone}. If the meters keep winter time all year, give its offset as "
+                "--timezone, such as +01:00.",
+            )
+        if not self.form.timezone and not parsed.zoned[~self._unread].all():
+            first = texts[int(np.argmax(~parsed.zoned & ~self._unread))]
+            problems.notes.append(
+                f"times with no zone, such as {shown(first)}, were taken as UTC. If they are local, give "
+                "--timezone."
+            )
+
+    def _match(self, feeder: Feeder) -> None:
+        self.pairs: dict[int, list[tuple[str, str]]] = {}  # the spellings of each connection that has rows
+        in_header = {each.phase for layout in self.layouts for each in layout.values} - {""}
+        faults = 0
+        for pair, found in match_connections(self._spool.runs, feeder, self.form, self._problems).items():
+            # A table with columns for three phases has zeros in those that a meter lacks.
+            lacking = pair[1] in in_header and (self.form.one_phase or not isinstance(found, int))
+            if lacking and not any(rows.value.any() for rows in self._spool.channels([pair]).values()):
+                continue
+            if isinstance(found, int):
+                self.pairs.setdefault(found, []).append(pair)
+            elif (faults := faults + 1) <= 2 * MOST_VALUES:
+                self._problems.add(self._spool.places(pair)[0], text := found(), text)
+            else:
+                self._problems.add(
+                    self._spool.places(pair)[0], "the meter or the phase is not known.", "more"
+                )
+        if not self.pairs:
+            self._problems.check()
+            raise InputError(f"{self._problems.path} has no row of any meter of the feeder.")
+
+    def _kind_of_energy(self) -> str | None:
+        columns = [column for layout in self.layouts for column in layout.values]
+        kind = None
+        # Energy that stands beside its power is not needed.
+        given = {each.channel.quantity for each in columns if not each.channel.energy}
+        self._needless = (
+            given if len(self.layouts) == 1 and not any(each.meter for each in columns[1:]) else set()
+        )
+        needed = [
+            each for each in columns if each.channel.energy and each.channel.quantity not in self._needless
+        ]
+        if unsaid := [each for each in needed if each.channel.energy == ENERGY]:
+            self._problems.check()
+            # A net register of reactive energy may wander, so active energy decides for it.
+            deciding = [each.channel for each in unsaid if each.channel.quantity == ACTIVE] or [
+                unsaid[0].channel
+            ]
+            kind = energies.kind_of(
+                series.value
+                for at in self.pairs
+                for channel, series in self._channels(at, Problems("")).items()
+                if channel in deciding
+            )
+            names = named(each.name for each in unsaid)
+            if kind is None:
+                raise InputError(
+                    f"{self._problems.path}: the values of {names} do not show whether they are energy by "
+                    "interval "
+                    'or a running register. Give energy = "interval" or "register" in a --mapping file.'
+                )
+            taken = "a running register" if kind == REGISTER else "energy by interval"
+            self._problems.notes.append(f"{names} was taken as {taken}, by how it rises and falls.")
+        registers = kind == REGISTER or any(each.channel.energy == REGISTER for each in needed)
+        if registers and not self.form.stamps and any(each.channel.quantity == VOLTAGE for each in columns):
+            self._problems.check()
+            raise InputError(
+                f"{self._problems.path}: a register gives the power between two times, but the voltage "
+                "beside it may be that of the interval before its time or after. Give --stamps end or "
+                "--stamps start."
+            )
+        return kind
+
+    def _channels(self, at: int, problems: Problems) -> dict[Channel, Series]:
+        found = {}
+        for channel, rows in self._spool.channels(self.pairs[at]).items():
+            if self._unread.any():
+                rows = rows.at(~self._unread[rows.time])
+            name = (*self._connections[at], _NAMES.get(channel, str(channel)))
+            if not (channel.energy and channel.quantity in self._needless):
+                found[channel] = in_order(rows, self._instants, name, self.form, problems)
+        return found
+
+    def read(self, at: int, problems: Problems) -> Read:
+        """For a place in `table_columns` that is among `pairs`."""
+        meter, channels = self._connections[at][0], self._channels(at, problems)
+        read = {channel: series for channel, series in channels.items() if not channel.energy}
+        given = {channel.quantity for channel in read}
+        for channel, series in channels.items():
+            if not channel.energy or channel.quantity in given or not len(series):
+                continue
+            step_ms = usual_step_ms(series.time_ms) if len(series) > 2 else self.step_ms
+            if not step_ms:
+                problems.add(series.row, "one time does not show over how long its energy was used.", ENERGY)
+            elif (self._energy if channel.energy == ENERGY else channel.energy) == INTERVAL:
+                read[channel._replace(energy="")] = energies.from_intervals(
+                    series, step_ms, at_end=self.at_end
+                )
+            else:
+                power = energies.from_register(series, step_ms, channel, meter, problems, at_end=self.at_end)
+                read.setdefault(channel._replace(energy=""), power)
+        return Read(powers(read, meter, self.form, problems), read.get(EMPTY, NONE).time_ms)

@@ -1,0 +1,165 @@
+"""From each connection's series to arrays with one tick for all: the file's own times, or a grid."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+
+from feederlens.errors import InputError, counted
+from feederlens.formats.tables import limits
+from feederlens.formats.tables.alignment import Clock, Grid, choose_grid, grid_notes, is_aligned, spoken
+from feederlens.formats.tables.connections import table_columns
+from feederlens.formats.tables.intake import Intake, Read
+from feederlens.formats.tables.layout import QUANTITIES
+from feederlens.formats.tables.plausibility import check_voltages
+from feederlens.formats.tables.problems import Problems
+from feederlens.formats.tables.series import Series, lengths_ms, usual_step_ms
+from feederlens.grid.arrays import Floats, Ints
+from feederlens.grid.feeder import PHASES, Feeder
+from feederlens.grid.readings import Channels, Readings
+
+SPARSE = 10  # places in the arrays for each that is read
+
+
+@dataclass
+class Survey:
+    time_ms: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # all that are distinct
+    clocks: list[Clock] = field(default_factory=list)
+    steps_ms: dict[str, int] = field(default_factory=dict)  # of each meter that has one
+    count: int = 0  # of readings
+    measured: bool = False  # whether a customer has voltages, as none has in a scenario
+
+    @property
+    def step_ms(self) -> int:
+        """For a series that does not show its own."""
+        common = Counter(clock.step_ms for clock in self.clocks).most_common(1)
+        return common[0][0] if common else usual_step_ms(self.time_ms)
+
+
+def survey(intake: Intake, feeder: Feeder, problems: Problems) -> Survey:
+    """A first pass over the connections, which finds their problems and their clocks."""
+    found, columns = Survey(), table_columns(feeder)
+    for meter, places in groupby(sorted(intake.pairs), lambda at: columns[at][0]):
+        voltages = []
+        for at in places:
+            read = intake.read(at, problems)
+            voltages.append(read.series[0])
+            found.measured |= at >= len(PHASES) and len(read.series[0]) > 0
+            found.count += max(map(len, read.series))
+            for time_ms in (read.empty_ms, *(each.time_ms for each in read.series)):
+                found.time_ms = _united(found.time_ms, time_ms)
+            for series, step_ms in zip(read.series, _steps_ms(read), strict=True):
+                if step_ms and step_ms == series.step_ms:
+                    found.clocks.append(Clock.of(series.time_ms, step_ms))
+                    found.steps_ms[meter] = step_ms
+        check_voltages(meter, voltages, feeder.nominal_voltage_v, problems)
+    return found
+
+
+def _steps_ms(read: Read) -> list[int | None]:
+    voltage, active, _ = read.series
+    steps = [each.step_ms for each in read.series]
+    # A voltage in only some of a meter's rows is of those rows, and no mean over the time between them.
+    if active.step_ms and steps[0] != active.step_ms and np.isin(voltage.time_ms, active.time_ms).all():
+        steps[0] = active.step_ms
+    return [step or active.step_ms for step in steps]
+
+
+def _united(time_ms: Ints, more_ms: Ints) -> Ints:
+    if np.array_equal(time_ms, more_ms) or not len(more_ms):
+        return time_ms
+    if len(time_ms):
+        more_ms = more_ms[time_ms[time_ms.searchsorted(more_ms).clip(max=len(time_ms) - 1)] != more_ms]
+    return np.union1d(time_ms, more_ms) if len(more_ms) else time_ms
+
+
+def grid_for(intake: Intake, seen: Survey, problems: Problems) -> Grid | None:
+    """None if each reading keeps its own time."""
+    step_s, clocks = intake.form.step_s, seen.clocks
+    steps = sorted({clock.step_ms for clock in clocks})
+    aligned = is_aligned(clocks, seen.time_ms)
+    if not seen.step_ms and (intake.at_end or step_s):
+        raise InputError(f"{problems.path} has one time, which does not show how long its interval is.")
+    if step_s == 0 or not (step_s or seen.measured):
+        if steps[1:]:
+            problems.notes.append(
+                f"the meters read every {spoken(steps[0])} to {spoken(steps[-1])}, so one tick holds means "
+                "over different times, and some have none. --step brings them to one."
+            )
+        return None
+    if aligned and (not step_s or 1000 * step_s == seen.step_ms):
+        return None
+    clocks = clocks or [Clock.of(seen.time_ms, seen.step_ms)]
+    grid = choose_grid(clocks, round(1000 * step_s) if step_s else None)
+    problems.notes += grid_notes(grid, clocks)
+    if steps[1:] and not intake.form.stamps:
+        problems.notes.append(
+            "each time was taken as the start of its interval, which matters where steps differ. "
+            "Give --stamps start if that is so, and --stamps end if not."
+        )
+    return grid
+
+
+def assemble(intake: Intake, feeder: Feeder, seen: Survey, grid: Grid | None, path: object) -> Readings:
+    columns, usual_ms = table_columns(feeder), seen.step_ms
+
+    def each_series() -> Iterator[tuple[int, int, Series, int]]:
+        """The place and the quantity, the series by its intervals' starts, and its step."""
+        for at in intake.pairs:
+            read = intake.read(at, Problems(path))
+            for quantity, (series, own_ms) in enumerate(zip(read.series, _steps_ms(read), strict=True)):
+                step_ms = own_ms or usual_ms
+                if intake.at_end:
+                    start_ms = series.time_ms - lengths_ms(series.time_ms, step_ms, at_end=True)
+                    series = Series(np.maximum.accumulate(start_ms), series.value, series.row)
+                if len(series):
+                    yield at, quantity, series, step_ms
+
+    time_ms = seen.time_ms
+    if grid or intake.at_end:
+        time_ms = time_ms[:0]
+        for _, _, series, step_ms in each_series():
+            _check_size(
+                path, len(series) * (step_ms // grid.step_ms if grid else 1), len(columns), seen.count
+            )
+            time_ms = _united(time_ms, grid.ticks(series.time_ms, step_ms) if grid else series.time_ms)
+    _check_size(path, len(time_ms), len(columns), seen.count)
+
+    head, meters = (
+        [np.full((len(time_ms), width), np.nan) for _ in QUANTITIES]
+        for width in (len(PHASES), len(feeder.connections))
+    )
+    moved: dict[str, None] = {}
+    for at, quantity, series, step_ms in each_series():
+        column = head[quantity][:, at] if at < len(PHASES) else meters[quantity][:, at - len(PHASES)]
+        if grid and not (step_ms == grid.step_ms and not grid.tapered and grid.holds(series.time_ms)):
+            column[:] = grid.means(series, step_ms, time_ms, is_voltage=quantity == 0)
+            moved[columns[at][0]] = None
+        else:
+            column[time_ms.searchsorted(series.time_ms)] = series.value
+    if grid:
+        time_ms, head, meters = _without_empty_ticks(time_ms, head, meters)
+    return Readings(time_ms.astype("datetime64[ms]"), Channels(*meters), Channels(*head))
+
+
+def _without_empty_ticks(
+    time_ms: Ints, head: list[Floats], meters: list[Floats]
+) -> tuple[Ints, list[Floats], list[Floats]]:
+    read = ~np.all([np.isnan(values).all(axis=1) for values in (*head, *meters)], axis=0)
+    for arrays in (head, meters):
+        for at in range(len(arrays)):  # one at a time, so that there are never two of each
+            arrays[at] = arrays[at][read]
+    return time_ms[read], head, meters
+
+
+def _check_size(path: object, ticks: int, columns: int, readings: int) -> None:
+    places = ticks * columns
+    if places > limits.MOST_PLACES or places > max(limits.MOST_SPARSE_PLACES, SPARSE * readings):
+        raise InputError(
+            f"{path} gives {ticks:,} ticks from {counted(readings, 'reading')}: too many to hold for "
+            f"{counted(columns - len(PHASES), 'connection')}. Give a longer --step, or split it by time."
+        )
