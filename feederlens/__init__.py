@@ -16,11 +16,12 @@ if TYPE_CHECKING:
     from feederlens.errors import FeederlensError, FeederlensWarning, InputError
     from feederlens.estimation.comparison import compare
     from feederlens.estimation.diagnosis.findings import Finding
-    from feederlens.estimation.diagnosis.judge import diagnose
+    from feederlens.estimation.diagnosis.verdict import diagnose
     from feederlens.estimation.methods import estimate
     from feederlens.estimation.model import Estimate
     from feederlens.formats.feeder_reader import read_feeder
     from feederlens.formats.feeder_writer import write_feeder
+    from feederlens.formats.line_table import write_lines
     from feederlens.formats.opendss import import_opendss
     from feederlens.formats.scenario_file import read_scenarios
     from feederlens.formats.tables import (
@@ -50,7 +51,8 @@ _HOMES = {
     "InputError": "errors",
     "compare": "estimation.comparison",
     "Finding": "estimation.diagnosis.findings",
-    "diagnose": "estimation.diagnosis.judge",
+    "diagnose": "estimation.diagnosis.verdict",
+    "write_lines": "formats.line_table",
     "write_paths": "formats.tables",
     "write_findings": "formats.tables",
     "estimate": "estimation.methods",
@@ -109,6 +111,7 @@ __all__ = [
     "whatif",
     "write_feeder",
     "write_findings",
+    "write_lines",
     "write_paths",
     "write_readings",
     "write_results",

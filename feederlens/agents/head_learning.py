@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from feederlens.agents.advice import Advice
+from feederlens.agents.advising import advise
 from feederlens.agents.messages import BadMessageError, Body
+from feederlens.agents.roles import Roles
 from feederlens.agents.store import Store
+from feederlens.errors import named
 from feederlens.estimation import doubts
+from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.remedies import Case, MeterRemedy, Move, Offset
+from feederlens.estimation.diagnosis.verdict import Verdict
 from feederlens.estimation.edge import Edge
 from feederlens.estimation.joint import estimate_jointly
-from feederlens.estimation.model import Estimate
+from feederlens.estimation.learning import learn
+from feederlens.estimation.model import Estimate, as_learnt
+from feederlens.estimation.noise import data_notes, usable_voltages
 from feederlens.estimation.sums import SpanSums
 from feederlens.formats.fields import LARGEST
-from feederlens.grid.feeder import is_transposed
+from feederlens.grid.feeder import Line, is_transposed
+from feederlens.grid.readings import Readings
+from feederlens.grid.tree import Tree
 
 WINDOW_TICKS = 14 * 1440  # the joint estimate takes the latest two weeks of minutes
 GROWTH = 0.01  # readings must grow by this share to be worth a new estimate
@@ -35,6 +47,32 @@ class Learnt:
     joint: Estimate
     ticks: int
     through_ms: int | None
+    tree: Tree  # as the meter agents know it
+    faults: tuple[Suspect, ...] = ()
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return self.joint.findings
+
+    @property
+    def for_agents(self) -> tuple[Line, ...]:
+        return as_learnt(self.tree, self.joint.model)
+
+    @property
+    def doubted(self) -> bool:
+        """A meter on another phase than the agents' file has it also upsets their bounds."""
+        moved = any(isinstance(remedy, Move) and remedy.period.ongoing for _, remedy in self.faults)
+        return moved or bool(self.joint.model.doubts)
+
+    def correct(self, readings: Readings) -> Readings:
+        """Any ticks of the feeder's, as the model's own connections would read them."""
+        for _, remedy in self.faults:
+            if isinstance(remedy, MeterRemedy) and len(readings):
+                readings = remedy.correct(self.tree.feeder, readings)
+        return readings
+
+    def advice(self, roles: Roles) -> dict[str, Advice]:
+        return advise(roles, self.faults)
 
 
 @dataclass(frozen=True)
@@ -44,22 +82,36 @@ class Job:
     edge: Edge
     sums: dict[int, SpanSums]
     folder: Path
+    private: bool = False  # no readings come, only sums
 
     def __call__(self) -> Learnt:
         tree = self.edge.tree
+        if self.private:
+            edge = self.edge.estimate(self.sums, self.edge.fit(self.sums))
+            return Learnt(
+                edge, edge, round(max((s.ticks for s in self.sums.values()), default=0)), None, tree
+            )
         with closing(Store(self.folder, tree.feeder)) as store:
             time_ms = store.latest_times_ms(WINDOW_TICKS)
             readings = store.readings(time_ms)
-        fitted = self.edge.fit(self.sums)
-        joint = estimate_jointly(tree, readings, start=fitted)
+        joint, verdict = learn(Case(tree.feeder, readings), estimate_jointly, relearn=False)
         if len(time_ms) == WINDOW_TICKS:
             joint = replace(joint, notes=(f"Only the latest {WINDOW_TICKS:,} ticks were used.", *joint.notes))
         through_ms = int(time_ms[-1]) if len(time_ms) else None
         skewed = any(not is_transposed(line) for line in joint.model.lines if line.origin == "learnt")
-        edge = self.edge.estimate(
-            self.sums, fitted, found=[*[TAKEN_AS_TRANSPOSED] * skewed, *doubts.imbalance(tree, readings)]
-        )
-        return Learnt(edge, joint, len(time_ms), through_ms)
+        found = [*[TAKEN_AS_TRANSPOSED] * skewed, *_edge_doubts(verdict, tree, readings)]
+        edge = self.edge.estimate(self.sums, self.edge.fit(self.sums), found=found)
+        if np.isnan(usable_voltages(tree, readings)).all():  # the sums are all there is to learn from
+            joint = replace(edge, notes=(*data_notes(tree, readings), *edge.notes), findings=joint.findings)
+        return Learnt(edge, joint, len(time_ms), through_ms, tree, verdict.faults)
+
+
+def _edge_doubts(verdict: Verdict, tree: Tree, readings: Readings) -> Iterator[str]:
+    """The agents leave a faulty meter out, and start their sums anew, only once the head has told them."""
+    if ids := [finding.element for finding, remedy in verdict.faults if not isinstance(remedy, Offset)]:
+        yield f"The meter agents' sums may hold the faults at {named(ids)}. Use the head's model."
+    else:
+        yield from doubts.imbalance(tree, readings)
 
 
 class Schedule:

@@ -35,11 +35,13 @@ STRUCTURES = ("lengths", "transposed", "untransposed", "diagonal")
 @click.option("--ticks", type=int, help="For wlav: how many of the most loaded to use.  [default: 1000]")
 @click.option("--bounds", is_flag=True, help="For wlav: hold the matrices to those of cables.")
 @click.option("--balanced-head", is_flag=True, help="For wlav: take the head's voltages as equal.")
+@click.option("--as-read", is_flag=True, help="Do not look for faults to correct or leave out.")
 @options.relearn
 @click.option("--out", type=options.FILE, required=True, metavar="MODEL", help="The model to write.")
 @click.option(
     "--paths", type=options.FILE, metavar="CSV", help="Also write each path's impedance, with intervals."
 )
+@click.option("--lines", type=options.FILE, metavar="CSV", help="Also write each line's, and its group's.")
 @click.option(
     "--states", type=options.FILE, metavar="CSV", help="For wlav: also write the estimated true readings."
 )
@@ -49,22 +51,28 @@ def command(
     relearn: bool,
     out: Path,
     paths: Path | None,
+    lines: Path | None,
     states: Path | None,
     **settings: Any,
 ) -> None:
     """Learn a feeder's impedances from a table of readings."""
     if states and settings["method"] != "wlav":
         raise click.UsageError("Only --method wlav estimates --states.")
-    options.check_outputs([out, paths, states], feeder_path, readings_path)
+    options.check_outputs([out, paths, lines, states], feeder_path, readings_path)
     feeder = feederlens.read_feeder(feeder_path)
     readings = feederlens.read_readings(readings_path, feeder)
     with progress(f"Estimating from {counted(len(readings), 'tick')}"):
-        estimate = feederlens.estimate(feeder, readings, relearn=relearn, **settings)
+        estimate = feederlens.estimate(feeder, readings, relearn=relearn, assess=True, **settings)
     write_model(out, estimate, feeder if relearn else None)
+    click.echo(f"  {estimate.score or 'There are too few readings to hold some out and test it.'}")
+    if estimate.next_meter:
+        click.echo(f"  {estimate.next_meter}")
     if paths:
-        feederlens.write_paths(paths, feeder, estimate)
+        feederlens.write_paths(paths, estimate.model, estimate)
+    if lines:
+        feederlens.write_lines(lines, estimate.model)
     if states and estimate.states is not None:
-        feederlens.write_readings(states, feeder, estimate.states)
+        feederlens.write_readings(states, estimate.model, estimate.states)
 
 
 def write_model(

@@ -8,28 +8,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.estimation.fit import POWER_GAIN_SIGMA
+from feederlens.estimation.gains import gain_errors
 from feederlens.estimation.normal import square_root
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Floats
 from feederlens.grid.draws import DRAWS, packed
-from feederlens.grid.feeder import Line
+from feederlens.grid.feeder import Line, on_own_phases
+from feederlens.grid.tree import Tree
 
 
 def with_error_draws(
-    lines: Sequence[Line], unknowns: Unknowns, values: Floats, covariance: Floats
+    tree: Tree, lines: Sequence[Line], unknowns: Unknowns, values: Floats, covariance: Floats
 ) -> list[Line]:
-    """The unknowns' lines, with draws on those that were fitted and have an uncertainty."""
+    """The tree's lines. Those that have an uncertainty get draws, and its part from all the meters' gains."""
     # Lines that were learnt earlier keep their draws, which these must not follow: so the seed is of the ids.
     fitted = np.unique(unknowns.line)
     rng = np.random.default_rng(zlib.crc32(ascii([lines[at].id for at in fitted]).encode()))
-    causes = np.column_stack([square_root(covariance), POWER_GAIN_SIGMA * values])
-    # As near to orthogonal as they can be: with few unknowns the draws have exactly their covariance.
-    left, _, right = np.linalg.svd(rng.normal(size=(causes.shape[1], DRAWS)), full_matrices=False)
-    errors = causes @ (left @ right) * np.sqrt(max(causes.shape[1], DRAWS))
+    by_gain = gain_errors(tree, unknowns.impedances(values))
+    causes = len(values) + by_gain.shape[1]
+    # As near to orthogonal as they can be: with few causes the draws have exactly their covariance.
+    left, _, right = np.linalg.svd(rng.normal(size=(causes, DRAWS)), full_matrices=False)
+    of_noise, of_gain = np.split(left @ right * np.sqrt(max(causes, DRAWS)), [len(values)])
+    errors = square_root(covariance) @ of_noise
+    variance = unknowns.sigmas(covariance).view(float) ** 2 + (by_gain.view(np.float32) ** 2).sum(axis=1)
     drawn = list(lines)
-    for at in fitted:
+    for at in (at for at in fitted if lines[at].sigma_ohm):
         own, line = unknowns.line == at, lines[at]
-        draws = packed(np.tensordot(errors[own].T, unknowns.pattern[own], 1), line.phases)
-        drawn[at] = replace(line, error_draws=draws if line.sigma_ohm else None)
+        draws = np.tensordot(errors[own].T, unknowns.pattern[own], 1) + np.tensordot(
+            of_gain.T, by_gain[at], 1
+        )
+        sigma = on_own_phases(np.sqrt(variance[at]).view(complex), line.phases)
+        drawn[at] = replace(line, sigma_ohm=sigma, error_draws=packed(draws, line.phases))
     return drawn

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from feederlens.errors import counted, named
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Floats
 from feederlens.grid.feeder import PHASES, Line
@@ -40,6 +41,14 @@ def with_groups(tree: Tree, lines: Sequence[Line], unknowns: Unknowns, covarianc
             for at in run:
                 grouped[at] = replace(grouped[at], group=f"{lines[run[0]].id} to {lines[run[-1]].id}")
     return grouped
+
+
+def group_notes(lines: Sequence[Line]) -> Iterator[str]:
+    if groups := list(dict.fromkeys(line.group for line in lines if line.group)):
+        yield (
+            f"In {counted(len(groups), 'run')} of lines the readings show the sum far better than the parts: "
+            f"{named(groups)}. Each is marked as a group; paths and voltages beyond it are not affected."
+        )
 
 
 def _resistance(line: Line, phase: int) -> float:

@@ -7,19 +7,20 @@ import numpy as np
 from feederlens.errors import counted
 from feederlens.estimation import doubts, noise
 from feederlens.estimation.fit import Fit, fit
-from feederlens.estimation.model import Estimate, build_estimate
+from feederlens.estimation.learning import Outcome
+from feederlens.estimation.model import build_estimate
 from feederlens.estimation.normal import Normal
-from feederlens.estimation.problem import JointProblem, tree_coupling
+from feederlens.estimation.problem import JointProblem
+from feederlens.estimation.settled import Settled, settle
 from feederlens.estimation.structures import (
-    EVIDENCE,
-    FEWEST_ADDED,
-    MATERIAL,
+    clearly_better,
     contradicted,
     contradiction,
     structure_notes,
     unknowns_of,
 )
 from feederlens.estimation.unknowns import Unknowns
+from feederlens.grid.arrays import Bools, Complexes
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree
@@ -28,29 +29,19 @@ MOST_UNTRANSPOSED = 24  # mains with a whole matrix: each adds eight unknowns, a
 
 
 def estimate_jointly(
-    tree: Tree,
-    readings: Readings,
-    start: Fit | None = None,
-    *,
-    structure: str | None = None,
-    shapes: Feeder | None = None,
-) -> Estimate:
-    """Learn the tree's unknown lines. `start` is a fit to refine, such as the edge model's.
-
-    `structure` and `shapes` are as for `unknowns_of`. With no structure, the readings choose one.
-    """
-    unknowns = unknowns_of(tree, structure, shapes)
-    if start and structure not in (None, "transposed"):
-        start = None  # it is a fit of other unknowns
+    feeder: Feeder, tree: Tree, readings: Readings, settled: Settled | None, structure: str | None = None
+) -> Outcome:
+    """Learn the tree's unknown lines. With no `structure`, the readings choose one."""
+    unknowns = unknowns_of(tree, structure, feeder)
     notes = [*noise.data_notes(tree, readings), *structure_notes(structure)]
-    volts = noise.usable_voltages(tree, readings)
-    if not len(unknowns) or np.isnan(volts).all():
-        fitted = start or fit(unknowns, Normal.empty(len(unknowns)))
-        return build_estimate(tree, unknowns, fitted, notes if len(unknowns) else [])
+    if not len(unknowns) or np.isnan(noise.usable_voltages(tree, readings)).all():
+        guess = fit(unknowns, Normal.empty(len(unknowns)))
+        estimate = build_estimate(tree, unknowns, guess, notes if len(unknowns) else [])
+        return Outcome(estimate, lambda hidden: (unknowns.impedances(guess.values), hidden))
 
-    problem = JointProblem(tree, readings, volts)
-    problem.use(unknowns)
-    fitted = problem.settle(start.values if start else np.zeros(len(unknowns)))
+    if settled is None or structure not in (None, "transposed"):
+        settled = settle(tree, readings, unknowns)
+    problem, fitted = settled
     if structure is None and (wider := _untransposed(problem, unknowns, fitted)):
         unknowns, fitted = problem.unknowns, problem.settle(wider.values, wider)
         notes.append(
@@ -61,7 +52,14 @@ def estimate_jointly(
     found = [*doubts.misfit(poor), *doubts.imbalance(tree, readings)]
     if structure and structure != "untransposed" and contradicted(problem, unknowns, fitted.values):
         found.append(contradiction(structure))
-    return build_estimate(tree, unknowns, fitted, notes, found)
+
+    def rehearse(hidden: Bools) -> tuple[Complexes, Bools]:
+        """This near the solution the problem is linear, so one step gets there."""
+        problem.use(unknowns)
+        data = problem.linearise(fitted.values, hidden)
+        return unknowns.impedances(fit(unknowns, data).values), hidden
+
+    return Outcome(build_estimate(tree, unknowns, fitted, notes, found), rehearse)
 
 
 def _untransposed(problem: JointProblem, transposed: Unknowns, fitted: Fit) -> Fit | None:
@@ -86,14 +84,9 @@ def _untransposed(problem: JointProblem, transposed: Unknowns, fitted: Fit) -> F
     data = problem.linearise(values)
     wider = fit(whole, data)
 
-    change = wider.values - values
-    gain = change @ (2 * data.vector - data.matrix @ (wider.values + values))
     decided = np.einsum("ij,ji->i", wider.covariance[added], data.matrix[:, added]).sum()
-    asymmetry = tree_coupling(tree, whole.impedances(wider.values * added) - whole.known_ohm)
-    if (
-        gain < EVIDENCE * max(decided, FEWEST_ADDED)
-        or np.abs(asymmetry).max() < MATERIAL * np.abs(tree_coupling(tree, impedance)).max()
-    ):
+    asymmetry = whole.impedances(wider.values * added) - whole.known_ohm
+    if not clearly_better(tree, data.gain(values, wider.values), decided, asymmetry, impedance):
         return None
-    problem.follow(change)
+    problem.follow(wider.values - values)
     return wider

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from feederlens.estimation import noise
@@ -28,6 +30,7 @@ class Loads:
         # What the head sent beyond all meters and losses, at the ticks with no silent meter on the phase.
         self.unmetered_va = np.full(self._head_va.shape, complex(np.nan, np.nan))
 
+    @cached_property
     def steady_lines(self) -> Bools:
         """Those whose power hardly varies. Their current follows the voltage, but so do meters' errors."""
         steady = np.ones(len(self._tree.lines), bool)

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
 from feederlens.errors import InputError, quoted
 from feederlens.estimation.bci import estimate_by_bci
+from feederlens.estimation.diagnosis.remedies import Case
+from feederlens.estimation.held_out import without_voltages
 from feederlens.estimation.joint import estimate_jointly
+from feederlens.estimation.learning import Outcome, learn
 from feederlens.estimation.matrix_bounds import MatrixBounds
-from feederlens.estimation.model import Estimate
+from feederlens.estimation.model import Estimate, as_learnt
 from feederlens.estimation.regression import estimate_by_regression
+from feederlens.estimation.selection import manageable
+from feederlens.estimation.settled import Settled
 from feederlens.estimation.wlav import estimate_by_wlav
-from feederlens.grid.feeder import Feeder, without_impedances, without_loads
+from feederlens.grid.arrays import Bools, Complexes
+from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
-from feederlens.grid.tree import Tree, reduce
+from feederlens.grid.tree import Tree
+from feederlens.grid.tree import tree_to_learn as tree_to_learn
 
 BCI_FORMS = ("bci", "lbci", "lbci-old")
 METHODS = ("joint", *BCI_FORMS, "regression", "wlav")
-
-
-def tree_to_learn(feeder: Feeder, *, relearn: bool) -> Tree:
-    """All that an estimator or an agent may know of a feeder."""
-    return reduce(without_loads(without_impedances(feeder) if relearn else feeder))
 
 
 def estimate(
@@ -34,8 +42,14 @@ def estimate(
     ticks: int | None = None,
     bounds: bool = False,
     balanced_head: bool = False,
+    as_read: bool = False,
+    assess: bool = False,
 ) -> Estimate:
-    """Learn the impedances that the feeder lacks, or with `relearn` all of them."""
+    """Learn the impedances that the feeder lacks, or with `relearn` all of them.
+
+    Faults that `diagnose` finds are corrected or left out first, unless the readings are taken `as_read`.
+    With `assess`, the estimate also has a `score` on readings held out, and the place for a `next_meter`.
+    """
     if method not in METHODS:
         raise InputError(f"There is no method {quoted(method)}. Choose from {', '.join(METHODS)}.")
     for option, given, methods in (
@@ -49,8 +63,20 @@ def estimate(
         if given and method not in methods:
             raise InputError(f"{option} is an option of {', '.join(methods)}, and not of {method}.")
     check_match(feeder, readings)
-    tree = tree_to_learn(feeder, relearn=relearn)
-    if method in BCI_FORMS:
+
+    def by_other(shapes: Feeder, tree: Tree, readings: Readings) -> Estimate:
+        if method == "regression":
+            return estimate_by_regression(tree, readings)
+        if method == "wlav":
+            return estimate_by_wlav(
+                tree,
+                readings,
+                structure=structure,
+                ticks=ticks,
+                shapes=shapes,
+                bounds=MatrixBounds() if bounds else None,
+                balanced_head=balanced_head,
+            )
         return estimate_by_bci(
             tree,
             readings,
@@ -58,16 +84,31 @@ def estimate(
             regularisation=regularisation,
             total_least_squares=total_least_squares,
         )
-    if method == "regression":
-        return estimate_by_regression(tree, readings)
-    if method == "wlav":
-        return estimate_by_wlav(
-            tree,
-            readings,
-            structure=structure,
-            ticks=ticks,
-            shapes=feeder,
-            bounds=MatrixBounds() if bounds else None,
-            balanced_head=balanced_head,
-        )
-    return estimate_jointly(tree, readings, structure=structure, shapes=feeder)
+
+    chosen = (
+        partial(estimate_jointly, structure=structure) if method == "joint" else partial(_twice, by_other)
+    )
+    readings, notes = manageable(readings)
+    found, _ = learn(Case(feeder, readings), chosen, relearn=relearn, as_read=as_read, assess=assess)
+    return replace(found, notes=(*notes, *found.notes))
+
+
+def _twice(
+    method: Callable[[Feeder, Tree, Readings], Estimate],
+    feeder: Feeder,
+    tree: Tree,
+    readings: Readings,
+    _: Settled | None,
+) -> Outcome:
+    """A method that is rehearsed by running it again, unless it left ticks out by itself."""
+    found = method(feeder, tree, readings)
+
+    def rehearse(hidden: Bools) -> tuple[Complexes, Bools]:
+        unused = hidden & ~np.isin(readings.time, (readings if found.states is None else found.states).time)
+        if 2 * unused.sum() > hidden.sum():
+            model, hidden = found.model, unused
+        else:
+            model = method(feeder, tree, without_voltages(readings, hidden)).model
+        return replace(tree, lines=as_learnt(tree, model)).impedance_ohm, hidden
+
+    return Outcome(found, rehearse)

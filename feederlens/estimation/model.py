@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from feederlens.errors import counted, named
 from feederlens.estimation import doubts
 from feederlens.estimation.error_draws import with_error_draws
 from feederlens.estimation.fit import POWER_GAIN_SIGMA, Fit, cautious_covariance, unaided_covariance
-from feederlens.estimation.groups import with_groups
+from feederlens.estimation.groups import group_notes, with_groups
+from feederlens.estimation.lines import LineTable, line_table
 from feederlens.estimation.paths import Paths, path_intervals
 from feederlens.estimation.unknowns import Unknowns
+from feederlens.grid.arrays import Floats
 from feederlens.grid.feeder import (
     PHASES,
     Bus,
@@ -26,9 +29,21 @@ from feederlens.grid.feeder import (
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree
 
+if TYPE_CHECKING:  # a meter agent has no use for them
+    from feederlens.estimation.diagnosis.findings import Finding
+    from feederlens.estimation.held_out import Score
+    from feederlens.estimation.next_meter import NextMeter
+
 # A value is learnt when the data leave less than this of its prior's spread. Two lines of which only the
 # sum shows are left with 0.71 each.
 LEARNT_BELOW = 0.8
+
+
+class Posterior(NamedTuple):
+    tree: Tree
+    unknowns: Unknowns
+    values: Floats
+    covariance: Floats
 
 
 @dataclass(frozen=True)
@@ -38,7 +53,15 @@ class Estimate:
     model: Feeder
     notes: tuple[str, ...]
     paths: Paths = field(compare=False)
+    posterior: Posterior = field(compare=False, repr=False)
     states: Readings | None = field(default=None, compare=False)  # the true values, if the method fits them
+    findings: tuple[Finding, ...] = ()
+    score: Score | None = None
+    next_meter: NextMeter | None = None
+
+    @property
+    def lines(self) -> LineTable:
+        return line_table(self.model)
 
 
 def marked_lines(unknowns: Unknowns, fitted: Fit) -> list[Line]:
@@ -72,7 +95,7 @@ def build_estimate(
 ) -> Estimate:
     """`found` are the doubts that the method itself came upon."""
     covariance = cautious_covariance(unknowns, fitted)
-    marked = with_error_draws(marked_lines(unknowns, fitted), unknowns, fitted.values, covariance)
+    marked = with_error_draws(tree, marked_lines(unknowns, fitted), unknowns, fitted.values, covariance)
     marked = with_groups(tree, marked, unknowns, covariance)
     lines: list[Line] = []
     for line, new, members in zip(tree.lines, marked, tree.members, strict=True):
@@ -90,7 +113,16 @@ def build_estimate(
     found = (*found, *doubts.negative(unknowns, fitted), *doubts.implausible(tree, unknowns, fitted))
     paths = path_intervals(tree, marked, unknowns, fitted)
     model = replace(model, doubts=tuple(dict.fromkeys((*feeder.doubts, *found))))
-    return Estimate(model, (*notes, *_not_learnt(marked), *doubt_notes(model)), paths)
+    posterior = Posterior(tree, unknowns, fitted.values, covariance)
+    return Estimate(
+        model, (*notes, *_not_learnt(marked), *group_notes(marked), *doubt_notes(model)), paths, posterior
+    )
+
+
+def as_learnt(tree: Tree, model: Feeder) -> tuple[Line, ...]:
+    """The tree's lines with what a model has learnt of them, unless it has them on other phases."""
+    learnt = {(line.id, line.phases): line for line in model.lines}
+    return tuple(line if line.known else learnt.get((line.id, line.phases), line) for line in tree.lines)
 
 
 def _not_learnt(lines: Sequence[Line]) -> Iterable[str]:

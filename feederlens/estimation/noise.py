@@ -9,6 +9,7 @@ import numpy as np
 from feederlens.errors import counted, named
 from feederlens.estimation.normal import SMALLEST_NOISE_V
 from feederlens.grid.arrays import Bools, Floats
+from feederlens.grid.feeder import is_made_up
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree
 
@@ -20,6 +21,7 @@ MOST_SPIKES = 0.05  # of a meter's readings; more than that are a misfit
 MAD_TO_SIGMA = 1.4826
 MISFIT_CLASSES = 1.5  # residuals this many times what the class allows are not the meter's noise
 MISFIT_FLOOR_V = 0.2  # steps and clock jitter leave this much, whatever the class
+UNBALANCED = "With no power read at the head either, that load is unknown, and can bias the model."
 
 
 def class_variance(accuracy_pct: float, nominal_voltage_v: float) -> float:
@@ -65,13 +67,21 @@ def data_notes(tree: Tree, readings: Readings) -> Iterator[str]:
         return f"{counted(len(ids), 'meter')}: {named(ids)}"
 
     volts, watts, var = np.isfinite(readings.meters.stack()[:, tree.columns]).sum(0).T
-    if (lacking := volts < FEWEST_TICKS).any():
+    real = np.array([not is_made_up(meter) for meter, _ in tree.connections], bool)
+    if (absent := real & (volts + watts == 0)).any():
+        balanced = np.isfinite(readings.head.active_power_w[:, tree.phase[absent]]).any(axis=0).all()
+        yield (
+            f"There are no readings of {meters(absent)}. The lines that feed nobody else cannot be learnt. "
+            + ("The head's balance stands in for that power." if balanced else UNBALANCED)
+        )
+    real &= ~absent
+    if (lacking := real & (volts < FEWEST_TICKS)).any():
         yield f"There are too few voltages to learn from at {meters(lacking)}."
-    if (stuck := ~lacking & ~varies(readings.meters.voltage_v[:, tree.columns])).any():
+    if (stuck := real & ~lacking & ~varies(readings.meters.voltage_v[:, tree.columns])).any():
         yield f"The voltage never varies, and was not used, at {meters(stuck)}."
-    if (lacking := watts < len(readings) / 2).any():
+    if (lacking := real & (watts < len(readings) / 2)).any():
         yield f"Power is missing on most ticks at {meters(lacking)}. Guessing it can bias the model."
-    if (lacking := var < watts / 2).any():
+    if (lacking := real & (var < watts / 2)).any():
         yield f"Reactive power is missing at {meters(lacking)}. Reactances rest on a guess at it."
     at_head = np.isfinite(readings.head.voltage_v).sum(0)
     if absent := sorted({"abc"[phase] for phase in tree.phase if at_head[phase] < FEWEST_TICKS}):

@@ -25,6 +25,10 @@ class Normal:
     def empty(cls, size: int) -> Normal:
         return cls(np.zeros((size, size)), np.zeros(size))
 
+    def gain(self, before: Floats, after: Floats) -> float:
+        """The fall in chi-square from one solution to another."""
+        return float((after - before) @ (2 * self.vector - self.matrix @ (after + before)))
+
     def add(self, part: Normal, at: Ints) -> None:
         """Add equations that concern the unknowns `at` only."""
         self.matrix[np.ix_(at, at)] += part.matrix

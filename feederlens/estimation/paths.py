@@ -31,12 +31,15 @@ def path_intervals(tree: Tree, marked: Sequence[Line], unknowns: Unknowns, fitte
     """`marked` are the tree's lines as the model has them."""
     weights, covariance = unknowns.along(tree.feeds, tree.phase), cautious_covariance(unknowns, fitted)
     earlier = _drawn_sigma(tree, [line if line.known else without_impedance(line) for line in tree.lines])
+    impedance = unknowns.impedances(fitted.values)
+    # The meter's own error in power goes into the path's lines that are learnt, for the given ones too.
+    scaled = (impedance[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0) * weights.any(axis=1)
     margin = np.zeros(len(tree.phase), complex)
     for unit, part in ((1, np.real), (1j, np.imag)):
         variance = ((part(weights) @ covariance) * part(weights)).sum(axis=1)
-        sigma = np.sqrt(variance.clip(min=0) + (POWER_GAIN_SIGMA * part(weights) @ fitted.values) ** 2)
+        sigma = np.sqrt(variance.clip(min=0) + (POWER_GAIN_SIGMA * part(scaled)) ** 2)
         margin += unit * SIGMAS_95 * (sigma + part(earlier))
-    return _paths(tree, marked, unknowns.impedances(fitted.values), margin)
+    return _paths(tree, marked, impedance, margin)
 
 
 def model_paths(model: Feeder) -> Paths:

@@ -49,7 +49,7 @@ class PhaseFit:
         self._below = np.pad(self._feeds[self.connections].real, ((0, 1), (0, 0)))[:, self._unknowns.line]
         self._nested = self._below.T @ (1 - self._below) == 0  # the first's voltmeters are all the second's
 
-    def weigh(self, voltage_v: Floats, doubt_v2: Floats, step: int) -> None:
+    def weigh(self, voltage_v: Floats, doubt_v2: Floats, step: int, hidden: Bools | None) -> None:
         """Set each reading's residual and weight, given the model's voltages and their doubt."""
         model = np.column_stack([voltage_v[:, self.connections], self.source_v])
         doubt = np.pad(doubt_v2[:, self.connections], ((0, 0), (0, 1)))
@@ -58,6 +58,8 @@ class PhaseFit:
         if step:  # the first step's residuals hold the model's error, not the meters'
             sound = read & ~self._spikes(error, doubt)
             self._spike_share = 1 - (sound.sum(0) + 1) / (read.sum(0) + 1)
+        if hidden is not None:
+            sound = sound & ~hidden[:, None]
         self._raw_error_v, self._doubt_v2 = error, doubt
         error = np.where(sound, error, 0)
         for _ in range(3 if step else 0):

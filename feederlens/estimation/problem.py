@@ -37,7 +37,8 @@ class JointProblem:
         for each in self.phases:
             each.use(unknowns)
 
-    def linearise(self, values: Floats) -> Normal:
+    def evaluate(self, values: Floats, hidden: Bools | None = None) -> Complexes:
+        """Find the currents, residuals and weights, and give the voltages. `hidden` ticks get no weight."""
         coupling = tree_coupling(self.tree, self.unknowns.impedances(values))
         source = np.empty(self._shape)
         for each in self.phases:
@@ -45,12 +46,16 @@ class JointProblem:
         voltage, current, doubt_a2 = self.loads.solve(coupling, source)
         self.current_a = current
         doubt_v2 = doubt_a2 @ np.abs(coupling) ** 2
-        data = Normal.empty(len(values))
         for each in self.phases:
-            each.weigh(np.abs(voltage), doubt_v2, self._steps)
-            data.add(*each.linearise(voltage, current * ROTATION[self.tree.phase], values))
+            each.weigh(np.abs(voltage), doubt_v2, self._steps, hidden)
+        return voltage
+
+    def linearise(self, values: Floats, hidden: Bools | None = None) -> Normal:
+        voltage, data = self.evaluate(values, hidden), Normal.empty(len(values))
+        for each in self.phases:
+            data.add(*each.linearise(voltage, self.current_a * ROTATION[self.tree.phase], values))
         self._steps += 1
-        return without_faint_mixes(self.unknowns, data, values, self.loads.steady_lines())
+        return without_faint_mixes(self.unknowns, data, values, self.loads.steady_lines)
 
     def follow(self, change: Floats) -> None:
         for each in self.phases:

@@ -59,7 +59,7 @@ class Drops:
             np.maximum(*map(noise.steps_v, (self._volts, head_v)))
         )
         self._source_v = np.where(head_v > 0, head_v, tree.feeder.nominal_voltage_v)
-        self._varying = ~self._loads.steady_lines()
+        self._varying = ~self._loads.steady_lines
         self._paths = [np.flatnonzero(path) for path in tree.feeds.T]
         self._on_path = [Unknowns([tree.lines[line] for line in path]) for path in self._paths]
 

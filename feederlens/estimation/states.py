@@ -47,9 +47,7 @@ class StateProblem:
     def __init__(self, tree: Tree, readings: Readings, ticks: Ints, *, balanced_head: bool) -> None:
         feeder, meters, count = tree.feeder, readings.meters, len(tree.phase)
         self.tree, self._time, self._count = tree, readings.time[ticks], count
-        self._steady = Loads(
-            tree, Readings(self._time, *(Channels.unstack(c.stack()[ticks]) for c in (meters, readings.head)))
-        ).steady_lines()
+        self._steady = Loads(tree, readings[ticks]).steady_lines
         read, guessed = complete_reactive(
             meters.active_power_w[:, tree.columns], meters.reactive_power_var[:, tree.columns]
         )

@@ -86,13 +86,16 @@ def contradicted(problem: Problem, unknowns: Unknowns, values: Floats) -> bool:
     problem.use(whole)
     data = problem.linearise(held)
     free = fit(whole, data)
-    gain = (free.values - held) @ (2 * data.vector - data.matrix @ (free.values + held))
-    decided = (free.covariance * data.matrix).sum()
-    apart = np.abs(tree_coupling(tree, whole.impedances(free.values) - impedance)).max()
-    return bool(
-        gain > EVIDENCE * max(decided, FEWEST_ADDED)
-        and apart > MATERIAL * np.abs(tree_coupling(tree, impedance)).max()
-    )
+    decided, apart = (free.covariance * data.matrix).sum(), whole.impedances(free.values) - impedance
+    return clearly_better(tree, data.gain(held, free.values), decided, apart, impedance)
+
+
+def clearly_better(
+    tree: Tree, gain: float, decided: float, change_ohm: Complexes, impedance_ohm: Complexes
+) -> bool:
+    """Whether a freer fit gains enough for the unknowns that the data decided, and changes enough."""
+    change, size = (np.abs(tree_coupling(tree, each)).max() for each in (change_ohm, impedance_ohm))
+    return bool(gain > EVIDENCE * max(decided, FEWEST_ADDED) and change > MATERIAL * size)
 
 
 def contradiction(structure: str, *, bounded: bool = False) -> str:

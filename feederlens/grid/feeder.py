@@ -140,6 +140,15 @@ def is_transposed(line: Line) -> bool:
     return all(np.allclose(part, part[:1]) for part in (matrix[own], matrix[~own]))
 
 
+def made_up_meter(about: str, bus: str, phase: str) -> Meter:
+    """One that stands for a load in a fit. No id in a user's file ends in a space."""
+    return Meter(f"{about} ", bus, phase)
+
+
+def is_made_up(meter: Meter) -> bool:
+    return meter.id.endswith(" ")
+
+
 def user_ids(lines: Iterable[Line]) -> list[str]:
     """The ids that these lines have in the user's own file."""
     return [each for line in lines for each in line.merged or (line.id,)]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederlens.errors import InputError
-from feederlens.grid.arrays import Floats, Times
+from feederlens.grid.arrays import Floats, Ints, Times
 from feederlens.grid.feeder import Feeder
 
 
@@ -28,7 +28,7 @@ class Channels:
         """(ticks, columns, 3): voltage, active and reactive power."""
         return np.stack([self.voltage_v, self.active_power_w, self.reactive_power_var], axis=-1)
 
-    def __getitem__(self, ticks: slice) -> Channels:
+    def __getitem__(self, ticks: slice | Ints) -> Channels:
         return Channels(self.voltage_v[ticks], self.active_power_w[ticks], self.reactive_power_var[ticks])
 
 
@@ -37,6 +37,7 @@ class Readings:
     time: Times  # (ticks,) in UTC, as datetime64[ms], rising
     meters: Channels  # a column for each of the feeder's connections
     head: Channels  # a column for each of the phases a, b and c
+    interpolated: tuple[str, ...] = ()  # the meters whose values were moved from their own times to the ticks
 
     @property
     def time_ms(self) -> NDArray[np.int64]:
@@ -46,8 +47,8 @@ class Readings:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, ticks: slice) -> Readings:
-        return Readings(self.time[ticks], self.meters[ticks], self.head[ticks])
+    def __getitem__(self, ticks: slice | Ints) -> Readings:
+        return Readings(self.time[ticks], self.meters[ticks], self.head[ticks], self.interpolated)
 
 
 def check_match(feeder: Feeder, readings: Readings) -> None:

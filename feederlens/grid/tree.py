@@ -21,6 +21,8 @@ from feederlens.grid.feeder import (
     on_all_phases,
     on_own_phases,
     user_ids,
+    without_impedances,
+    without_loads,
 )
 
 HEAD = -1  # in place of a line's index: the head's bus, which no line feeds
@@ -105,6 +107,11 @@ def reduce(feeder: Feeder) -> Tree:
         bus=np.array([index_of[meter.bus] for meter, _ in connections], np.intp),
         phase=connection_phases(feeder)[columns],
     )
+
+
+def tree_to_learn(feeder: Feeder, *, relearn: bool) -> Tree:
+    """All that an estimator or an agent may know of a feeder."""
+    return reduce(without_loads(without_impedances(feeder) if relearn else feeder))
 
 
 def _supply(feeder: Feeder) -> dict[str, Line]:

@@ -18,10 +18,19 @@ from feederlens.voltage.sectors import DEFAULT_LIMIT_A, Drop, Impedances, Sector
 
 CHUNK_TICKS = 4096
 NOTABLE_EXCESS_A = 1.0  # less is the power factor of a house that draws almost nothing
+INTERPOLATED = "rests on interpolated voltages: not a hard bound"
 
 
 def intervals(model: Feeder, readings: Readings) -> Results:
     """`min_voltage_v` and `max_voltage_v` for every connection, reporting or not."""
+    results, notes = bounded(model, readings)
+    for note in notes:
+        warn(note)
+    return results
+
+
+def bounded(model: Feeder, readings: Readings) -> tuple[Results, list[str]]:
+    """The same with its notes, for callers that pass them on in their own way."""
     check_match(model, readings)
     tree = reduce(model)
     require_impedances(model, tree.lines)
@@ -42,16 +51,23 @@ def intervals(model: Feeder, readings: Readings) -> Results:
             )
 
     results = interval_results(tree, readings, low, high)
-    for note in (*assumption_notes(model, tree.lines), *interval_notes(tree, results)):
-        warn(note)
+    notes = [*assumption_notes(model, tree.lines), *interval_notes(tree, results)]
     if blind := user_ids(line for line in tree.lines if not (line.known or line.sigma_ohm)):
-        warn(f"No bound can cross {counted(len(blind), 'line')} assumed with no uncertainty: {named(blind)}.")
+        notes.append(
+            f"No bound can cross {counted(len(blind), 'line')} assumed with no uncertainty: {named(blind)}."
+        )
     if ids := [meter.id for (meter, _), is_beyond in zip(tree.connections, beyond, strict=True) if is_beyond]:
-        warn(
+        notes.append(
             f"The readings show {named(ids)} beyond the declared limits. Those ticks' bounds are widened to "
             "match, but cannot be while such a meter is silent: correct its limits."
         )
-    return results
+    if readings.interpolated:
+        results.status[np.isfinite(results.values["min_voltage_v"])] = INTERPOLATED
+        notes.append(
+            f"The voltages of {named(readings.interpolated)} were interpolated, so these bounds are not "
+            "hard. With --step 0 each reading keeps its own time."
+        )
+    return results, notes
 
 
 def _propagate(tree: Tree, line_drops: list[Drop], readings: Readings, excess_a: Floats) -> list[Bounds]:

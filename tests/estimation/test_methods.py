@@ -142,7 +142,7 @@ def test_a_meter_that_never_reports_leaves_its_own_line_assumed(method, street_t
     values[:, 8] = np.nan
     found = estimate(BARE, replace(street_truth, meters=Channels.unstack(values)), method=method)
     assert origins(found.model)["s6"] == "assumed"
-    assert any("Power is missing" in note and '"6"' in note for note in found.notes)
+    assert any("no readings of" in note and '"6"' in note for note in found.notes)
     if method == "joint":  # the head's balance says what it drew
         assert np.delete(path_error_pct(found.model, street()), 8).max() < 1
 
@@ -163,7 +163,9 @@ def test_a_meter_on_the_wrong_phase_is_not_passed_off_as_a_good_fit(method, stre
     lines = tuple(replace(each, phases="a") if each.id == "s6" else each for each in BARE.lines)
     wrong = replace(BARE, lines=lines, meters=(*BARE.meters[:-1], replace(BARE.meters[-1], phases="a")))
     (note,) = (
-        note for note in estimate(wrong, in_the_field(street_truth), method=method).notes if "worse" in note
+        note
+        for note in estimate(wrong, in_the_field(street_truth), method=method, as_read=True).notes
+        if "worse" in note
     )
     assert '"6"' in note
 
@@ -263,7 +265,9 @@ def test_a_doubt_stays_with_the_model_and_its_results_warn(method, watts, var, t
         active_power_w=meters.active_power_w * watts,
         reactive_power_var=meters.reactive_power_var * var,
     )
-    feederlens.write_feeder(tmp_path / "m.toml", estimate(chain(), wrong, method=method, relearn=True).model)
+    feederlens.write_feeder(
+        tmp_path / "m.toml", estimate(chain(), wrong, method=method, relearn=True, as_read=True).model
+    )
     model = feederlens.read_feeder(tmp_path / "m.toml")
     for use in (feederlens.whatif, feederlens.intervals):
         with pytest.warns(feederlens.FeederlensWarning) as caught:

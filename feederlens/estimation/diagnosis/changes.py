@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from feederlens.errors import named
 from feederlens.estimation.diagnosis.examination import Examination
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.remedies import Restart
 from feederlens.grid.arrays import Floats
 from feederlens.grid.feeder import PHASES, user_ids
 from feederlens.grid.tree import used_phases
@@ -44,12 +44,10 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
     for line in list(dict.fromkeys(each[1] for each in sorted(found, reverse=True)))[:MOST_SUSPECTS]:
         steps = sorted((each for each in found if each[1] == line), reverse=True)
         sigma, _, _, tick, step_ohm = steps[0]
-        volts = seen.readings.meters.voltage_v.copy()
+        rise_v = np.zeros(seen.current_a[tick:].shape)
         for _, _, phase, _, own_ohm in steps:
             fed = tree.feeds[line] & (tree.phase == phase)
-            volts[tick:, tree.columns[fed]] += own_ohm * seen.current_a[tick:, fed].real.sum(
-                axis=1, keepdims=True
-            )
+            rise_v[:, fed] = own_ohm * seen.current_a[tick:, fed].real.sum(axis=1, keepdims=True)
         ids, phases = user_ids([tree.lines[line]]), "".join(sorted(PHASES[each[2]] for each in steps))
         detail = (
             f"Its resistance on {phases} {'rose' if step_ohm > 0 else 'fell'} by about {abs(step_ohm):.3f} "
@@ -58,11 +56,9 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
         )
         if len(ids) > 1:
             detail += f" The readings cannot tell it from the lines in series with it: {named(ids[-2::-1])}."
-        corrected = replace(seen.readings, meters=replace(seen.readings.meters, voltage_v=volts))
         yield Suspect(
             Finding("fault", "impedance-change", ids[-1], seen.readings.time[tick], detail),
-            seen.feeder,
-            corrected,
+            Restart(tree.columns[tree.feeds[line]], int(tick), rise_v[:, tree.feeds[line]]),
         )
 
 

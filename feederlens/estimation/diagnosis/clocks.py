@@ -8,49 +8,66 @@ import numpy as np
 
 from feederlens.errors import counted
 from feederlens.estimation.diagnosis.examination import Examination
-from feederlens.estimation.diagnosis.findings import Finding, Suspect, meter_values, with_meter_values
+from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.remedies import Period, Shift
+from feederlens.estimation.diagnosis.unmetered import imbalance
 from feederlens.grid.arrays import Floats
 
 LONGEST_MS = 26 * 3_600_000  # a wrong date, or any time zone
 LEAD = 0.15  # the correlation must be this much better shifted than not
 SIGMAS = 6.0  # and this far above that of unrelated series, as thousands of shifts are tried
 MOST_SUSPECTS = 2
+CROWD = 24  # voltmeters: among as many, one meter hardly moves their median
 
 
 def shifted_clocks(seen: Examination) -> Iterator[Suspect]:
-    time_ms, meters = seen.readings.time_ms, np.array(seen.meters)
-    step_ms = int(np.median(np.diff(time_ms)))
-    most = min(LONGEST_MS // step_ms, len(time_ms) // 3)
-    lags = np.arange(-most, most + 1)
-    found = []
-    for meter in dict.fromkeys(seen.meters):
-        own, others = (
-            _changes(seen.level_v(np.flatnonzero(pick))) for pick in (meters == meter, meters != meter)
-        )
+    step_ms = int(np.median(np.diff(seen.readings.time_ms)))
+    most = min(LONGEST_MS // step_ms, len(seen.readings) // 3)
+    lags, found = np.arange(-most, most + 1), {}
+    for meter, own, others, about in (*_by_balance(seen), *_by_voltage(seen)):
         size = 2 * len(own)
         match = np.fft.irfft(np.fft.rfft(own, size) * np.conj(np.fft.rfft(others, size)), size)[lags]
         best = match.argmax()
         if match[best] > max(match[most] + LEAD, SIGMAS / np.sqrt(len(own))):
-            found.append((match[best], match[most], int(lags[best]) * step_ms, meter))
+            found[meter, int(lags[best]) * step_ms] = match[best], match[most], about
 
-    for shifted, as_stamped, ahead_ms, meter in sorted(found, reverse=True)[:MOST_SUSPECTS]:
-        at = time_ms.searchsorted(time_ms + ahead_ms).clip(max=len(time_ms) - 1)
-        there = time_ms[at] == time_ms + ahead_ms
-        values = np.where(there[:, None, None], meter_values(seen.feeder, seen.readings, meter)[at], np.nan)
+    for meter, ahead_ms in sorted(found, key=found.__getitem__, reverse=True)[:MOST_SUSPECTS]:
+        shifted, as_stamped, about = found[meter, ahead_ms]
         minutes, seconds = divmod(abs(ahead_ms) // 1000, 60)
         amount = counted(60 * minutes + seconds, "second") if seconds else counted(minutes, "minute")
         detail = (
-            f"Its clock is {amount} {'ahead' if ahead_ms > 0 else 'behind'}: the "
-            f"changes in its voltage correlate with the feeder's by {shifted:.2f} when shifted, and by "
-            f"{as_stamped:.2f} as stamped."
+            f"Its clock is {amount} {'ahead' if ahead_ms > 0 else 'behind'}: the changes in its {about} by "
+            f"{shifted:.2f} when shifted, and by {as_stamped:.2f} as stamped."
         )
         finding = Finding("fault", "clock-shift", meter, seen.readings.time[0], detail)
-        yield Suspect(finding, seen.feeder, with_meter_values(seen.feeder, seen.readings, meter, values))
+        yield Suspect(finding, Shift(meter, Period(), ahead_ms))
 
 
-def _changes(level_v: Floats) -> Floats:
+def _by_voltage(seen: Examination) -> Iterator[tuple[str, Floats, Floats, str]]:
+    """Each meter, its changes, those that they should match, and what they are."""
+    meters = np.array(seen.meters)
+    level = _changes(seen.level_v(np.arange(len(meters))))
+    few = np.isfinite(seen.values[..., 0]).any(axis=0).sum() < CROWD
+    for meter in dict.fromkeys(seen.meters):
+        own = _changes(seen.level_v(np.flatnonzero(meters == meter)))
+        others = _changes(seen.level_v(np.flatnonzero(meters != meter))) if few else level
+        yield meter, own, others, "voltage correlate with the feeder's"
+
+
+def _by_balance(seen: Examination) -> Iterator[tuple[str, Floats, Floats, str]]:
+    """The same for the meter that best explains a phase's imbalance. This needs far fewer ticks."""
+    for phase in np.flatnonzero(imbalance(seen)[1]):
+        on = np.flatnonzero(seen.tree.phase == phase)
+        excess_w, watts = seen.unmetered_va[:, phase].real, seen.values[:, on, 1]
+        own = on[np.argmin([_changes(excess_w) @ _changes(each) for each in watts.T])]
+        read_w = seen.values[:, own, 1]
+        about = "power correlate with what the head's balance leaves for it"
+        yield seen.meters[own], _changes(read_w), _changes(read_w + excess_w), about
+
+
+def _changes(values: Floats) -> Floats:
     """From tick to tick, with the largest clipped so that spikes do not decide, and scaled to unit length."""
-    changes = np.diff(level_v)
+    changes = np.nan_to_num(np.diff(values))
     limit = np.quantile(np.abs(changes), 0.95)
     changes = np.clip(changes, -limit, limit)
     return np.asarray(changes / (np.linalg.norm(changes) or 1))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from feederlens.estimation import noise
-from feederlens.estimation.problem import JointProblem
+from feederlens.estimation.diagnosis.remedies import Case
+from feederlens.estimation.settled import Settled, settle
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Complexes, Floats, Ints, median
 from feederlens.grid.feeder import Feeder
@@ -17,6 +18,7 @@ from feederlens.grid.tree import Tree, reduce, used_phases
 
 SPIKE_V = 4.0  # a smaller residual may be a fault's doing, and must not be left out as the fit leaves it
 FINEST_V = 0.02  # no real meter shows less, and a model's own small errors must not count as evidence
+PROOF = 30.0  # the log of the odds that a correction must gain; chance gives a few
 TAIL_FREEDOM = 4.0  # fits are compared by Student's t, so that spikes hardly count
 
 
@@ -33,6 +35,16 @@ class Examination:
     variance_v2: Floats  # (ticks, voltmeters)
     offset_v: Floats  # (voltmeters,)
     misfit_meters: list[str]
+    fit: Settled
+
+    def __getitem__(self, ticks: slice) -> Examination:
+        """Some ticks, under the fit of all."""
+        names = ("readings", "current_a", "unmetered_va", "error_v", "variance_v2")
+        return replace(self, **{name: getattr(self, name)[ticks] for name in names})
+
+    @property
+    def case(self) -> Case:
+        return Case(self.feeder, self.readings)
 
     @property
     def feeder(self) -> Feeder:
@@ -55,6 +67,10 @@ class Examination:
     def weight(self) -> Floats:
         return np.where(np.abs(self.error_v) < SPIKE_V, 1 / np.maximum(self.variance_v2, FINEST_V**2), 0)
 
+    @cached_property
+    def above_usual_v(self) -> Floats:
+        return self.values[..., 0] - median(self.values[..., 0], axis=0)
+
     def gain_over(self, other: Examination) -> float:
         """How much better this fit is, as a log of odds. It may have more connections, after the other's."""
         ours = np.hstack([self.error_v[:, : len(other.tree.phase)], self.error_v[:, -3:]])
@@ -62,26 +78,23 @@ class Examination:
         if not both.any():
             return 0.0
         sigma = max(noise.MAD_TO_SIGMA * float(np.median(np.abs(other.error_v[both]))), FINEST_V)
-        before, after = (
-            np.log1p((each[both] / sigma) ** 2 / TAIL_FREEDOM).sum() for each in (other.error_v, ours)
-        )
-        return float((TAIL_FREEDOM + 1) / 2 * (before - after))
+        return float((surprise(other.error_v[both] / sigma) - surprise(ours[both] / sigma)).sum())
 
     def level_v(self, voltmeters: Ints) -> Floats:
         """(ticks,) how far these voltmeters are together above their usual readings."""
-        volts = self.values[:, voltmeters, 0]
-        return median(volts - median(volts, axis=0), axis=1)
+        return median(self.above_usual_v[:, voltmeters], axis=1)
 
 
-def examine(feeder: Feeder, readings: Readings) -> Examination:
-    tree = reduce(feeder)
-    problem, unknowns = (
-        JointProblem(tree, readings, noise.usable_voltages(tree, readings)),
-        Unknowns(tree.lines),
-    )
-    problem.use(unknowns)
-    fitted = problem.settle(np.zeros(len(unknowns)))
-    problem.linearise(fitted.values)
+def surprise(sigmas: Floats) -> Floats:
+    """Minus the log of how likely an error is."""
+    return np.asarray((TAIL_FREEDOM + 1) / 2 * np.log1p(sigmas**2 / TAIL_FREEDOM))
+
+
+def examine(case: Case) -> Examination:
+    tree, readings = reduce(case.feeder), case.readings
+    unknowns = Unknowns(tree.lines)
+    problem, fitted = fit = settle(tree, readings, unknowns)
+    problem.evaluate(fitted.values)
     count = len(tree.phase)
     error, variance = np.full((2, len(readings), count + 3), np.nan)
     offset = np.zeros(count + 3)
@@ -91,5 +104,5 @@ def examine(feeder: Feeder, readings: Readings) -> Examination:
     misfits = [meter for each in problem.phases for meter in each.misfit_meters()]
     impedance, unmetered = unknowns.impedances(fitted.values), problem.loads.unmetered_va
     return Examination(
-        tree, readings, impedance, problem.current_a, unmetered, error, variance, offset, misfits
+        tree, readings, impedance, problem.current_a, unmetered, error, variance, offset, misfits, fit
     )

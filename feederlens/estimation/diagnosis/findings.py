@@ -1,15 +1,13 @@
-"""A finding, and a suspect: a finding with the correction that would prove it."""
+"""A finding, and a suspect: a finding with the remedy that would prove it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import Feeder, meter_columns
-from feederlens.grid.readings import Channels, Readings
+from feederlens.estimation.diagnosis.remedies import Remedy
 
 
 @dataclass(frozen=True)
@@ -19,25 +17,11 @@ class Finding:
     element: str  # one of the user's meter or line ids
     since: np.datetime64
     detail: str  # the evidence, in a sentence
+    until: np.datetime64 | None = None  # the first tick without it, if it has ended
 
 
-@dataclass(frozen=True, eq=False)
-class Suspect:
+class Suspect(NamedTuple):
+    """It is a fault once its remedy has made the feeder fit clearly better."""
+
     finding: Finding
-    feeder: Feeder  # as it would be, were the finding true
-    readings: Readings  # likewise
-
-
-def meter_values(feeder: Feeder, readings: Readings, meter: str) -> Floats:
-    """A copy of one meter's readings, or the head's: (ticks, phases, 3)."""
-    if meter == feeder.head.meter:
-        return readings.head.stack()
-    return readings.meters.stack()[:, meter_columns(feeder)[meter]]
-
-
-def with_meter_values(feeder: Feeder, readings: Readings, meter: str, values: Floats) -> Readings:
-    if meter == feeder.head.meter:
-        return replace(readings, head=Channels.unstack(values))
-    changed = readings.meters.stack()
-    changed[:, meter_columns(feeder)[meter]] = values
-    return replace(readings, meters=Channels.unstack(changed))
+    remedy: Remedy

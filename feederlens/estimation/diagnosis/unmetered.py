@@ -3,30 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from feederlens.estimation.diagnosis.examination import Examination
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.remedies import AddLoad
 from feederlens.estimation.noise import FEWEST_TICKS
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import PHASES, Meter, user_ids
-from feederlens.grid.readings import Channels
+from feederlens.grid.arrays import Bools, Floats
+from feederlens.grid.feeder import PHASES, is_made_up, made_up_meter, user_ids
 from feederlens.grid.tree import HEAD
 
 # The balance may miss by this much with sound meters: their own consumption, and their classes for power.
 SLACK_W, SLACK_SHARE = 150.0, 0.03
 LEAST_SHARE = 0.02  # of the ticks must miss by more
 MOST_SUSPECTS = 3  # places
+PROPORTIONAL = 0.1  # a ratio is the cause if a multiple of the meters' power leaves less of the excess
+
+
+def imbalance(seen: Examination) -> tuple[Bools, Bools, Floats]:
+    """Where the balance misses, (ticks, 3); and by phase whether often, and by what ratio if by one."""
+    excess_w, on = seen.unmetered_va.real, seen.tree.phase[:, None] == range(3)
+    watts = np.nan_to_num(seen.values[:, :-3, 1])
+    beyond = np.abs(excess_w) > SLACK_W + SLACK_SHARE * (np.abs(watts) @ on)
+    often = beyond.sum(0) >= np.maximum(LEAST_SHARE * np.isfinite(excess_w).sum(0), FEWEST_TICKS)
+    taken_w, excess_w = np.nan_to_num(seen.values[:, -3:, 1] - excess_w), np.nan_to_num(excess_w)
+    more = (taken_w * excess_w).sum(0) / np.maximum((taken_w**2).sum(0), 1e-12)
+    alone = np.linalg.norm(excess_w - more * taken_w, axis=0) < PROPORTIONAL * np.linalg.norm(
+        excess_w, axis=0
+    )
+    return beyond, often, np.where(often & alone, 1 + more, np.nan)
+
+
+def wrong_ratio(seen: Examination) -> Iterator[Finding]:
+    """The readings cannot tell which side is wrong, so there is no remedy."""
+    ratio = imbalance(seen)[2]
+    if len(phases := np.flatnonzero(np.isfinite(ratio))):
+        detail = (
+            f"On {''.join(PHASES[each] for each in phases)} the head's power is about {ratio[phases[0]]:.3g} "
+            "times the meters' at every load. A unit, a sign or a ratio is wrong on one side or the other."
+        )
+        yield Finding("fault", "wrong-ratio", seen.feeder.head.meter, seen.readings.time[0], detail)
 
 
 def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
     """The likeliest places for the phase that is furthest out of balance."""
     tree, excess_w = seen.tree, seen.unmetered_va.real
-    moved_w = np.abs(np.nan_to_num(seen.values[:, :-3, 1])) @ (tree.phase[:, None] == range(3))
-    beyond = np.abs(excess_w) > SLACK_W + SLACK_SHARE * moved_w
-    often = beyond.sum(0) >= np.maximum(LEAST_SHARE * np.isfinite(excess_w).sum(0), FEWEST_TICKS)
+    beyond, often, ratio = imbalance(seen)
+    often &= np.isnan(ratio)
     if not often.any():
         return
     phase = int((np.abs(np.where(beyond, excess_w, 0)).sum(0) * often).argmax())
@@ -38,7 +62,10 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
         f"{100 * ticks.sum() / np.isfinite(excess_w[:, phase]).sum():.0f} % of the ticks."
     )
     for bus in _places(seen, phase):
-        here = [seen.meters[each] for each in np.flatnonzero((tree.bus == bus) & (tree.phase == phase))]
+        there = [
+            tree.connections[at].meter for at in np.flatnonzero((tree.bus == bus) & (tree.phase == phase))
+        ]
+        here = [meter.id for meter in there if not is_made_up(meter)]
         if bus == HEAD:
             element, where = (
                 seen.feeder.head.meter,
@@ -51,18 +78,9 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
         finding = Finding(
             "fault", "unmetered-load", element, seen.readings.time[ticks.argmax()], f"{evidence} {where}"
         )
-        # A meter of our own reads it. The user's ids have no spaces at their ends.
         name = seen.feeder.head.bus if bus == HEAD else tree.lines[bus].to_bus
-        feeder = replace(
-            seen.feeder,
-            meters=(*seen.feeder.meters, Meter(f" {len(seen.feeder.meters)}", name, PHASES[phase])),
-        )
-        power = seen.unmetered_va[:, phase]
-        values = np.stack(
-            [np.full(len(power), np.nan), power.real, np.where(np.isnan(power), np.nan, power.imag)], axis=-1
-        )
-        meters = Channels.unstack(np.hstack([seen.readings.meters.stack(), values[:, None]]))
-        yield Suspect(finding, feeder, replace(seen.readings, meters=meters))
+        meter = made_up_meter(f"unmetered load {len(seen.feeder.meters)}", name, PHASES[phase])
+        yield Suspect(finding, AddLoad(meter, seen.unmetered_va[:, phase]))
 
 
 def _places(seen: Examination, phase: int) -> list[int]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from feederlens.estimation.diagnosis.examination import Examination
-from feederlens.estimation.diagnosis.findings import Finding, Suspect, meter_values, with_meter_values
+from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.remedies import Offset, Period, Silence
 
 STUCK_READINGS = 24
 STUCK_STEPS, STUCK_V = 3, 1.5  # the others must move by this many of its steps meanwhile, and by this much
@@ -32,18 +34,23 @@ def stuck_meter(seen: Examination) -> Suspect | None:
         runs = [run for run, move in zip(runs, moves, strict=True) if move > enough_v]
         if not runs or (meter == seen.feeder.head.meter and meter not in seen.misfit_meters):
             continue
-        values = meter_values(seen.feeder, seen.readings, meter)
-        values[np.concatenate(runs)] = np.nan
+        time_ms = seen.readings.time_ms
+        periods = [
+            Period(time_ms[run[0]], math.inf if run[-1] == ticks[-1] else time_ms[run[-1]] + 1)
+            for run in runs
+        ]
+        period = Period(periods[0].start_ms, periods[-1].end_ms)
+        until = None if period.ongoing else seen.readings.time[runs[-1][-1] + 1]
         detail = (
             f"Its voltage stayed at {seen.values[runs[0][0], own, 0]:g} V for {len(runs[0]):,} readings, "
             f"while the others on its phase moved by {max(moves):.1f} V."
         )
-        finding = Finding("fault", "stuck", meter, seen.readings.time[runs[0][0]], detail)
-        return Suspect(finding, seen.feeder, with_meter_values(seen.feeder, seen.readings, meter, values))
+        finding = Finding("fault", "stuck", meter, seen.readings.time[runs[0][0]], detail, until)
+        return Suspect(finding, Silence(meter, period, tuple(periods)))
     return None
 
 
-def offsets(seen: Examination) -> Iterator[Finding]:
+def offsets(seen: Examination) -> Iterator[Suspect]:
     """Offsets are relative to the middle voltmeter of a phase, which may itself be off by its own class."""
     feeder = seen.feeder
     classes = [meter.voltage_accuracy_pct for meter, _ in seen.tree.connections]
@@ -63,4 +70,5 @@ def offsets(seen: Examination) -> Iterator[Finding]:
                 f"Its voltage reads {abs(offset_v):.1f} V {'high' if offset_v > 0 else 'low'} at any load, "
                 f"against the others on its phase. Its class allows {allowed_v[own]:.1f} V."
             )
-            yield Finding("fault", "voltage-offset", meter, seen.readings.time[0], detail)
+            finding = Finding("fault", "voltage-offset", meter, seen.readings.time[0], detail)
+            yield Suspect(finding, Offset(meter, Period()))

@@ -6,15 +6,15 @@ Both show when its voltage is regressed on its nearest neighbours' and on its ow
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from feederlens.estimation import noise
 from feederlens.estimation.diagnosis.examination import FINEST_V, Examination
-from feederlens.estimation.diagnosis.findings import Finding, Suspect, meter_values, with_meter_values
-from feederlens.grid.feeder import PHASES, Feeder
+from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.remedies import Flip, Move, Period
+from feederlens.grid.feeder import PHASES
 
 NEIGHBOURS = 4
 CLOSER = 0.8  # another phase is suspect if it leaves less than this of the scatter that the declared one does
@@ -62,21 +62,17 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
         )
         if len(set(phases)) == len(phases):
             finding = Finding("fault", "wrong-phase", meter.id, start, detail)
-            yield Suspect(finding, _moved(seen.feeder, meter.id, phases), seen.readings)
+            yield Suspect(finding, Move(meter.id, Period(), phases))
 
     for _, own, volts_per_kw in sorted(turned, reverse=True)[:MOST_SUSPECTS]:
         meter, phase = tree.connections[own]
         for phases in dict.fromkeys((phase, meter.phases)):  # one current transformer, or the whole meter
-            values = meter_values(seen.feeder, seen.readings, meter.id)
-            values[:, [meter.phases.index(each) for each in phases], 1:] *= -1
             detail = (
                 f"Its power has the wrong sign on {phases}: its voltage rises by {volts_per_kw:.2f} V for "
                 "each kW that it reports importing."
             )
             finding = Finding("fault", "reversed", meter.id, start, detail)
-            yield Suspect(
-                finding, seen.feeder, with_meter_values(seen.feeder, seen.readings, meter.id, values)
-            )
+            yield Suspect(finding, Flip(meter.id, Period(), phases))
 
 
 def _regress(seen: Examination, own: int, neighbours: np.ndarray) -> _Likeness | None:
@@ -98,9 +94,3 @@ def _regress(seen: Examination, own: int, neighbours: np.ndarray) -> _Likeness |
     slopes = inverse @ columns[sound].T @ volts[sound]
     scatter_v = max(float(np.std((volts - columns @ slopes)[sound])), FINEST_V)
     return _Likeness(scatter_v, float(slopes[0]), scatter_v * float(np.sqrt(inverse[0, 0])))
-
-
-def _moved(feeder: Feeder, meter: str, phases: str) -> Feeder:
-    """With a meter on other phases, and every line able to carry them. The lines have no impedances yet."""
-    meters = tuple(replace(each, phases=phases) if each.id == meter else each for each in feeder.meters)
-    return replace(feeder, meters=meters, lines=tuple(replace(line, phases=PHASES) for line in feeder.lines))

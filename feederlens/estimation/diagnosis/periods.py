@@ -1,0 +1,58 @@
+"""When a meter's fault began and ended. A meter that has been mended must not go on being corrected."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.estimation import noise
+from feederlens.estimation.diagnosis.examination import FINEST_V, PROOF, Examination, surprise
+from feederlens.estimation.diagnosis.findings import Suspect
+from feederlens.estimation.diagnosis.remedies import Case, MeterRemedy, Move, Period
+from feederlens.estimation.prediction import voltage_errors
+from feederlens.grid.arrays import Bools, Floats, median
+from feederlens.grid.readings import Readings, time_texts
+
+FINEST_W = 20.0  # of the head's balance
+
+
+def dated(suspect: Suspect, proof: Examination, seen: Examination) -> Suspect:
+    """The suspect, confined to the ticks at which its remedy helps. `proof` is the fit of some with it."""
+    finding, remedy = suspect
+    assert isinstance(remedy, MeterRemedy)
+    time, time_ms = seen.readings.time, seen.readings.time_ms
+    known = np.isin(time, proof.readings.time)
+    mended = _errors(proof, remedy.apply(Case(seen.feeder, seen.readings)).readings, known)
+    # Only the fit of the readings as they are has a meter that moved in its declared place.
+    as_read = _errors(seen if isinstance(remedy, Move) else proof, seen.readings, known | True)
+    floor = np.append(np.full(mended.shape[1] - 3, FINEST_V), [FINEST_W] * 3)
+    sigma = np.maximum(noise.MAD_TO_SIGMA * median(np.abs(mended[known]), axis=0), floor)
+    first, end = _best_run(np.nansum(surprise(as_read / sigma) - surprise(mended / sigma), axis=1))
+    period = Period(time_ms[first] if first else -math.inf, time_ms[end] if end < len(time) else math.inf)
+    finding = replace(finding, since=time[first])
+    if not period.ongoing:
+        detail = f"{finding.detail} That ended at {time_texts(time[[end]])[0]}."
+        finding = replace(finding, until=time[end], detail=detail)
+    return Suspect(finding, replace(remedy, period=period))
+
+
+def _errors(fit: Examination, readings: Readings, known: Bools) -> Floats:
+    """(ticks, connections + 3): of each voltage, and of the head's balance on each phase."""
+    tree = fit.tree
+    watts = readings.meters.active_power_w[:, tree.columns]
+    losses = readings.head.voltage_v[:, tree.phase] / readings.meters.voltage_v[:, tree.columns]
+    taken_w = watts * np.nan_to_num(losses, nan=1)
+    taken_w = np.column_stack([taken_w[:, tree.phase == phase].sum(axis=1) for phase in range(3)])
+    return np.hstack(
+        [voltage_errors(tree, fit.impedance_ohm, readings, known), readings.head.active_power_w - taken_w]
+    )
+
+
+def _best_run(gain: Floats) -> tuple[int, int]:
+    """The first tick and the end of the run that gains most. Leaving out either end needs proof."""
+    total = np.append(0, np.cumsum(gain))
+    end = int((total - np.minimum.accumulate(total)).argmax())
+    first = int(total[: end + 1].argmin())
+    return first if total[first] < -PROOF else 0, end if total[end] - total[-1] > PROOF else len(gain)

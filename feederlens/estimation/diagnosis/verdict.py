@@ -1,0 +1,106 @@
+"""All that a table of readings shows to be wrong, and what to do about it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feederlens.errors import counted, named
+from feederlens.estimation import noise
+from feederlens.estimation.diagnosis.examination import Examination
+from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.judge import FEWEST_TICKS, judge
+from feederlens.estimation.diagnosis.remedies import Case, Restart
+from feederlens.estimation.diagnosis.unmetered import wrong_ratio
+from feederlens.estimation.selection import manageable
+from feederlens.estimation.settled import Settled
+from feederlens.grid.arrays import median
+from feederlens.grid.feeder import Feeder
+from feederlens.grid.readings import Readings, check_match
+from feederlens.grid.tree import Tree, tree_to_learn
+
+LIMIT_SLACK = 1.05  # a current is only known to its meter's class
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    faults: tuple[Suspect, ...] = ()
+    others: tuple[Finding, ...] = ()  # those with no remedy
+    fit: Settled | None = None  # of all lines to the remedied readings, if there is one
+
+    def remedied(self, case: Case) -> Case:
+        for _, remedy in self.faults:
+            case = remedy.apply(case)
+        return case
+
+    def acted_on(self) -> list[Finding]:
+        """The faults, each saying what its remedy does."""
+        return [replace(finding, detail=f"{finding.detail} {remedy.said}") for finding, remedy in self.faults]
+
+
+def diagnose(feeder: Feeder, readings: Readings) -> list[Finding]:
+    """Name the meters and lines that spoil a model. The file's impedances are not used."""
+    check_match(feeder, readings)
+    readings, notes = manageable(readings)
+    verdict = reach_verdict(feeder, readings)
+    partial = [Finding("note", "missing-data", feeder.head.meter, readings.time[0], text) for text in notes]
+    return [*(finding for finding, _ in verdict.faults), *verdict.others, *partial]
+
+
+def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
+    if not len(readings):
+        return Verdict()
+    tree = tree_to_learn(feeder, relearn=True)
+
+    def lacking(text: str) -> Finding:
+        return Finding("note", "missing-data", feeder.head.meter, readings.time[0], text)
+
+    notes = list(map(lacking, noise.data_notes(tree, readings)))
+    if (
+        len(readings) < FEWEST_TICKS
+        or not tree.lines
+        or np.isnan(noise.usable_voltages(tree, readings)).all()
+    ):
+        detail = f"Nothing was checked: that needs a line, and voltages that vary over {FEWEST_TICKS} ticks."
+        return Verdict(others=(lacking(detail), *notes))
+
+    faults, seen = judge(Case(tree.feeder, readings))
+    ratios = list(wrong_ratio(seen))
+    others = (
+        *ratios,
+        *_misfit(seen, explained=bool(faults or ratios)),
+        *notes,
+        *_beyond_limits(tree, seen.readings),
+    )
+    # A change is judged on other readings than it leaves to estimate from.
+    same = not any(isinstance(remedy, Restart) for _, remedy in faults)
+    return Verdict(tuple(faults), others, seen.fit if same else None)
+
+
+def _misfit(seen: Examination, *, explained: bool) -> Iterator[Finding]:
+    if poor := list(dict.fromkeys(seen.misfit_meters)):
+        typical_v = median(np.abs(seen.error_v), axis=0) * np.isin(seen.meters, poor)
+        detail = (
+            f"The best model fits {counted(len(poor), 'meter')} worse than their accuracy allows, and no "
+            f"{'further ' * explained}cause was found: {named(poor)}."
+        )
+        worst = seen.meters[typical_v.argmax()]
+        yield Finding("note" if explained else "fault", "misfit", worst, seen.readings.time[0], detail)
+
+
+def _beyond_limits(tree: Tree, readings: Readings) -> Iterator[Finding]:
+    values = readings.meters.stack()[:, tree.columns]
+    amps = np.hypot(values[..., 1], np.nan_to_num(values[..., 2])) / values[..., 0]
+    for index, (meter, phase) in enumerate(tree.connections):
+        for limit_a, sign, way in ((meter.max_import_a, 1, "import"), (meter.max_export_a, -1, "export")):
+            over = (sign * values[:, index, 1] > 0) & (
+                amps[:, index] > LIMIT_SLACK * (np.inf if limit_a is None else limit_a)
+            )
+            if over.any():
+                detail = (
+                    f"Its {way} on {phase} passed its limit of {limit_a:g} A at "
+                    f"{counted(int(over.sum()), 'tick')}, and reached {amps[over, index].max():.1f} A."
+                )
+                yield Finding("note", "beyond-limits", meter.id, readings.time[over.argmax()], detail)

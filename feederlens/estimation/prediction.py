@@ -1,0 +1,51 @@
+"""How far readings are from what a tree's impedances predict for their loads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from feederlens.estimation.problem import tree_coupling
+from feederlens.estimation.stand_ins import complete_reactive, interpolate
+from feederlens.grid.arrays import Bools, Complexes, Floats, median
+from feederlens.grid.power_flow import magnitudes
+from feederlens.grid.readings import Readings
+from feederlens.grid.tree import Tree, used_phases
+
+
+def voltage_errors(tree: Tree, impedance_ohm: Complexes, readings: Readings, known: Bools) -> Floats:
+    """(ticks, connections): each voltage read, less the one predicted without it. NaN where there is none.
+
+    The prediction starts from the head's voltage, or where that was not read from the mean of the phase's
+    other voltmeters. Each voltmeter's constant offset is taken from the `known` ticks.
+    """
+    meters, nominal_v = readings.meters, tree.feeder.nominal_voltage_v
+    read, _ = complete_reactive(
+        *(each[:, tree.columns] for each in (meters.active_power_w, meters.reactive_power_var))
+    )
+    power, volts = interpolate(read, nominal_v)[0], meters.voltage_v[:, tree.columns]
+    head_v = readings.head.voltage_v.copy()
+    unread = np.isnan(head_v)
+    for phase in range(3):
+        level = median(volts[unread[:, phase]][:, tree.phase == phase], axis=1) if phase in tree.phase else 0
+        head_v[unread[:, phase], phase] = np.where(level > 0, level, nominal_v)
+    error = volts - magnitudes(tree_coupling(tree, impedance_ohm), power, head_v, tree.phase)
+    for phase in used_phases(tree):
+        on, headless = tree.phase == phase, unread[:, phase]
+        own = error[:, on]
+        for ticks, between_meters in ((~headless, False), (headless, True)):
+            if between_meters and (ticks & known).any():
+                own[ticks] -= median(own[ticks], axis=1)[:, None]
+            if not (ticks & known).any():
+                own[ticks] = np.nan
+                continue
+            own[ticks] -= median(own[ticks & known], axis=0)
+            if between_meters:
+                own[ticks] = _less_the_others(own[ticks])
+        error[:, on] = own
+    return error
+
+
+def _less_the_others(error_v: Floats) -> Floats:
+    others = np.isfinite(error_v).sum(axis=1, keepdims=True) - 1
+    theirs_v = np.nansum(error_v, axis=1, keepdims=True) - error_v
+    return np.asarray(error_v - theirs_v / np.where(others > 0, others, np.nan))

@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from feederlens.agents.advice import Advice
+from feederlens.agents.advising import advise
+from feederlens.agents.messages import READINGS_LAYOUT, BadMessageError, Codec, blank
+from feederlens.agents.roles import Roles
+from feederlens.estimation.diagnosis.findings import Finding, Suspect
+from feederlens.estimation.diagnosis.remedies import Flip, Offset, Period, Restart, Shift
+from feederlens.grid.tree import tree_to_learn
+from tests.feeders import START, chain
+
+ROLES = Roles(tree_to_learn(chain(), relearn=True))
+CODEC = Codec("", "digest")
+
+
+def advice(remedy, element="m2", until=None):
+    return advise(ROLES, [Suspect(Finding("fault", "some", element, START, "", until), remedy)])
+
+
+def spoilt(given):
+    return [meter for meter, each in given.items() if each.spoils(Advice())]
+
+
+def test_a_reversed_meter_flips_its_power_and_all_who_saw_its_current_or_voltage_start_anew():
+    given = advice(Flip("m2", Period(), "a"))
+    assert spoilt(given) == ["m1", "m2", "m3"]
+    rows = blank(READINGS_LAYOUT, np.array([0]))
+    rows["voltage_v"], rows["active_power_w"], rows["reactive_power_var"] = 230, 5, 2
+    assert given["m2"].apply(rows)[0].tolist()[2].tolist() == [-5, 5, 5]
+    assert given["m1"].apply(rows).tobytes() == rows.tobytes()
+
+
+def test_a_mended_meter_is_no_longer_corrected_and_what_was_learnt_meanwhile_goes():
+    before = advice(Flip("m2", Period(), "a"))["m2"]
+    after = advice(Flip("m2", Period(end_ms=5), "a"), until=START)["m2"]
+    assert not after.said and after.spoils(before)
+    assert not Advice().spoils(after) and not after.spoils(after)
+
+
+def test_what_an_agent_cannot_correct_is_left_out():
+    assert advice(Shift("m2", Period(), 60_000))["m2"].said == "its readings are left out"
+    offset = advice(Offset("m2", Period()))
+    assert (offset["m2"].said, spoilt(offset)) == ("its voltage is left out", [])
+
+
+def test_a_changed_line_spoils_only_its_span():
+    assert spoilt(advice(Restart(np.array([2, 3]), 0, np.zeros((0, 2))), "l3")) == ["m3"]
+
+
+def test_advice_outlives_the_wire_and_the_disk_and_nonsense_is_refused():
+    one = Advice("ac", True, False, ("x",))
+    assert (
+        Advice.read(CODEC.unpack(one.pack(CODEC, "m", retain=True))) == Advice.from_json(one.to_json()) == one
+    )
+    for wrong in (replace(one, flip="aa"), replace(one, flip="z"), replace(one, causes=(1,))):
+        with pytest.raises(BadMessageError):
+            Advice.read(CODEC.unpack(wrong.pack(CODEC, "m", retain=True)))
