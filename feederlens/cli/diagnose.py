@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 import feederlens
-from feederlens.cli import options
+from feederlens.cli import options, reading
 from feederlens.cli.terminal import progress, say
 from feederlens.errors import counted
 
@@ -16,11 +16,12 @@ from feederlens.errors import counted
 @click.argument("feeder_path", metavar="FEEDER", type=options.FILE)
 @click.argument("readings_path", metavar="READINGS", type=options.FILE)
 @options.table_out
+@reading.options
 def command(feeder_path: Path, readings_path: Path, out: Path | None) -> None:
     """Name the meters and lines that would spoil a model."""
     options.check_output(out, feeder_path, readings_path)
     feeder = feederlens.read_feeder(feeder_path)
-    readings = feederlens.read_readings(readings_path, feeder)
+    readings = reading.read(readings_path, feeder)
     with progress(f"Examining {counted(len(readings), 'tick')}"):
         findings = feederlens.diagnose(feeder, readings)
     feederlens.write_findings(out, findings)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import feederlens
-from feederlens.cli import options
+from feederlens.cli import options, reading
 from feederlens.cli.terminal import progress, warn_all
 from feederlens.errors import counted
 
@@ -45,6 +45,7 @@ STRUCTURES = ("lengths", "transposed", "untransposed", "diagonal")
 @click.option(
     "--states", type=options.FILE, metavar="CSV", help="For wlav: also write the estimated true readings."
 )
+@reading.options
 def command(
     feeder_path: Path,
     readings_path: Path,
@@ -60,7 +61,7 @@ def command(
         raise click.UsageError("Only --method wlav estimates --states.")
     options.check_outputs([out, paths, lines, states], feeder_path, readings_path)
     feeder = feederlens.read_feeder(feeder_path)
-    readings = feederlens.read_readings(readings_path, feeder)
+    readings = reading.read(readings_path, feeder)
     with progress(f"Estimating from {counted(len(readings), 'tick')}"):
         estimate = feederlens.estimate(feeder, readings, relearn=relearn, assess=True, **settings)
     write_model(out, estimate, feeder if relearn else None)

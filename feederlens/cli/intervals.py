@@ -7,17 +7,16 @@ from pathlib import Path
 import click
 
 import feederlens
-from feederlens.cli import options
+from feederlens.cli import options, reading
 
 
 @click.command("intervals")
 @click.argument("model", type=options.FILE)
 @click.argument("readings", type=options.FILE)
 @options.table_out
+@reading.options
 def command(model: Path, readings: Path, out: Path | None) -> None:
     """Bound every voltage, read or not, from those that were read."""
     options.check_output(out, model, readings)
     feeder = feederlens.read_feeder(model)
-    feederlens.write_results(
-        out, feeder, feederlens.intervals(feeder, feederlens.read_readings(readings, feeder))
-    )
+    feederlens.write_results(out, feeder, feederlens.intervals(feeder, reading.read(readings, feeder)))

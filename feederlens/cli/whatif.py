@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 import feederlens
-from feederlens.cli import options
+from feederlens.cli import options, reading
 
 
 @click.command("whatif")
@@ -16,11 +16,12 @@ from feederlens.cli import options
 @click.option("--linear", is_flag=True, help="Approximate in one pass, and say how far off that is.")
 @click.option("--error-bars", is_flag=True, help="Add the 95 % interval that a learnt model leaves.")
 @options.table_out
+@reading.options
 def command(model: Path, scenario: Path, linear: bool, error_bars: bool, out: Path | None) -> None:
     """Compute what every voltage would be under a table of loads."""
     options.check_output(out, model, scenario)
     feeder = feederlens.read_feeder(model)
-    loads = feederlens.read_readings(scenario, feeder)
+    loads = reading.read(scenario, feeder)
     feederlens.write_results(
         out, feeder, feederlens.whatif(feeder, loads, linear=linear, error_bars=error_bars)
     )

@@ -11,7 +11,12 @@ from feederlens.grid.feeder import as_matrix
 from tests import reference
 from tests.feeders import busy_loads, in_the_field, path_error_pct, street
 
-both = pytest.mark.parametrize("learn", [estimate_jointly, estimate_by_wlav])
+
+def jointly(tree, readings, structure, shapes=None):
+    return estimate_jointly(shapes, tree, readings, None, structure).estimate
+
+
+both = pytest.mark.parametrize("learn", [jointly, estimate_by_wlav])
 TREE = tree_to_learn(street(), relearn=True)
 SIDE_BY_SIDE = 0.004j * np.array([[0, 1, -2], [1, 0, 1], [-2, 1, 0]])
 
