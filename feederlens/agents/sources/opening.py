@@ -5,12 +5,22 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator
 from typing import Protocol
 
-import numpy as np
-
-from feederlens.agents.messages import READINGS_LAYOUT, Rows
+from feederlens.agents.messages import Rows
+from feederlens.agents.sources.interpretation import Wiring
+from feederlens.agents.sources.live import LiveSource
+from feederlens.agents.sources.modbus import modbus_device
+from feederlens.agents.sources.mqtt import mqtt_device
+from feederlens.agents.sources.notices import Notices
+from feederlens.agents.sources.p1 import p1_device
+from feederlens.agents.sources.plugins import plugin_device, plugin_kinds
+from feederlens.agents.sources.samples import Device
+from feederlens.agents.sources.spec import Spec
 from feederlens.agents.sources.table import TableSource
-from feederlens.errors import InputError, quoted
+from feederlens.agents.sources.ticker import Ticker
+from feederlens.errors import InputError, printable, quoted
 from feederlens.grid.feeder import Feeder
+
+LIVE_KINDS = ("p1", "modbus", "mqtt", "mqtts")
 
 
 class Source(Protocol):
@@ -19,20 +29,34 @@ class Source(Protocol):
         """True of a file, which loses nothing while nobody takes its ticks. A live source never ends."""
 
     def ticks(self, after_ms: int | None = None) -> AsyncGenerator[Rows, None]:
-        """The closed ticks later than `after_ms`, rising, in blocks of 1 to `MOST_TICKS`. Call it once."""
+        """The closed ticks later than `after_ms`, in blocks of 1 to `MOST_TICKS`. Call it once.
+
+        They rise, except when a live source's clock was far ahead and is put right.
+        """
 
 
 def open_source(text: str, feeder: Feeder, meter: str) -> Source:
     """Check the text and any file that it names. No device is touched until its ticks are asked for."""
-    return _table(text, feeder, meter)
+    kind, colon, path = text.partition(":")
+    if kind.lower() == "csv" and path:
+        return TableSource(path, feeder, meter)
+    spec = Spec(text)
+    if not colon or (spec.kind not in LIVE_KINDS and spec.kind not in plugin_kinds()):
+        added = "".join(f", {each}:" for each in plugin_kinds())
+        raise InputError(
+            f"The source {quoted(spec.name)} is of no known kind. Give csv:FILE, p1:, modbus:, mqtt:{added} "
+            "and so on, as in p1:/dev/ttyUSB0."
+        )
+    notices, wiring = Notices(f"Source {printable(spec.name)}"), Wiring.of(spec, feeder, meter)
+    ticker = Ticker(spec, wiring, notices)
+    device = _device(spec, notices, wiring, ticker.tick_s)
+    spec.finish()
+    return LiveSource(device, ticker, notices)
 
 
-def read_source(text: str, feeder: Feeder, meter: str) -> Rows:
-    return np.concatenate([np.empty(0, READINGS_LAYOUT), *_table(text, feeder, meter).blocks()])
-
-
-def _table(text: str, feeder: Feeder, meter: str) -> TableSource:
-    kind, _, path = text.partition(":")
-    if kind != "csv" or not path:
-        raise InputError(f"The source {quoted(text)} is of no known kind. Give csv:FILE.")
-    return TableSource(path, feeder, meter)
+def _device(spec: Spec, notices: Notices, wiring: Wiring, tick_s: int) -> Device:
+    if spec.kind == "p1":
+        return p1_device(spec, notices)
+    if spec.kind == "modbus":
+        return modbus_device(spec, notices, wiring.phases, tick_s)
+    return mqtt_device(spec, notices) if spec.kind in ("mqtt", "mqtts") else plugin_device(spec)

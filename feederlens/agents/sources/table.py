@@ -47,13 +47,13 @@ class TableSource:
         for note in notes:
             warn(note)
 
-    def blocks(self) -> Iterator[Rows]:
+    def _blocks(self) -> Iterator[Rows]:
         while data := self._file.read(MOST_TICKS * READINGS_LAYOUT.itemsize):
             yield np.frombuffer(data, READINGS_LAYOUT).copy()
 
     async def ticks(self, after_ms: int | None = None) -> AsyncGenerator[Rows, None]:
         skipped = 0
-        for block in self.blocks():
+        for block in self._blocks():
             rows = block if after_ms is None else block[block["time_ms"] > after_ms]
             skipped += len(block) - len(rows)
             if len(rows):

@@ -1,0 +1,150 @@
+"""From a device's terminals to the feeder's phases, leaving out what cannot be a reading."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederlens.agents.sources.notices import Notices
+from feederlens.agents.sources.powers import SLACK_W, Assumptions, Powers
+from feederlens.agents.sources.samples import Sample
+from feederlens.agents.sources.spec import Spec
+from feederlens.errors import InputError, did_you_mean, quoted
+from feederlens.formats.fields import LARGEST
+from feederlens.grid.arrays import Floats
+from feederlens.grid.feeder import PHASES, Feeder
+
+PLAUSIBLE = (0.62, 1.6)  # of nominal, as for tables: beyond are other units, and phase-to-phase voltages
+WHOLE_SAMPLES = 5  # in a row from the start, before whole volts are taken for the meter's step
+COARSE_V = 0.25  # a smaller step is lost in any meter's class
+BEST_CLASS_PCT = 0.5  # no meter with coarse steps is better than this before it rounds
+
+
+def own_phases(feeder: Feeder, meter: str) -> str:
+    """The phases on a meter's L1 and on, unless it is wired otherwise. The head's meter has all in use."""
+    used = "".join(each.phases for each in feeder.meters if meter in (each.id, feeder.head.meter))
+    return "".join(phase for phase in PHASES if phase in used)
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """A meter as the feeder file has it, and which of its terminals are on which phase."""
+
+    phases: dict[int, int]  # terminal: phase, both from 0
+    nominal_v: float
+    accuracy_pct: float
+    never_exports: bool
+    idle: range  # the terminals that should carry nothing, unless the user has named those in use
+
+    @classmethod
+    def of(cls, spec: Spec, feeder: Feeder, meter: str) -> Wiring:
+        by_id = {each.id: each for each in feeder.meters}
+        if meter == feeder.head.meter:
+            allowed, accuracy, never_exports = PHASES, feeder.head.voltage_accuracy_pct, False
+        elif found := by_id.get(meter):
+            allowed, accuracy, never_exports = (
+                found.phases,
+                found.voltage_accuracy_pct,
+                found.max_export_a == 0,
+            )
+        else:
+            raise InputError(f"The feeder has no meter {quoted(meter)}.{did_you_mean(meter, by_id)}")
+        own = own_phases(feeder, meter)
+        named = spec.text("phases")
+        given = (named or own).lower()
+        used = given.replace("-", "")
+        if len(given) > 3 or not used or len(set(used)) < len(used) or not set(used) <= set(allowed):
+            spec.refuse(
+                f"phases must give the feeder's phase on each of L1, L2 and L3, or - for none, not "
+                f"{quoted(given)}. Meter {quoted(meter)} is on {own}."
+            )
+        phases = {at: PHASES.index(phase) for at, phase in enumerate(given) if phase != "-"}
+        return cls(
+            phases, feeder.nominal_voltage_v, accuracy, never_exports, range(3 if named else len(own), 3)
+        )
+
+
+class Interpreter:
+    def __init__(self, spec: Spec, wiring: Wiring, notices: Notices) -> None:
+        self._wiring, self._notices = wiring, notices
+        self._step_v = spec.number("voltage_step", 0, 10)
+        self._powers = Powers(
+            list(wiring.phases), Assumptions.of(spec), notices, never_exports=wiring.never_exports
+        )
+        self._whole_samples = 0.0  # minus infinity once a fraction of a volt is seen
+        self._awake = False
+        self._given: Floats | None = None  # not NaN where a sample had a value, since the last review
+        self._dead: dict[int, float] = {}
+
+    def values(self, sample: Sample) -> Floats:
+        """(3, 3): voltage, active and reactive power, by phase. NaN is no reading."""
+        values = np.full((3, 3), np.nan)
+        self._awake = self._awake or any(abs(one) > 0 for each in sample.values.values() for one in each)
+        if not self._awake:
+            self._notices.fault(
+                "zeros", "The meter gives nothing but zeros, as after a boot. They are left out."
+            )
+            return values
+        for at in self._wiring.idle:
+            if abs(sample.get("active_power_w", at)) > SLACK_W:
+                self._notices.fact(
+                    "idle",
+                    f"L{at + 1} carries power, but the feeder file gives this meter fewer phases. It is left "
+                    "out. Correct the file, or name the terminals in use with phases=.",
+                )
+        low_v, high_v = (share * self._wiring.nominal_v for share in PLAUSIBLE)
+        for (at, phase), *powers in zip(self._wiring.phases.items(), *self._powers.of(sample), strict=True):
+            volts = sample.get("voltage_v", at)
+            if volts < low_v or volts > high_v:  # then its powers are none either
+                self._dead[at] = volts
+                continue
+            values[:, phase] = [each if abs(each) <= LARGEST else math.nan for each in (volts, *powers)]
+            if volts > 0 and abs(volts - round(volts)) > 1e-6:
+                self._whole_samples = -math.inf
+        self._whole_samples += not np.isnan(values[0]).all()
+        self._given = values if self._given is None else np.fmax(self._given, values)
+        return values
+
+    def review(self, means: Floats) -> Floats:
+        """A closed tick as it may be used. Says what its samples lacked."""
+        for at, volts in self._dead.items():
+            self._notices.fault(
+                f"dead {at}",
+                f"L{at + 1} shows {volts:g} V, on a feeder of {self._wiring.nominal_v:g} V. Such samples are "
+                "left out. If that lasts, check the supply, phases= and the scale.",
+            )
+        if self._given is not None:
+            reasons = ("The meter gives no voltage", self._powers.no_active, self._powers.no_reactive)
+            live = {at: phase for at, phase in self._wiring.phases.items() if at not in self._dead}
+            for channel, (reason, given) in enumerate(zip(reasons, self._given, strict=True)):
+                if reason and (
+                    none := [f"L{at + 1}" for at, phase in live.items() if np.isnan(given[phase])]
+                ):
+                    self._notices.fact(f"lacks {channel}", f"{reason} on {', '.join(none)}.")
+        self._given, self._dead = None, {}
+        if not self._accuracy_holds():
+            means[0] = np.nan
+        return means
+
+    def _accuracy_holds(self) -> bool:
+        """A mean does not mend a step: a steady voltage is cut off by the same amount in every sample."""
+        step_v = float(self._whole_samples >= WHOLE_SAMPLES) if self._step_v is None else self._step_v
+        if step_v < COARSE_V:
+            return True
+        declared = self._wiring.accuracy_pct
+        step_pct = math.ceil(1e4 * step_v / self._wiring.nominal_v) / 100
+        holds = declared >= round(step_pct + BEST_CLASS_PCT, 2)
+        outcome = (
+            f"That leaves {declared - step_pct:.2f} % for its class: raise it if the class is worse."
+            if holds
+            else f"No interval could rest on that, so its voltages are left out. Raise it to the class plus "
+            f"{step_pct:g}, and at least {step_pct + BEST_CLASS_PCT:g}."
+        )
+        self._notices.fact(
+            "steps",
+            f"Voltages come in steps of {step_v:g} V, which adds up to {step_pct:g} % to the meter's error. "
+            f"The feeder gives voltage_accuracy_pct = {declared:g}. {outcome}",
+        )
+        return holds

@@ -1,0 +1,92 @@
+"""Joins a ticker to its device and to the clock."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+
+from feederlens.agents.messages import MOST_TICKS, Rows
+from feederlens.agents.sources.notices import Notices
+from feederlens.agents.sources.samples import Device, DeviceError
+from feederlens.agents.sources.ticker import Ticker
+from feederlens.broker.backoff import Backoff
+
+SILENT_S = 120.0  # a connection can die without a word, so one this quiet is made again
+LOOK_S = 10.0  # at the clock, at least this often, as it may jump
+
+
+class LiveSource:
+    can_wait = False
+
+    def __init__(self, device: Device, ticker: Ticker, notices: Notices) -> None:
+        self._device, self._ticker, self._notices = device, ticker, notices
+        self._closed: deque[Rows] = deque(maxlen=MOST_TICKS)
+        self._ready = asyncio.Event()
+        self._heard = 0.0
+
+    async def ticks(self, after_ms: int | None = None) -> AsyncGenerator[Rows, None]:
+        self._ticker.resume(after_ms)
+        tasks = [asyncio.create_task(self._stay_connected()), asyncio.create_task(self._keep_time())]
+        for task in tasks:
+            task.add_done_callback(lambda _: self._ready.set())
+        try:
+            while True:
+                await self._ready.wait()
+                self._ready.clear()
+                while self._closed:
+                    yield self._closed.popleft()
+                for task in filter(asyncio.Task.done, tasks):
+                    task.result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _keep(self, closed: list[Rows]) -> None:
+        if closed:
+            if len(self._closed) + len(closed) > MOST_TICKS:
+                self._notices.fault(
+                    "full", "Ticks come faster than the agent takes them. The oldest are lost."
+                )
+            self._closed.extend(closed)
+            self._ready.set()
+
+    async def _keep_time(self) -> None:
+        while True:
+            self._keep(self._ticker.advance(time.time(), time.monotonic()))
+            await asyncio.sleep(min(-time.time() % self._ticker.tick_s, LOOK_S))
+
+    async def _stay_connected(self) -> None:
+        backoff, task = Backoff(), asyncio.current_task()
+        while task and not task.cancelling():  # a library may turn a cancellation into an error of its own
+            began = self._heard = time.monotonic()
+            try:
+                await self._listen()
+                reason = "it closed the connection"
+            except TimeoutError:
+                reason = "it does not answer"
+            except (OSError, DeviceError) as error:
+                reason = str(error).rstrip(".")
+            except Exception as error:  # of a plug-in or a library: the agent has other work, and must go on
+                reason = f"{type(error).__name__}: {error}".rstrip(".")
+            if task.cancelling():
+                return
+            self._notices.fault("away", f"No readings: {reason}. Trying again.")
+            await asyncio.sleep(backoff.wait_s(self._heard - began if self._heard > began else None))
+
+    async def _listen(self) -> None:
+        silent_s = max(SILENT_S, 2 * self._ticker.tick_s)
+        async with aclosing(self._device()) as samples:
+            with suppress(StopAsyncIteration):
+                first = True
+                while True:
+                    async with asyncio.timeout(silent_s):
+                        sample = await anext(samples)
+                    if first:
+                        self._notices.news("back", "Samples are coming in.")
+                    first, self._heard = False, time.monotonic()
+                    self._keep(self._ticker.add(sample, time.time(), self._heard))
+                    await asyncio.sleep(0)  # a device that never waits must not starve the agent

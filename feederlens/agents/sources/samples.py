@@ -1,0 +1,49 @@
+"""What a device says at one moment, in SI units and by its own terminals L1, L2 and L3."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from feederlens.errors import did_you_mean, quoted
+from feederlens.formats.fields import is_number
+
+TOTALS = ("total_active_power_w", "total_reactive_power_var")
+QUANTITIES = (
+    *("voltage_v", "active_power_w", "export_power_w", "reactive_power_var"),
+    *("current_a", "apparent_power_va", "power_factor", *TOTALS),
+)
+
+
+class DeviceError(Exception):
+    """The device is away or makes no sense. The source says so, and connects again."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    values: Mapping[str, Sequence[float]]  # for each terminal, or one for a total; NaN where there is none
+    stamp: str | None = None  # the meter's own clock, as a P1 telegram writes it
+
+    def get(self, name: str, terminal: int = 0) -> float:
+        values = self.values.get(name, ())
+        return values[terminal] if terminal < len(values) else math.nan
+
+    @classmethod
+    def of(cls, given: Mapping[str, object]) -> Sample:
+        """From a number or a list of up to three for each quantity. Any other value is no reading."""
+        values = {}
+        for name, value in given.items():
+            if name not in QUANTITIES:
+                raise DeviceError(f"{quoted(str(name))} is no quantity.{did_you_mean(str(name), QUANTITIES)}")
+            each = value[:3] if isinstance(value, list | tuple) else [value]
+            values[name] = [float(one) if is_number(one) else math.nan for one in each]
+        return cls(values)
+
+    def __bool__(self) -> bool:
+        return any(not math.isnan(value) for values in self.values.values() for value in values)
+
+
+# Connects, and gives samples until it fails. It is called again for each new connection.
+Device: TypeAlias = Callable[[], AsyncGenerator[Sample, None]]

@@ -1,0 +1,112 @@
+"""A live source's logic: samples and the time in, closed ticks out. It has no device, clock or sleep."""
+
+from __future__ import annotations
+
+import math
+from datetime import UTC, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from feederlens.agents.messages import CHANNELS, READINGS_LAYOUT, Rows, blank
+from feederlens.agents.sources.averaging import HOLD_S, LEAST_COVERED, Averager, Tick
+from feederlens.agents.sources.clocks import Timekeeper, hours_apart, p1_time_s
+from feederlens.agents.sources.interpretation import Interpreter, Wiring
+from feederlens.agents.sources.notices import Notices
+from feederlens.agents.sources.samples import Sample
+from feederlens.agents.sources.spec import Spec
+from feederlens.errors import counted, quoted
+
+DAY_S = 86_400
+LONGEST_TICK_S = 3600
+STUCK_SAMPLES = 10  # with one stamp; a meter may repeat a second now and then
+
+
+class Ticker:
+    """`wall_s` is the gateway's clock, since 1970; `steady_s` is any clock that does not jump."""
+
+    def __init__(self, spec: Spec, wiring: Wiring, notices: Notices) -> None:
+        self.tick_s = spec.whole("tick", 1, LONGEST_TICK_S, 60)
+        if DAY_S % self.tick_s:
+            spec.refuse(f"tick must divide a day, as 1, 10 or 60 do, and {self.tick_s} does not.")
+        self._hold_s = spec.number("hold", 0.1, 3600) or HOLD_S
+        self._zone = _meter_zone(spec) if spec.kind == "p1" else None
+        self._notices = notices
+        self._interpreter = Interpreter(spec, wiring, notices)
+        self._averager = Averager((3, 3), self.tick_s, self._hold_s)
+        self._stamp: tuple[float | None, int] = (None, 0)  # the meter's last time, and its repeats
+        self._thin_ticks = 0
+        self.resume(None)
+
+    def resume(self, after_ms: int | None) -> None:
+        after_s = -math.inf if after_ms is None else (after_ms // 1000 // self.tick_s + 1) * self.tick_s
+        self._keeper = Timekeeper("meter" if self._zone else "gateway", after_s, self._notices)
+
+    def add(self, sample: Sample, wall_s: float, steady_s: float) -> list[Rows]:
+        if self._zone:
+            return self._add_stamped(sample, self._zone, wall_s, steady_s)
+        if not self._gateway_believed(wall_s, steady_s):
+            return []
+        closed = self._rows(self._averager.advance(wall_s))
+        self._averager.add(wall_s, self._interpreter.values(sample))
+        return closed
+
+    def advance(self, wall_s: float, steady_s: float) -> list[Rows]:
+        if self._zone or not self._gateway_believed(wall_s, steady_s):
+            return []
+        return self._rows(self._averager.advance(wall_s))
+
+    def _gateway_believed(self, wall_s: float, steady_s: float) -> bool:
+        believed = self._keeper.believes(wall_s, steady_s)
+        if self._keeper.jumped:
+            self._notices.fault("jump", "The gateway's clock jumped. The tick that was open is dropped.")
+            self._averager.forget()
+        return believed
+
+    def _add_stamped(self, sample: Sample, zone: tzinfo, wall_s: float, steady_s: float) -> list[Rows]:
+        if (time_s := p1_time_s(sample.stamp, zone)) is None:
+            self._notices.fault("no time", "A telegram has no valid time, which clock=meter needs.")
+            return []
+        self._stamp = time_s, (self._stamp[1] + 1 if time_s == self._stamp[0] else 0)
+        if self._stamp[1] >= STUCK_SAMPLES:
+            self._notices.fault("stuck", "The meter's clock stands still. Leave out clock=meter.")
+        if not self._keeper.started and (hours := hours_apart(time_s, wall_s)):
+            self._notices.fault(
+                "zone",
+                f"Read in zone={zone}, the meter's clock is just {counted(abs(hours), 'hour')} "
+                f"{'ahead of' if hours > 0 else 'behind'} the gateway's. No tick is made. Correct the zone.",
+            )
+            return []
+        if not self._keeper.believes(time_s, steady_s) or self._stamp[1]:
+            return []
+        closed = self._rows(self._averager.advance(time_s))
+        self._averager.add(time_s, self._interpreter.values(sample))
+        # A stamp stands for its whole second, so that of a tick's last second closes it.
+        return closed + self._rows(self._averager.advance(time_s + 1))
+
+    def _rows(self, ticks: list[Tick]) -> list[Rows]:
+        closed = []
+        for tick in ticks:
+            self._thin_ticks = self._thin_ticks + tick.thin if np.isnan(tick.values).all() else 0
+            if tick.thin and self._thin_ticks > 1:  # the first after a start is usually cut short
+                self._notices.fault(
+                    "thin",
+                    f"Samples cover under {100 * LEAST_COVERED:g} % of a tick, which then has no reading. "
+                    f"Have the meter report at least every {self._hold_s:g} s, or raise hold=.",
+                )
+            rows = blank(READINGS_LAYOUT, np.array([tick.time_ms]))
+            for name, values in zip(CHANNELS, self._interpreter.review(tick.values), strict=True):
+                rows[name] = values
+            closed.append(rows)
+        return closed
+
+
+def _meter_zone(spec: Spec) -> tzinfo | None:
+    """The zone of the meter's clock, if that clock is to be used."""
+    by_meter, name = spec.choice("clock", ("gateway", "meter")) == "meter", spec.text("zone")
+    if by_meter != bool(name):
+        spec.refuse("a meter's clock shows local time, so clock=meter goes with a zone=Europe/Amsterdam.")
+    try:
+        return None if not name else UTC if name.upper() == "UTC" else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        spec.refuse(f"{quoted(str(name))} is no time zone known here. Give one such as Europe/Amsterdam.")
