@@ -1,0 +1,105 @@
+"""`feederlens testbed`"""
+
+from __future__ import annotations
+
+import logging
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+import feederlens
+from feederlens.cli import options, reading
+from feederlens.cli.terminal import progress
+from feederlens.errors import FeederlensError, counted, printable
+
+_feeder = click.argument("feeder_path", metavar="FEEDER", type=options.FILE)
+
+
+@click.group("testbed")
+def command() -> None:
+    """Put real gateways, or a real-time simulator, in the loop."""
+    logging.getLogger("feederlens.simulator.testbed").setLevel(logging.INFO)  # not every agent's news
+
+
+@command.command()
+@_feeder
+@click.argument("readings_path", metavar="READINGS", type=options.FILE)
+@click.option(
+    "--meter", "meters", multiple=True, metavar="ID", help="One to present; repeat it.  [default: all]"
+)
+@click.option("--broker", metavar="URL", help="Run the other meters' agents there.")
+@click.option("--lockstep", is_flag=True, help="Go on as soon as the head has answered, not by the clock.")
+@click.option("--host", default="127.0.0.1", help="Where the devices listen.")
+@click.option("--port", type=int, default=15020, help="The first of two for each meter; 0 takes free ones.")
+@options.relearn
+@reading.options
+def serve(feeder_path: Path, readings_path: Path, meters: tuple[str, ...], **settings: Any) -> None:
+    """Present simulated meters as Modbus TCP and P1 devices, and print the --source of each."""
+    from feederlens.simulator.testbed.serving import serve_meters
+
+    def announce(meter: str, sources: list[str]) -> None:
+        click.echo("\t".join([printable(meter), *sources]))
+
+    with suppress(KeyboardInterrupt):
+        feeder = feederlens.read_feeder(feeder_path)
+        readings = reading.read(readings_path, feeder)
+        serve_meters(feeder, readings, meters or None, announce=announce, **settings)
+
+
+@command.command()
+@_feeder
+@click.option(
+    "--listen", default="127.0.0.1:12000", metavar="HOST:PORT", help="For UDP; port 0 takes a free one."
+)
+@click.option("--map", "signals", type=options.FILE, metavar="TOML", help="The values' order and scales.")
+@click.option("--tick", "tick_s", type=int, metavar="SECONDS", help="Over which to average.  [default: 1]")
+@click.option("--lockstep", is_flag=True, help="Answer each sample, and only then take the next.")
+@click.option("--ticks", type=click.IntRange(1), metavar="COUNT", help="Stop after so many.")
+@click.option("--record", type=options.FILE, metavar="FILE", help="Keep the run, for `testbed replay`.")
+@click.option("--min-voltage", "min_voltage_v", type=float, metavar="V", help="[default: nominal - 10 %]")
+@click.option("--max-voltage", "max_voltage_v", type=float, metavar="V", help="[default: nominal + 10 %]")
+@click.option("--broker", metavar="URL", help="For the agents.  [default: one of its own]")
+@options.relearn
+def bridge(feeder_path: Path, lockstep: bool, tick_s: int | None, **settings: Any) -> None:
+    """Feed the agents VILLASnode JSON from a real-time simulator, and return voltages and limits."""
+    from feederlens.simulator.testbed.bridge import bridge as run
+
+    if lockstep and tick_s is not None:
+        raise click.UsageError("In lockstep each sample is a tick. Leave out --tick.")
+    options.check_output(settings["record"], feeder_path)
+    with suppress(KeyboardInterrupt):
+        tick_s = None if lockstep else 1 if tick_s is None else tick_s
+        run(feederlens.read_feeder(feeder_path), tick_s=tick_s, announce=click.echo, **settings)
+
+
+@command.command("map")
+@_feeder
+def print_map(feeder_path: Path) -> None:
+    """Print the bridge's default order of values, as a file for its --map."""
+    from feederlens.simulator.testbed.signals import default_map
+
+    click.echo(default_map(feederlens.read_feeder(feeder_path)))
+
+
+@command.command()
+@_feeder
+@click.argument("record", type=options.FILE)
+@click.option("--out", type=options.FILE, metavar="CSV", help="Also write the answers as a table.")
+def replay(feeder_path: Path, record: Path, out: Path | None) -> None:
+    """Run a bridge's recording again. It fails if the answers differ."""
+    from feederlens.simulator.testbed.recording import rerun
+
+    options.check_output(out, feeder_path, record)
+    feeder = feederlens.read_feeder(feeder_path)
+    with progress("Replaying"):
+        again = rerun(feeder, record)
+    if out:
+        feederlens.write_results(out, feeder, again.results)
+    ticks = counted(len(again.results.time), "tick")
+    if again.differing_ticks:
+        raise FeederlensError(
+            f"The answers differ from those recorded at {again.differing_ticks:,} of {ticks}."
+        )
+    click.echo(f"The answers are as recorded, at all {ticks}.")

@@ -1,0 +1,1 @@
+"""Hardware in the loop. docs/testbed.md describes it."""
