@@ -14,6 +14,7 @@ from feederlens.grid.feeder import Feeder
 from feederlens.grid.results import RESULT_DECIMALS
 from feederlens.planning.compliance import Compliance
 from feederlens.planning.hosting import Hosting
+from feederlens.planning.substations import Costs
 from feederlens.planning.uptake import Uptake
 
 Column = Sequence[str] | np.ndarray
@@ -26,13 +27,13 @@ def write_compliance(path: PathLike | None, feeder: Feeder, found: Compliance) -
         "phase": [p for _, p in feeder.connections],
     }
     judged = {"verdict": found.verdict, "basis": found.basis}
-    write_columns(path, {**keys, **judged, **found.values, "status": found.status})
+    _write(path, {**keys, **judged, **found.values, "status": found.status})
 
 
 def write_hosting(path: PathLike | None, found: Hosting | Uptake) -> None:
     """A row for each meter, or for each level of uptake."""
     if isinstance(found, Uptake):
-        write_columns(path, {**found.values, "status": found.status})
+        _write(path, {**found.values, "status": found.status})
         return
     reasons = [
         alone
@@ -41,10 +42,16 @@ def write_hosting(path: PathLike | None, found: Hosting | Uptake) -> None:
         for alone, less in zip(found.alone_bound_by, found.together_w < found.each_w, strict=True)
     ]
     watts = {"alone_w": found.alone_w, "together_w": found.together_w}
-    write_columns(path, {"meter": found.meters, **watts, "status": reasons})
+    _write(path, {"meter": found.meters, **watts, "status": reasons})
 
 
-def write_columns(path: PathLike | None, columns: Mapping[str, Column]) -> None:
+def write_costs(path: PathLike | None, costs: Costs, feeders: Sequence[str] | None = None) -> None:
+    """A row for each feeder, whose ids come first if they are given, or for each case of a model."""
+    ids = {} if feeders is None else {"feeder": feeders}
+    _write(path, {**ids, **costs.labels, **costs.values, "status": costs.status})
+
+
+def _write(path: PathLike | None, columns: Mapping[str, Column]) -> None:
     table = pl.DataFrame([_series(name, column) for name, column in columns.items()])
     blocks = (
         block.write_csv(include_header=False, float_precision=RESULT_DECIMALS)
@@ -60,4 +67,6 @@ def _series(name: str, column: Column) -> pl.Series:
         # Adding zero turns -0.0 into 0.0.
         cells = np.where(np.isfinite(column), column.round(RESULT_DECIMALS) + 0.0, np.nan)
         return pl.Series(name, cells, nan_to_null=True)
-    return pl.Series(name, [as_text(text) or None for text in column], dtype=pl.String)
+    texts = list(column)
+    cells_of = {text: as_text(text) or None for text in set(texts)}
+    return pl.Series(name, [cells_of[text] for text in texts], dtype=pl.String)

@@ -1,0 +1,96 @@
+"""The processor time of envelopes and hosting for 55 customers, and of reinforcement for a million feeders.
+
+python benchmarks/planning_speed.py [MASTER.dss]
+"""
+
+from __future__ import annotations
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from streets import street
+
+import feederlens
+from feederlens.grid.feeder import without_impedances
+from feederlens.planning.envelopes import SHARES, Envelopes
+from feederlens.planning.hosting import hosting
+from feederlens.planning.uptake import uptake
+
+BAND_V, TICKS, ROWS = (207.0, 253.0), 24, 1_000_000
+
+
+def envelope_times(grid: feederlens.Feeder) -> None:
+    week = feederlens.simulate(grid, days=7, step_s=300).readings
+    learnt = feederlens.estimate(without_impedances(grid), week).model
+    hardest = replace(
+        learnt,
+        head=replace(learnt.head, rating_va=200e3),
+        lines=tuple(replace(line, rating_a=150.0) for line in learnt.lines),
+        meters=tuple(replace(meter, min_power_factor=0.9) for meter in learnt.meters),
+    )
+    print(
+        f"One tick's envelopes for {len(grid.meters)} customers, in ms: the median and the slowest of {TICKS}"
+    )
+    print(f"\n| Model | {' | '.join(SHARES)} |\n|---|---|---|---|")
+    for name, model in (
+        ("Given", grid),
+        ("Learnt", learnt),
+        ("Learnt, with ratings and power factors", hardest),
+    ):
+        cells = []
+        for share in SHARES:
+            engine, took_ms = Envelopes(model, *BAND_V, share=share), []
+            for tick in range(0, 288, 288 // TICKS):
+                read, start = week.meters[tick : tick + 1].stack()[0], time.process_time()
+                limits = engine.limits(read, week.head.voltage_v[tick])
+                took_ms.append(1000 * (time.process_time() - start))
+                assert not limits.broken, limits.broken
+            cells.append(f"{np.median(took_ms):.0f}, {max(took_ms):.0f}")
+        print(f"| {name} | {' | '.join(cells)} |")
+    print()
+    for name, work in (("Hosting", hosting), ("100 random placements", lambda *given: uptake(*given, 4000))):
+        start = time.process_time()
+        work(learnt, week, *BAND_V)
+        print(f"{name}, over a week of five-minute readings: {time.process_time() - start:.1f} s")
+
+
+def reinforcement_time(folder: Path) -> None:
+    rng = np.random.default_rng(0)
+    ranges = {"length_m": (100, 500), "power_factor": (0.9, 1), "k": (0, 2), "investment": (3e3, 3e4)}
+    ranges |= {f"{part}_ohm_per_km": (0.07, 0.9) for part in ("r1", "x1", "r0", "x0")}
+    ranges |= {f"{phase}_current_a": (20, 90) for phase in "abc"}
+    ranges |= {f"{phase}_voltage_v": (238, 248) for phase in "abc"}
+    columns = {name: rng.uniform(*ends, ROWS).round(3) for name, ends in ranges.items()}
+    pl.DataFrame({"feeder": [f"feeder-{n}" for n in range(ROWS)], **columns}).write_csv(folder / "in.csv")
+    command = [
+        "reinforcement",
+        "in.csv",
+        "--min-voltage=216.2",
+        "--growth=1.9",
+        "--discount=6.9",
+        "--out=out.csv",
+    ]
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-m", "feederlens", *command], cwd=folder, check=True, capture_output=True
+    )
+    wall_s, used = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+    print(
+        f"Reinforcement of {ROWS:,} feeders, from CSV to CSV: {used.ru_utime + used.ru_stime:.1f} s of "
+        f"processor time, {wall_s:.1f} s by the clock, {used.ru_maxrss / 2**20:.1f} GiB"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", feederlens.FeederlensWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        reinforcement_time(Path(scratch))
+    envelope_times(feederlens.import_opendss(sys.argv[1]) if sys.argv[1:] else street(55, seed=0))
