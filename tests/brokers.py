@@ -13,11 +13,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from feederlens.broker.embedded import nats_server
-from feederlens.broker.nats_config import nats_settings
 
 KINDS = ("mosquitto", "nats")
 HOST = "127.0.0.1"
 START_S = 60
+DEPLOY = Path(__file__).parents[1] / "deploy"
+AS_THIS_USER = (
+    f"user {getpass.getuser()}\n"  # started by root, Mosquitto becomes one who cannot read our files
+)
 READY = {"mosquitto": " running", "nats": "Server is ready"}
 PORTS = range(15000, 32000)  # below those that the system hands out, so none takes it during a restart
 
@@ -81,11 +84,8 @@ def real_broker(kind):
     port = free_port()
     with tempfile.TemporaryDirectory(prefix="feederlens-test-") as folder:
         config = Path(folder) / f"{kind}.conf"
-        if kind == "mosquitto":
-            rows = [f"listener {port} {HOST}", "allow_anonymous true", "set_tcp_nodelay true"]
-            config.write_text("\n".join([*rows, "persistence true", f"user {getpass.getuser()}", ""]))
-        else:
-            config.write_text(json.dumps(nats_settings(HOST, port, folder), indent=1))
+        text = (DEPLOY / config.name).read_text().replace("1883", str(port))
+        config.write_text(text + (AS_THIS_USER if kind == "mosquitto" else ""))
         with RealBroker(kind, config, port).running() as broker:
             yield broker
 
@@ -95,7 +95,7 @@ def provisioned_broker(kind, folder):
     mqtt = json.loads((folder / "broker/nats.conf").read_text())["mqtt"]
     assert mqtt["host"] == HOST
     config = folder / "broker" / f"{kind}.conf"
-    if kind == "mosquitto":  # started by root, it would become a user who cannot read the folder
+    if kind == "mosquitto":
         text, config = config.read_text(), config.with_name("as-this-user.conf")
-        config.write_text(f"{text}user {getpass.getuser()}\n")
+        config.write_text(text + AS_THIS_USER)
     return RealBroker(kind, config, mqtt["port"], "mqtts")

@@ -177,6 +177,7 @@ def _write(folder: Path, register: Register, active: Sequence[User], feeder: str
         if sum(write_private(folder, f"{each}/{name}", text) for name, text in files.items())
     ]
     make_private(folder / BROKER / STATE)
+    write_private(folder, ".gitignore", "*\n")
     for each in register.revoked:
         for name in SECRETS:
             (folder / each / name).unlink(missing_ok=True)
