@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import TypeAlias
 
 from feederlens.agents import messages as kinds
+from feederlens.agents.advice import advice_kind
 from feederlens.agents.messages import BOUNDS, CURRENTS
 from feederlens.agents.publications import ASK, STATUS
 from feederlens.agents.roles import Roles
@@ -24,7 +25,7 @@ def readable(roles: Roles, *, private: bool = False) -> dict[str, list[Subscript
             found[sender].append((reader, kinds.want_kind(sender)))
     for meter in roles.of:
         found[meter] += [(ward, kinds.HANDOVER) for ward in roles.wards(meter)]
-        found[meter] += [(HEAD_AGENT, kinds.IMPEDANCES), (HEAD_AGENT, kinds.advice_kind(meter))]
+        found[meter] += [(HEAD_AGENT, kinds.IMPEDANCES), (HEAD_AGENT, advice_kind(meter))]
         found[meter] += [] if private else [(HEAD_AGENT, kinds.stored_kind(meter))]
     found[HEAD_AGENT] = [(None, kind) for kind in (kinds.SUMS, STATUS, ASK)]
     found[HEAD_AGENT] += [] if private else [(None, kinds.READINGS)]

@@ -67,6 +67,11 @@ class Agent(ABC):
     def report(self) -> list[Packet]:
         """All that the agent has learnt, for those who may have missed it."""
 
+    @property
+    def idle(self) -> bool:
+        """Whether time alone gives it nothing urgent to do, so that `advance` may come seldom."""
+        return False
+
     def condition(self) -> dict[str, Any]:
         """What its status says while it is online. Empty values are left out."""
         return {"disagrees_with": sorted(sender or "@head" for sender in self.disagreeing)}

@@ -43,11 +43,6 @@ def want_kind(meter: str) -> str:
     return f"want:{escape(meter)}"
 
 
-def advice_kind(meter: str) -> str:
-    """The kind by which the head tells one meter what to correct."""
-    return f"advice:{escape(meter)}"
-
-
 def standby_kind(kind: str, meter: str) -> str:
     """The kind under which a standby publishes what that meter would have."""
     return f"{kind}:{escape(meter)}"

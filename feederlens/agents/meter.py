@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 import math
-import secrets
 from typing import Any
 
 import numpy as np
 
 from feederlens.agents import messages as kinds
 from feederlens.agents.access import Subscription, readable
+from feederlens.agents.advice import Advice, advice_kind
 from feederlens.agents.agent import Agent, Settings
 from feederlens.agents.known_lines import KnownLines
 from feederlens.agents.learner import Learner
@@ -19,21 +19,14 @@ from feederlens.agents.meter_state import Learning, MeterState
 from feederlens.agents.neighbours import Neighbours
 from feederlens.agents.outbox import Outbox
 from feederlens.agents.post import Post
-from feederlens.agents.publications import LINES, line_report, publication
+from feederlens.agents.reporter import Reporter
 from feederlens.agents.roles import Roles
 from feederlens.agents.standby import Standby
-from feederlens.agents.sums_message import sums_fields
 from feederlens.agents.timeline import Timeline
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.recursive import BATCH_TICKS
 from feederlens.estimation.sums import SpanSums
 from feederlens.grid.feeder import Line
-from feederlens.grid.readings import time_texts
-
-REPORT_TICKS = 60  # an hour of minutes; at first it reports sooner, whenever its ticks have doubled
-# Two sums differ by the mean current between them. So in private mode they go out this many ticks apart: the
-# first number at first, doubling up to the second.
-PRIVATE_TICKS = (128, 1440)
 
 log = logging.getLogger(__name__)
 
@@ -63,23 +56,28 @@ class MeterAgent(Agent):
         self._timeline = state.timeline() if state else Timeline()
         unstored = state.unstored() if state and not settings.private else np.empty(0, READINGS_LAYOUT)
         self._outbox = Outbox(self._timeline, unstored)
-        self._life = secrets.token_hex(4)  # with a new one, its sums count even if they end earlier
-        self._ticks_done = self._ticks_reported = self._ticks_shared = self._ticks_skipped = 0
-        self._sums_sent: list[Packet] = []
+        self._reporter = Reporter(self._codec, settings)
+        self._ticks_skipped = 0
         self._unsaved = False  # whether it has learnt anything since it last saved
         self._model_saved = False
+        self.advice = Advice()  # the head's latest
         if state:
             learning = state.learning()
             self._learner.restore(learning.sums, self.read_through_ms)
             self._lines.restore(learning.impedances)
+            self.advice = Advice.from_json(learning.advice) if learning.advice else Advice()
 
     @property
     def subscriptions(self) -> list[Subscription]:
         if not self.settings.replay:
             return readable(self._roles, private=self.settings.private)[self.sender]
         # A replay has no access rules, and a broker is slow to make each subscription.
-        from_head = [(HEAD_AGENT, kinds.stored_kind(self.sender)), (HEAD_AGENT, kinds.IMPEDANCES)]
-        return [*self._neighbours.channels, (None, kinds.want_kind(self.sender)), *from_head]
+        from_head = (kinds.stored_kind(self.sender), kinds.IMPEDANCES, advice_kind(self.sender))
+        return [
+            *self._neighbours.channels,
+            (None, kinds.want_kind(self.sender)),
+            *((HEAD_AGENT, kind) for kind in from_head),
+        ]
 
     @property
     def read_through_ms(self) -> int | None:
@@ -97,6 +95,10 @@ class MeterAgent(Agent):
         return bool(self._post.times_ms) or any(each.waiting_ms for each in self._standbys.values())
 
     @property
+    def idle(self) -> bool:
+        return not self.busy
+
+    @property
     def unstored_ticks(self) -> int:
         return self._outbox.ticks
 
@@ -111,7 +113,9 @@ class MeterAgent(Agent):
 
         The first blocks are short, as a block's currents are turned by the estimate from the blocks before.
         """
-        return 0 if self.busy or self._outbox.full else min(max(self._ticks_done, BATCH_TICKS), MOST_TICKS)
+        return (
+            0 if self.busy or self._outbox.full else min(max(self._reporter.ticks, BATCH_TICKS), MOST_TICKS)
+        )
 
     def read(self, rows: Rows, now: float) -> list[Packet]:
         """Take up to `MOST_TICKS` of the meter's own ticks, in rising order. Those it has had are ignored."""
@@ -143,39 +147,25 @@ class MeterAgent(Agent):
             "standing_in_for": [ward for ward, standby in self._standbys.items() if standby.active],
             "lost_ticks": self._outbox.lost_ticks,
             "disk": self._state and self._state.failure,
+            "corrects": self.advice.said,
             "private": self.settings.private,
         }
 
     def report(self) -> list[Packet]:
-        through_ms, retain = self._learner.through_ms, self.settings.retain
-        self._ticks_reported = self._ticks_done
-        if through_ms is None or not self.role.connections:
+        if (through_ms := self._learner.through_ms) is None or not self.role.connections:
             return []
         lines, (usual, standby) = self._learner.own_lines(), self._learner.sums()
         self._lines.set_own(self.role, lines)
         if self._unsaved:
             self._save_learning([*usual, *standby])
-        apart = (
-            min(max(self._ticks_shared, PRIVATE_TICKS[0]), PRIVATE_TICKS[1]) if self.settings.private else 0
-        )
-        if self._ticks_done >= self._ticks_shared + apart:
-            self._ticks_shared = self._ticks_done
-            fields = {"life": self._life, "through_ms": through_ms, **sums_fields(usual, standby)}
-            self._sums_sent = [self._codec.pack(kinds.SUMS, retain=retain, **fields)]
-        (time,) = time_texts(np.array([through_ms], "datetime64[ms]"))
-        sent = [
-            publication(
-                self.sender, LINES, {"time": time, "lines": list(map(line_report, lines))}, retain=retain
-            )
-        ]
+        sent = self._reporter.packets(through_ms, lines, usual, standby)
         if self._hands_over:
-            usual_a = self._post.relay.usual_a.astype("<c16").tobytes()
-            sent.append(
-                self._codec.pack(
-                    kinds.HANDOVER, retain=retain, usual_a=usual_a, **self._lines.handover(self.role)
-                )
-            )
-        return self._sums_sent + sent
+            fields = {
+                "usual_a": self._post.relay.usual_a.astype("<c16").tobytes(),
+                **self._lines.handover(self.role),
+            }
+            sent.append(self._codec.pack(kinds.HANDOVER, retain=self.settings.retain, **fields))
+        return sent
 
     def _take(self, packet: Packet, now: float) -> list[Packet]:
         body = self._codec.unpack(packet)
@@ -190,6 +180,8 @@ class MeterAgent(Agent):
             if not self._model_saved:  # later ones come too often for an SD card, and wait for a report
                 self._model_saved = True
                 self._save_learning()
+        elif packet.kind == advice_kind(self.sender):
+            return self._follow(Advice.read(body))
         elif packet.kind == kinds.stored_kind(self.sender):
             self._outbox.stored(body.time_ms("first_ms"), body.time_ms("last_ms"))
         else:
@@ -198,8 +190,7 @@ class MeterAgent(Agent):
 
     def _work(self, now: float) -> list[Packet]:
         sent = self._pass_on(now) if self.busy else []
-        interval = min(max(self._ticks_reported, BATCH_TICKS), REPORT_TICKS)
-        if self._ticks_done >= self._ticks_reported + interval:
+        if self._reporter.due:
             sent += self.report()
         if (rows := self._outbox.due(now)) is not None:
             sent.append(self._codec.pack_block(kinds.READINGS, Block(rows)))
@@ -207,23 +198,38 @@ class MeterAgent(Agent):
 
     def _pass_on(self, now: float) -> list[Packet]:
         sent: list[Packet] = []
-        post, learner, done = self._post, self._learner, self._ticks_done
+        post, learner, done = self._post, self._learner, self._reporter.ticks
         while True:  # its own part and its wards' wait for each other
             count = len(sent)
             for standby in self._standbys.values():
                 sent += standby.work(now)
-            while currents := post.first_step(learner.impedance_ohm, now):
+            while currents := post.first_step(learner.impedance_ohm, now, self.advice):
                 sent.append(currents)
             while finished := post.second_step(learner.streams, now):
                 sent += finished.packets
-                self._ticks_done, self._unsaved = self._ticks_done + len(finished.time_ms), True
+                self._reporter.ticks += len(finished.time_ms)
+                self._unsaved = True
                 learner.update(self._neighbours.rows, finished.time_ms, finished.angle_rad)
             if len(sent) == count or not any(standby.active for standby in self._standbys.values()):
                 break
-        if self._ticks_done > done and learner.through_ms is not None:
+        if self._reporter.ticks > done and learner.through_ms is not None:
             waiting = [each.waiting_ms[0] - 1 for each in self._standbys.values() if each.waiting_ms]
             self._neighbours.forget(min([learner.through_ms, *waiting]))
         return sent + self._neighbours.wants()
+
+    def _follow(self, advice: Advice) -> list[Packet]:
+        before, self.advice = self.advice, advice
+        if advice.said != before.said:
+            log.warning(
+                "On the head's advice, %s.", advice.said or "its readings are taken as they are again"
+            )
+        if spoilt := advice.spoils(before):
+            log.warning("The head has found a fault that got into this agent's sums. Learning anew.")
+            self._learner.forget()
+            self._reporter.renew()
+        if advice != before:
+            self._save_learning()
+        return self.report() if spoilt else []
 
     def _start_over(self) -> None:
         """Its clock was set back. Nobody else has the ticks that still wait."""
@@ -232,12 +238,12 @@ class MeterAgent(Agent):
         for standby in self._standbys.values():
             standby.clear()
         self._neighbours.start_over()
-        self._life = secrets.token_hex(4)
+        self._reporter.renew()
 
     def _save_learning(self, sums: list[SpanSums] | None = None) -> None:
         if self._state:
             stored = self._learner.stored(sums or [each for part in self._learner.sums() for each in part])
-            self._save([], Learning(stored, self._lines.stored(), None))
+            self._save([], Learning(stored, self._lines.stored(), self.advice.to_json()))
         self._unsaved = False
 
     def _save(self, blocks: list[Rows], learning: Learning | None = None) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from feederlens.agents import messages as kinds
 from feederlens.agents.access import Stream
+from feederlens.agents.advice import Advice
 from feederlens.agents.known_lines import KnownLines
 from feederlens.agents.messages import BOUNDS, CURRENTS, READINGS_LAYOUT, Rows, joined
 from feederlens.agents.neighbours import Neighbours
@@ -67,7 +68,9 @@ class Post:
         self._to_finish = self._to_finish[count:]
         del self.times_ms[:count], self._since[:count]
 
-    def first_step(self, impedance_ohm: Callable[[], Complexes], now: float) -> Packet | None:
+    def first_step(
+        self, impedance_ohm: Callable[[], Complexes], now: float, advice: Advice | None = None
+    ) -> Packet | None:
         """The currents of the ticks that are ready. The impedances are those of its lines."""
         start, neighbours = len(self._to_finish), self._neighbours
         waiting_ms = self.times_ms[start : start + self._step_ticks]
@@ -77,7 +80,9 @@ class Post:
             return None
         read, self._to_send = self._to_send[:count], self._to_send[count:]
         below = {stream[0]: neighbours.rows(stream, read["time_ms"]) for stream in self._below}
-        currents, midway = self.relay.up(read, below, impedance_ohm(), self._lines.drops(self.role))
+        currents, midway = self.relay.up(
+            advice.apply(read) if advice else read, below, impedance_ohm(), self._lines.drops(self.role)
+        )
         self._since[start : start + count] = [now] * count  # the second step's patience starts here
         self._to_finish = joined(midway.dtype, [self._to_finish, midway])
         return neighbours.send((self.role.meter, CURRENTS), currents, now)

@@ -29,6 +29,7 @@ class History:
         self._blocks: deque[Block] = deque()
         self._kept = self._sent = 0  # in ticks
         self._askers: dict[str, tuple[float, int, int]] = {}  # when last answered, its credit, `_sent` then
+        self._answered = (0, 0, 0), -math.inf  # the last question with `_sent` then, and when
 
     def add(self, rows: Rows) -> Block:
         after_ms = self._blocks[-1].last_ms if self._blocks else None
@@ -43,6 +44,9 @@ class History:
     def answer(self, asker: str, first_ms: int, last_ms: int, now: float) -> Block | None:
         """A block that settles those ticks. With nothing to give it is empty, but still a sign of life."""
         answered, credit, sent = self._askers.get(asker, (-math.inf, RESENDS * KEPT_TICKS, self._sent))
+        question = first_ms, last_ms, self._sent
+        if question == self._answered[0]:  # an answer reaches all readers, who often lack the same
+            answered = max(answered, self._answered[1])
         if now - answered < ASK_EVERY_S / 2:
             return None
         credit = min(credit + RESENDS * (self._sent - sent), RESENDS * KEPT_TICKS)
@@ -51,6 +55,8 @@ class History:
         start, end = rows["time_ms"].searchsorted([first_ms, last_ms]).tolist()
         count = min(max(end - start, 0) + 1, len(rows) - start, most_ticks(self.layout), credit)
         self._askers[asker] = now, credit - count * self._rationed, self._sent
+        if count < credit:
+            self._answered = question, now
         if not count:
             return Block(rows[:0])
         whole = blocks[0] is not self._blocks[0]  # before its oldest block, it has nothing more to give

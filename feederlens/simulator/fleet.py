@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from feederlens.agents.advice import advice_kind
 from feederlens.agents.agent import Settings
 from feederlens.agents.head import HeadAgent
 from feederlens.agents.head_learning import Learnt
@@ -54,7 +55,7 @@ class Fleet:
         standby_spans: bool,
     ) -> None:
         settings = Settings(patience_s=math.inf, replay=secrets.token_hex(4))
-        self.address = address
+        self.address, self._roles = address, roles
         self.feeder = roles.tree.feeder
         self.head = HeadAgent(roles, store, settings, scenarios)
         self.meters = [MeterAgent(roles, meter, settings, standby_spans=standby_spans) for meter in roles.of]
@@ -98,12 +99,15 @@ class Fleet:
 
         await self._repeat("report their sums", unheard)
         learnt = await asyncio.to_thread(self.head.job(time.monotonic()))
-        self.head.adopt(learnt, time.monotonic())
-        number = self.head.model_number
-        await self._repeat(
-            "take up the model",
-            lambda: [self._head_runner] * any(a.model_number != number for a in self.meters),
-        )
+        told = {packet.kind for packet in self.head.adopt(learnt, time.monotonic())}
+        advice = {m: each for m, each in learnt.advice(self._roles).items() if advice_kind(m) in told}
+
+        def behind(agent: MeterAgent) -> bool:
+            return agent.model_number != self.head.model_number or agent.advice != advice.get(
+                agent.sender, agent.advice
+            )
+
+        await self._repeat("take up the model", lambda: [self._head_runner] * any(map(behind, self.meters)))
         return learnt
 
     async def ask(self, request: dict[str, Any]) -> dict[str, Any]:

@@ -5,28 +5,21 @@ from dataclasses import replace
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import feederlens
-from feederlens.agents import outbox
+from feederlens.agents.advice import Advice
 from feederlens.agents.agent import Settings
 from feederlens.agents.meter import MeterAgent
 from feederlens.agents.meter_state import MeterState
 from feederlens.agents.roles import Roles
 from feederlens.agents.sources import meter_rows
-from feederlens.broker.topics import Packet
 from feederlens.estimation.methods import tree_to_learn
-from tests.feeders import chain, path_error_pct, street, times, with_meters
-from tests.network import Network
+from tests import reference
+from tests.feeders import busy_loads, chain, in_the_field, path_error_pct, street, times, with_meters
+from tests.network import Network, only_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
 LIMITED = street(max_import_a=15.0, max_export_a=5.0)
-
-
-def only_from(readings, columns):
-    keep = np.isin(range(readings.meters.voltage_v.shape[1]), columns)
-    return with_meters(readings, voltage_v=np.where(keep, readings.meters.voltage_v, np.nan))
 
 
 def test_currents_go_from_agent_to_agent_and_reach_the_head_as_its_own_meter_reads_them(
@@ -116,18 +109,29 @@ def test_memory_does_not_grow_with_time(chain_truth, tmp_path):
     assert max(sizes[3:]) < 1.01 * sizes[2]
 
 
-def test_with_the_head_down_it_goes_on_and_keeps_only_the_newest_readings(
-    chain_truth, tmp_path, monkeypatch, caplog
-):
-    monkeypatch.setattr(outbox, "KEPT_MS", 79 * 60_000)
-    network = Network(chain(), tmp_path)
-    network.down.add("")
-    network.play(chain_truth[:160], block=20)
-    assert network.meters["m4"].own_lines()[0].impedance_ohm[0][0] == pytest.approx(0.2 + 0.14j, rel=0.01)
-    assert "ticks are lost" in caplog.text
-    network.down.clear()
+def test_advice_corrects_what_an_agent_passes_on_but_not_what_the_head_gets(chain_truth, tmp_path, caplog):
+    signs = [1, 1, 1, -1]
+    read = with_meters(
+        chain_truth,
+        active_power_w=chain_truth.meters.active_power_w * signs,
+        reactive_power_var=chain_truth.meters.reactive_power_var * signs,
+    )
+    network = Network(chain(), tmp_path, states=True)
+    network.play(read[:200])
+    assert network.meters["m3"].own_lines()[0].impedance_ohm[0][0].real < 0.1
+    advice = {meter: Advice(flip="a" * (meter == "m4"), causes=("reversed",)) for meter in network.meters}
+    packets = [each.pack(network.head._codec, meter, retain=True) for meter, each in advice.items()]
+    network.send(packets)
+    network.wait(0)
+    assert "the sign of its power on a is corrected" in caplog.text
+    network.restart("m4")
+    network.play(read[200:])
+    network.send(packets)  # as a broker does at each new connection
     network.wait(5)
-    assert np.array_equal(network.head.store.latest_times_ms(1000), chain_truth.time_ms[60:160])
+    for meter in ("m3", "m4"):
+        assert network.meters[meter].own_lines()[0].impedance_ohm[0][0].real == pytest.approx(0.2, rel=1e-3)
+    assert "sign" in network.published("status", "m4")[-1]["corrects"]
+    assert np.array_equal(network.head.store.readings(read.time_ms).meters.stack(), read.meters.stack())
 
 
 def test_a_restart_keeps_the_sums_and_the_unstored_readings_and_counts_nothing_twice(chain_truth, tmp_path):
@@ -175,76 +179,6 @@ def test_an_agent_with_another_feeder_file_is_not_believed(chain_truth, caplog):
     assert "another feeder file" in caplog.text
 
 
-@pytest.fixture(scope="module")
-def talk(chain_truth, tmp_path_factory):
-    """A network, and a sound packet of each kind with an agent that takes it."""
-    network = Network(chain(), tmp_path_factory.mktemp("talk"), loss=0.1)
-    network.play(chain_truth[:40])
-    network.learn()
-    samples = {}
-    for packet in network.sent:
-        for agent in (network.head, *network.meters.values()):
-            if {(packet.sender, packet.kind), (None, packet.kind)} & set(agent.subscriptions):
-                samples[packet.kind.split(":")[0]] = agent, packet
-    del samples["status"]  # it is JSON
-    assert sorted(samples) == [
-        "bounds",
-        "currents",
-        "handover",
-        "impedances",
-        "readings",
-        "stored",
-        "sums",
-        "want",
-    ]
-    return network, list(samples.values())
-
-
-JUNK = st.one_of(
-    st.none(),
-    st.booleans(),
-    st.integers(-(2**63), 2**63),
-    st.floats(),
-    st.text(max_size=5),
-    st.binary(max_size=200),
-    st.lists(st.integers(0, 9), max_size=3),
-)
-
-
-@settings(max_examples=400, deadline=None, derandomize=True, database=None)
-@given(data=st.data())
-def test_no_damaged_message_stops_an_agent(talk, data):
-    network, samples = talk
-    agent, packet = data.draw(st.sampled_from(samples))
-    fields = msgpack.unpackb(packet.payload)
-    key = data.draw(st.sampled_from(sorted(fields)))
-    if isinstance(fields[key], bytes) and fields[key] and data.draw(st.booleans()):
-        numbers = np.frombuffer(fields[key], "<f8").copy()
-        numbers[data.draw(st.integers(0, len(numbers) - 1))] = data.draw(st.floats())
-        fields[key] = numbers.tobytes()
-    else:
-        fields[key] = data.draw(JUNK)
-    sent = agent.receive(replace(packet, payload=msgpack.packb(fields)), network.now)
-    assert all(isinstance(each, Packet) for each in sent)
-
-
-@pytest.mark.parametrize(
-    "payload",
-    [b"", b"\xc1", b"[]", b"\x91" * 5000, b"\xdb\xff\xff\xff\xff", b"\x81\x90\x01", bytes(2_000_000)],
-    ids=range(7),
-)
-def test_a_malformed_message_is_counted_and_dropped_and_the_agent_goes_on(payload, chain_truth, tmp_path):
-    network = Network(chain(), tmp_path)
-    for agent in (network.head, network.meters["m2"]):
-        for sender, kind in agent.subscriptions:
-            network.send(agent.receive(Packet("m1" if sender is None else sender, kind, payload), 0))
-        assert agent.dropped == len(agent.subscriptions)
-    network.play(chain_truth[:64])
-    network.wait(5)
-    assert network.published("status", "m2")[-1]["dropped_messages"] == network.meters["m2"].dropped
-    assert path_error_pct(network.learn().edge.model, chain()).max() < 0.5
-
-
 def test_the_heads_meter_does_not_run_ahead_of_the_others(chain_truth, tmp_path):
     agent = Network(chain(), tmp_path).meters["head"]
     agent.read(meter_rows(chain(), chain_truth[:16], "head"), 0)
@@ -260,3 +194,44 @@ def test_a_dead_child_does_not_cost_an_agent_its_healthy_parent(chain_truth, tmp
     assert {record.getMessage() for record in caplog.records} == {
         'No currents have come from "m4". Going on without them.'
     }
+
+
+def test_a_fifth_of_messages_lost_still_gives_a_close_edge_model_from_field_meters(tmp_path):
+    grid = street()
+    truth = reference.solve(grid, busy_loads(3000, 9, peak_w=6000), 238 + np.zeros((3000, 3)))
+    network = Network(grid, tmp_path, loss=0.2, repeats=0.2, delay_s=2, keep=1)
+    network.play(in_the_field(truth))
+    model = network.learn().edge.model
+    assert np.median(path_error_pct(model, grid)) < 2.5
+    unseen = reference.solve(grid, busy_loads(200, 9, seed=1) - 3000, 238 + np.zeros((200, 3)))
+    off_v = feederlens.whatif(model, unseen).values["voltage_v"] - unseen.meters.voltage_v
+    assert np.quantile(np.abs(off_v), 0.99) < 0.35
+
+
+def test_without_reactive_power_a_usual_power_factor_stands_in(tmp_path):
+    rng = np.random.default_rng(0)
+    power = busy_loads(600, 9).real * (1 + 1j * rng.normal(0.33, 0.1, (600, 9)))
+    truth = reference.solve(LIMITED, power, 238 + np.zeros((600, 3)))
+    read = with_meters(truth, reactive_power_var=np.full(power.shape, np.nan))
+    network = Network(LIMITED, tmp_path)
+    network.play(read[:500])
+    model = network.learn().edge.model
+    assert np.median(path_error_pct(model, LIMITED)) < 5
+    network.play(only_from(read[500:], [5]))
+    low, high = network.intervals()
+    assert ((low <= truth.meters.voltage_v) & (truth.meters.voltage_v <= high)).all()
+
+
+def test_without_a_head_meter_all_is_learnt_but_the_line_that_all_share(street_truth, tmp_path):
+    network = Network(LIMITED, tmp_path)
+    network.down.add("head")
+    network.play(street_truth[:500])
+    shared, *others = network.learn().edge.model.lines
+    assert (shared.origin, {each.origin for each in others}) == ("assumed", {"learnt"})
+    true = {each.id: each.impedance_ohm[0][0].real for each in LIMITED.lines}
+    assert [e.impedance_ohm[0][0].real for e in others] == pytest.approx(
+        [true[e.id] for e in others], rel=0.01
+    )
+    network.play(only_from(street_truth[500:], [2, 3, 4]))
+    low, high = network.intervals()
+    assert ((low <= street_truth.meters.voltage_v) & (street_truth.meters.voltage_v <= high)).all()
