@@ -6,20 +6,44 @@ from pathlib import Path
 
 import click
 
-import feederlens
 from feederlens.cli import options
 from feederlens.cli.terminal import progress
 from feederlens.errors import counted
+from feederlens.formats.text import check_folder, make_folder
 
 
 @click.command("import")
-@click.argument("master", type=options.FILE)
-@click.option("--out", type=options.FILE, required=True, metavar="FEEDER", help="The feeder file to write.")
-def command(master: Path, out: Path) -> None:
-    """Make a feeder file from an OpenDSS master file."""
-    options.check_output(out, master)
+@click.argument("source", type=options.FILE)
+@click.argument("meters", type=options.FILE, required=False)
+@click.option(
+    "--out",
+    required=True,
+    metavar="FEEDER",
+    help="The feeder file to write, or a folder (ending in /). Several feeders get their ids in their names.",
+)
+@click.option("--head", metavar="ID", help="The transformer or bus at which the one feeder wanted starts.")
+@click.option("--nominal-voltage", type=float, metavar="V", help="For tables: from phase to neutral.")
+def command(
+    source: Path, meters: Path | None, out: str, head: str | None, nominal_voltage: float | None
+) -> None:
+    """Make a feeder file from OpenDSS, pandapower, power-grid-model, or tables of lines and meters.
+
+    SOURCE is an OpenDSS master file, a JSON file, or a table of lines with the table of METERS after it.
+    """
+    from feederlens.formats.feeder_writer import write_feeder
+    from feederlens.formats.importing import import_feeders
+    from feederlens.formats.networks.file_names import feeder_paths, names_a_folder
+
+    if names_a_folder(out):
+        check_folder(out)
+    else:
+        options.check_output(Path(out), source, meters)
     with progress("Importing"):
-        feeder = feederlens.import_opendss(master)
-    feederlens.write_feeder(out, feeder)
-    parts = (len(feeder.lines), "line"), (len(feeder.meters), "meter"), (len(feeder.shapes), "load shape")
-    click.echo(f"Wrote {out}: {', '.join(counted(*part) for part in parts)}.")
+        feeders = import_feeders(source, meters, head=head, nominal_voltage_v=nominal_voltage)
+    paths = feeder_paths(out, list(feeders))
+    make_folder(paths[0].parent)
+    options.check_outputs(list(paths), source, meters)
+    for path, feeder in zip(paths, feeders.values(), strict=True):
+        write_feeder(path, feeder)
+        parts = (len(feeder.lines), "line"), (len(feeder.meters), "meter"), (len(feeder.shapes), "load shape")
+        click.echo(f"Wrote {path}: {', '.join(counted(*part) for part in parts)}.")

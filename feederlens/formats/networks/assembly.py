@@ -21,7 +21,7 @@ STEADY = Shape("steady output", 3600.0, (1.0,))  # without a shape, the simulato
 ROUNDING = 1e-12  # of a matrix's largest entry: what two inversions leave in place of a zero
 SUSPECT_OHM = 5.0  # a kettle's 10 A would lose 50 V: metres were probably taken for kilometres
 NOTICEABLE_V = 0.002  # the accuracy to which what-if voltages are held
-GENERATION_NOTE = "Gave {} a meter of its own. Take out the [[meter]] of any that is behind a customer's"
+GENERATION_NOTE = "Added a meter for {}. Take out the [[meter]] of any that is behind a customer's"
 
 
 def finished(

@@ -13,12 +13,14 @@ from feederlens.errors import InputError, counted, named, quoted
 class Findings:
     source: str
     places: dict[str, str] = field(default_factory=dict)  # `file:row` by element name, such as line.main
+    labels: dict[str, str] = field(default_factory=dict)  # in place of a name, where there are no rows
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def refuse(self, name: str, text: str) -> None:
         kind, _, element_id = name.partition(".")
-        self.problems.append(f"{self.places.get(name, self.source)}: {kind} {quoted(element_id)}: {text}")
+        label = self.labels.get(name, f"{kind} {quoted(element_id)}")
+        self.problems.append(f"{self.places.get(name, self.source)}: {label}: {text}")
 
     def note(self, text: str, noun: str, ids: Sequence[str]) -> None:
         """One note for all of `ids`, if there are any. Their count goes in the text's `{}`."""

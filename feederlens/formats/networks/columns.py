@@ -1,0 +1,113 @@
+"""The columns of a table of lines or of meters, under the names that people give them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from feederlens.errors import InputError, did_you_mean, named, quoted
+from feederlens.formats.fields import Fields, shown
+from feederlens.formats.tables.layout import as_text
+from feederlens.formats.tables.small import read_table
+from feederlens.formats.text import PathLike
+from feederlens.grid.feeder import PHASES
+
+_ALL_THREE = re.compile(r"(3|three)[ -]?(p|ph|phase|phases)|all")
+_YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1", "on", "closed"), True)
+_YES_OR_NO |= dict.fromkeys(("no", "n", "false", "0", "off", "open"), False)
+
+
+def _spelt(column: str) -> str:
+    """One spelling of a unit: "R (Ω/km)" is r_ohm_per_km."""
+    return re.sub(r"_(ω|ohms?)(?=_|$)", "_ohm", column).replace("_ohm_km", "_ohm_per_km")
+
+
+class Sheet:
+    """One table. `texts` has the other names of each column of text; `required` columns are among them."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        texts: Mapping[str, Sequence[str]],
+        numbers: Sequence[str],
+        required: Sequence[str],
+    ) -> None:
+        known = {alias: name for name, aliases in texts.items() for alias in (name, *aliases)}
+        known |= {name: name for name in numbers}
+        self.table = read_table(path, list(known))
+        rank = {alias: at for at, alias in enumerate(known)}
+        self.columns: dict[str, str] = {}  # the file's, by our names
+        for column in sorted(
+            (c for c in self.table.columns if _spelt(c) in known), key=lambda c: rank[_spelt(c)]
+        ):
+            self.columns.setdefault(known[_spelt(column)], column)
+        others = [column for column in self.table.columns if column and column not in self.columns.values()]
+        if absent := [name for name in required if name not in self.columns]:
+            problems = [f"{path}: there is no column {name}.{did_you_mean(name, others)}" for name in absent]
+            raise InputError.listing(path, problems)
+        if others:
+            hints = [f"{quoted(each)}:{hint}" for each in others if (hint := did_you_mean(each, numbers))]
+            self.table.problems.notes.append(
+                " ".join([f"The columns {named(others)} were not read.", *hints])
+            )
+
+        cells: dict[str, Sequence[Any]] = {
+            name: self.table.numbers(column)
+            if name in numbers
+            else list(map(_text, self.table.texts(column)))
+            for name, column in self.columns.items()
+        }
+        self.rows = [
+            Fields(
+                {name: values[at] for name, values in cells.items() if values[at] not in (None, "")},
+                partial(self.table.problems.add, [row]),
+            )
+            for at, row in enumerate(self.table.rows)
+        ]
+
+    def phase_cells(self) -> set[str]:
+        return {(row.text("phases") or "").lower() for row in self.rows}
+
+
+def _text(cell: str) -> str:
+    """Without the apostrophe by which an export kept it from being a formula."""
+    return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell
+
+
+def yes_or_no(fields: Fields, key: str) -> bool:
+    """Yes for an empty cell."""
+    text = (fields.text(key) or "yes").lower()
+    if text not in _YES_OR_NO:
+        fields.complain(f"{key} must be yes or no, or closed or open, not {shown(text)}.")
+    return _YES_OR_NO.get(text, True)
+
+
+def read_phases(fields: Fields, everywhere: set[str], *, numbered: bool) -> str:
+    """Phases as A, L1, 1, R or a colour, with or without N.
+
+    `everywhere` are all the cells of phases, which show whether B is blue. Unless the table is
+    `numbered`, a lone digit could as well count the phases.
+    """
+    cell = fields.text("phases", required=True) or ""
+    text = cell.lower()
+    if _ALL_THREE.fullmatch(text):
+        return PHASES
+    if text in ("1", "2", "3") and not numbered:
+        fields.complain(
+            f"phases {shown(cell)} could be a count, or phase L{cell}. Write L{cell}, or such as abc."
+        )
+        return ""
+    coloured = any(re.fullmatch(r"[rywbn\W]*[ryw][rywbn\W]*", each) for each in everywhere)
+    lettered = any(re.fullmatch(r"[abcn\W]*[ac][abcn\W]*", each) for each in everywhere)
+    if coloured and lettered and re.fullmatch(r"b\W*n?", text):
+        fields.complain(f"phases {shown(cell)} could be the second phase, or blue. Write L2 or L3.")
+        return ""
+    blue = coloured and not re.search("[ac]", text)
+    marks = dict(zip("a1r2sywc3tb", "aaabbbbccc" + ("c" if blue else "b"), strict=True))
+    phases = [marks.get(mark, "") for mark in re.sub(r"l(?=\d)|[\W_]|n$", "", text)]
+    if cell and (not phases or "" in phases or len(set(phases)) < len(phases)):
+        fields.complain(f"phases must be such as a, abc, L1 or RST, not {shown(cell)}.")
+        return ""
+    return "".join(sorted(phases))

@@ -1,0 +1,205 @@
+"""A network of three-phase buses, as pandapower and power-grid-model have it, and its feeders."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import cast
+
+import numpy as np
+
+from feederlens.errors import warn
+from feederlens.formats.fields import Fields
+from feederlens.formats.networks import assembly
+from feederlens.formats.networks.districts import District, Inlet, districts
+from feederlens.formats.networks.findings import Findings
+from feederlens.grid.arrays import Complexes
+from feederlens.grid.feeder import PHASES, Feeder, Head, Line, Meter, Origin, phase_indices
+
+OWN_KEY = "feederlens"  # under which an export keeps what the tool has no place for
+EQUAL_NEUTRAL = 4  # zero- over positive-sequence impedance, where the neutral is like a phase: z + 3·z
+
+
+@dataclass(frozen=True)
+class Branch:
+    name: str  # its kind and its number, such as line.3
+    line: Line  # its id is the user's name for it, or empty
+    closed: bool
+    shunt_s: float = 0.0
+    guessed: bool = False  # its zero-sequence impedance
+
+
+@dataclass(frozen=True)
+class Customer:
+    name: str
+    label: str
+    bus: str
+    power_va: tuple[complex, ...]  # drawn in all, or on each of the three phases
+    phases: str | None = None  # where the file states them
+    generates: bool = False
+    delta: bool = False
+    constant_power: bool = True
+
+
+@dataclass
+class Network:
+    """Buses go by their ids in the feeder. Every other element goes by its `name`."""
+
+    name: str
+    findings: Findings
+    voltage_v: dict[str, float] = field(default_factory=dict)  # of each bus, between phases
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    inlets: list[Inlet] = field(default_factory=list)
+    ratings_va: dict[str, float | None] = field(default_factory=dict)  # of the inlets
+    branches: list[Branch] = field(default_factory=list)
+    customers: list[Customer] = field(default_factory=list)
+    unmetered: list[tuple[str, str]] = field(default_factory=list)  # a name and a bus
+    obstacles: list[tuple[str, str, str]] = field(default_factory=list)  # and why no feeder can have it
+    doubts: tuple[str, ...] = ()
+
+
+def distinct_ids(labels: Sequence[str], numbers: Sequence[str], reserved: Sequence[str] = ()) -> list[str]:
+    """Each element's label, or its number where it has none. One that is shared gets the number too."""
+    counts = Counter([*labels, *reserved])
+    taken, ids = {label for label, count in counts.items() if count == 1}, []
+    for label, number in zip(labels, numbers, strict=True):
+        own = label and counts[label] == 1
+        ids.append(label if own else assembly.free_id(f"{label} {number}".strip(), taken, "'"))
+        taken.add(ids[-1])
+    return ids
+
+
+def label_of(fields: Fields) -> str:
+    name = fields.raw("name")
+    return str(name).strip() if isinstance(name, str | int | float) else ""
+
+
+def stated_phases(fields: Fields) -> str | None:
+    phases = fields.text(f"{OWN_KEY}_phases")
+    if phases and not (set(phases) <= set(PHASES) and len(set(phases)) == len(phases)):
+        fields.complain(f"{OWN_KEY}_phases must be some of a, b and c, each once.")
+        return None
+    return phases
+
+
+def branch_line(fields: Fields, buses: Sequence[str], impedance_ohm: Complexes, *, guessed: bool) -> Line:
+    """A line from its matrix of three phases, with what an export of ours says of it."""
+    phases = stated_phases(fields) or PHASES
+    own_ohm = impedance_ohm[np.ix_(phase_indices(phases), phase_indices(phases))]
+    origin = fields.choice(f"{OWN_KEY}_origin", ("given", "learnt", "assumed")) or "given"
+    return Line(
+        label_of(fields),
+        buses[0],
+        buses[1],
+        phases,
+        assembly.tidy(own_ohm),
+        origin="assumed" if guessed else cast(Origin, origin),
+        x_assumed=fields.text(f"{OWN_KEY}_x_origin") == "assumed",
+        length_m=fields.number(f"{OWN_KEY}_length_m", least=0),
+    )
+
+
+def network_feeders(network: Network, head: str | None) -> dict[str, Feeder]:
+    findings = network.findings
+    if not any(len(inlet.buses) == 1 for inlet in network.inlets):
+        findings.problems.append(f"{findings.source}: there is no source or external grid.")
+    findings.stop_at_problems()
+    links = {
+        closed: [(b.line.from_bus, b.line.to_bus) for b in network.branches if b.closed == closed]
+        for closed in (True, False)
+    }
+    customers = [(each.name, each.bus) for each in network.customers]
+    feeders = {}
+    for district in districts(network.inlets, links[True], links[False], customers, head, findings):
+        with findings.about(None if district.alone else district.id):
+            feeders[district.id] = _feeder(network, district)
+    for note in findings.notes:
+        warn(note)
+    return feeders
+
+
+def _feeder(network: Network, district: District) -> Feeder:
+    findings, buses = network.findings, district.buses
+    for name, bus, reason in network.obstacles:
+        if bus in buses:
+            findings.refuse(name, reason)
+    near = [each for each in network.branches if {each.line.from_bus, each.line.to_bus} & buses]
+    branches = [each for each in near if each.closed]
+    customers = [each for each in network.customers if each.bus in buses]
+    for each in branches:
+        if not np.isclose(network.voltage_v[each.line.from_bus], network.voltage_v[each.line.to_bus]):
+            findings.refuse(each.name, "its two buses have different rated voltages.")
+
+    line_ids = distinct_ids([each.line.id for each in near], [_number(each.name) for each in near])
+    id_of = dict(zip((each.name for each in near), line_ids, strict=True))
+    lines = tuple(replace(each.line, id=id_of[each.name]) for each in branches)
+    findings.note("Left out {}", "open line", [id_of[each.name] for each in near if not each.closed])
+    findings.note(
+        "Assumed a neutral like each phase for {} with no zero-sequence impedance",
+        "line",
+        [id_of[each.name] for each in branches if each.guessed],
+    )
+    unmetered = [name for name, bus in network.unmetered if bus in buses]
+    findings.note("Left out {} whose power no meter reads, so voltages will differ", "element", unmetered)
+
+    meters = _meters(customers, findings)
+    ratings = [network.ratings_va.get(inlet.name) for inlet in district.inlets]
+    head = Head(district.head, rating_va=sum(filter(None, ratings)) if all(ratings) else None)
+    feeder = Feeder(
+        district.name(network.name),
+        assembly.phase_voltage_v(network.voltage_v[district.head]),
+        head,
+        lines,
+        meters,
+        shapes=(assembly.STEADY,) if any(meter.shape for meter in meters) else (),
+        doubts=network.doubts,
+    )
+    names = {"line": [each.name for each in branches], "meter": [each.name for each in customers]}
+    feeder = assembly.finished(feeder, names, network.coordinates, findings)
+    findings.notes += assembly.capacitance_notes(feeder, [each.shunt_s for each in branches])
+    return feeder
+
+
+def _number(name: str) -> str:
+    return name.replace(".", "-", 1)
+
+
+def _meters(customers: list[Customer], findings: Findings) -> tuple[Meter, ...]:
+    labels, numbers = [each.label for each in customers], [_number(each.name) for each in customers]
+    meters, silent, uneven = {}, [], []
+    for each, meter_id in zip(customers, distinct_ids(labels, numbers, [assembly.HEAD_METER]), strict=True):
+        phases = each.phases or PHASES
+        if len(each.power_va) > 1 and not each.phases:
+            drawing = [at for at, power_va in enumerate(each.power_va) if power_va]
+            drawing += [(at + 1) % 3 for at in drawing if each.delta]  # from a to b, b to c and c to a
+            phases = "".join(PHASES[at] for at in sorted(set(drawing))) or PHASES
+            silent += [] if drawing else [meter_id]
+        if len(each.power_va) > 1 and len({each.power_va[at] for at in phase_indices(phases)}) > 1:
+            uneven.append(meter_id)
+        watts, var = (round(part, 6) + 0.0 for part in (sum(each.power_va).real, sum(each.power_va).imag))
+        shape = assembly.STEADY.id if each.generates else None
+        meters[each] = Meter(meter_id, each.bus, phases, load_w=watts, load_var=var, shape=shape)
+
+    for text, noun, ids in (
+        ("Put {} with no power on all three phases: only power shows a phase", "load", silent),
+        ("For the simulator, shared the power of {} equally among its phases", "uneven load", uneven),
+        (
+            "Took {} between phases as drawing from each to the neutral",
+            "load",
+            [m.id for c, m in meters.items() if c.delta],
+        ),
+        (
+            "Took {} of another model as constant power",
+            "load",
+            [m.id for c, m in meters.items() if not c.constant_power],
+        ),
+        (assembly.GENERATION_NOTE, "generator", [m.id for c, m in meters.items() if c.generates]),
+        (
+            "Added a number to the name of {}, as it is taken",
+            "meter",
+            [m.id for c, m in meters.items() if c.label not in ("", m.id)],
+        ),
+    ):
+        findings.note(text, noun, ids)
+    return tuple(meters.values())

@@ -1,0 +1,132 @@
+"""A feeder from two plain tables: its lines and its meters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from feederlens.errors import InputError, did_you_mean, named, quoted, warn
+from feederlens.formats.fields import Fields
+from feederlens.formats.networks import line_rows
+from feederlens.formats.networks.assembly import finished
+from feederlens.formats.networks.columns import Sheet, read_phases, yes_or_no
+from feederlens.formats.networks.districts import LOW_VOLTAGE_V
+from feederlens.formats.networks.findings import Findings
+from feederlens.formats.text import PathLike
+from feederlens.grid import validation
+from feederlens.grid.feeder import DEFAULT_ACCURACY_PCT, PHASES, Feeder, Head, Line, Meter
+
+USUAL_VOLTAGE_V = 230.0
+BETWEEN_PHASES_V = (380.0, 440.0)  # the usual supplies between phases, which none is from phase to neutral
+
+_METER_TEXTS = {
+    "id": ("meter", "meter_id", "nmi", "mpan", "name", "customer"),
+    "bus": ("bus_id", "node", "node_id", "pole"),
+    "phases": ("phase", "phasing"),
+    "flexible": (),
+}
+_METER_NUMBERS = ("voltage_accuracy_pct", "min_power_factor", "max_import_a", "max_export_a")
+
+
+def read_tables(
+    lines_path: PathLike, meters_path: PathLike, head: str | None, nominal_voltage_v: float | None
+) -> Feeder:
+    findings = Findings(str(lines_path))
+    nominal_v = _nominal(nominal_voltage_v, findings)
+    line_sheet = Sheet(lines_path, line_rows.TEXTS, line_rows.NUMBERS, ("id", "from", "to"))
+    meter_sheet = Sheet(meters_path, _METER_TEXTS, _METER_NUMBERS, ("id", "bus", "phases"))
+    cells = line_sheet.phase_cells() | meter_sheet.phase_cells()
+
+    phased = "phases" in line_sheet.columns
+    read = [
+        line_rows.read_line(row, read_phases(row, cells, numbered=False) if phased else PHASES)
+        for row in line_sheet.rows
+    ]
+    lines = tuple(line for line, _ in read)
+    closed = [yes_or_no(row, "closed") for row in line_sheet.rows]
+    numbered = "2" in meter_sheet.phase_cells()
+    meters = tuple(_meter(row, read_phases(row, cells, numbered=numbered)) for row in meter_sheet.rows)
+    feeder = Feeder(Path(lines_path).stem, nominal_v, Head(""), lines, meters)
+    for kind, at, text in validation.problems(feeder):
+        (line_sheet if kind == "line" else meter_sheet).rows[at].complain(text)
+    _check_both(line_sheet, meter_sheet)
+
+    if not phased:
+        findings.notes.append(f"{lines_path} has no column of phases, so every line has all three.")
+    if numbered:
+        findings.notes.append(f"{meters_path}: 1, 2 and 3 were taken as phases a, b and c, not as counts.")
+    findings.note(
+        "Left out {}", "open line", [each.id for each, on in zip(lines, closed, strict=True) if not on]
+    )
+    findings.note(
+        "Took the impedance of {} as that of one conductor, and assumed a neutral like it. Columns for the "
+        "neutral (rn, xn) or the zero sequence (r0, x0) would settle that",
+        "line",
+        [line.id for line, guessed in read if guessed],
+    )
+    kept = tuple(each for each, on in zip(lines, closed, strict=True) if on)
+    feeder = replace(feeder, head=Head(_head(lines, kept, head, findings)), lines=kept)
+    names = {"line": [f"line.{each.id}" for each in kept], "meter": [f"meter.{each.id}" for each in meters]}
+    feeder = finished(feeder, names, {}, findings)
+    for note in findings.notes:
+        warn(note)
+    return feeder
+
+
+def _meter(fields: Fields, phases: str) -> Meter:
+    accuracy = fields.number("voltage_accuracy_pct", least=0, most=50)
+    return Meter(
+        fields.text("id", required=True) or "",
+        fields.text("bus", required=True) or "",
+        phases,
+        DEFAULT_ACCURACY_PCT if accuracy is None else accuracy,
+        fields.number("min_power_factor", least=0, most=1),
+        fields.number("max_import_a", least=0),
+        fields.number("max_export_a", least=0),
+        flexible=yes_or_no(fields, "flexible"),
+    )
+
+
+def _check_both(*sheets: Sheet) -> None:
+    errors = []
+    for sheet in sheets:
+        try:
+            sheet.table.check()
+        except InputError as error:
+            errors.append(str(error))
+    if errors:
+        raise InputError("\n".join(errors))
+
+
+def _nominal(volts: float | None, findings: Findings) -> float:
+    if volts is None:
+        findings.notes.append(
+            f"Took the nominal voltage as {USUAL_VOLTAGE_V:g} V. --nominal-voltage sets it."
+        )
+        return USUAL_VOLTAGE_V
+    if not 1 < volts < LOW_VOLTAGE_V or BETWEEN_PHASES_V[0] <= volts <= BETWEEN_PHASES_V[1]:
+        raise InputError(
+            f"The nominal voltage is in volts from phase to neutral, such as 230, not {volts:g}."
+        )
+    return float(volts)
+
+
+def _head(lines: tuple[Line, ...], closed: tuple[Line, ...], given: str | None, findings: Findings) -> str:
+    buses = dict.fromkeys(bus for line in lines for bus in (line.from_bus, line.to_bus))
+    if given is not None:
+        if given not in buses:
+            raise InputError(f"The head, {quoted(given)}, is on no line.{did_you_mean(given, buses)}")
+        return given
+    # An open tie may run to the head, but an open line may also be all that runs to a part that is cut off.
+    for among in (closed, lines):
+        ends = {line.to_bus for line in among}
+        starts = list(dict.fromkeys(line.from_bus for line in among if line.from_bus not in ends))
+        if len(starts) == 1:
+            break
+    if len(starts) != 1:
+        could = f" No line runs to any of {named(starts)}." if starts else ""
+        raise InputError(
+            f"{findings.source} does not show which bus is the head. Name it with --head.{could}"
+        )
+    findings.notes.append(f"Took {quoted(starts[0])} as the head, as no line runs to it. --head sets it.")
+    return starts[0]
