@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.errors import counted
-from feederlens.formats.tables.series import SLACK, Series, lengths_ms
+from feederlens.formats.tables.series import SAMPLE, SLACK, Series, lengths_ms
 from feederlens.grid.arrays import Bools, Floats, Ints
 
 STRAY = 0.05  # of the ticks, that may fall between the others' in a file that is aligned
@@ -39,9 +39,9 @@ class Clock(NamedTuple):
     @classmethod
     def of(cls, start_ms: Ints, step_ms: int) -> Clock:
         near = _near_ms(step_ms)
-        middle = int(start_ms[len(start_ms) // 2])
-        offset = (middle + int(np.median(_from_nearest(start_ms - middle, step_ms)))) % step_ms
-        steady = (np.abs(_from_nearest(start_ms - offset, step_ms)) <= near).mean() >= 1 - STRAY
+        some, middle = start_ms[:: len(start_ms) // SAMPLE + 1], int(start_ms[len(start_ms) // 2])
+        offset = (middle + int(np.median(_from_nearest(some - middle, step_ms)))) % step_ms
+        steady = (np.abs(_from_nearest(some - offset, step_ms)) <= near).mean() >= 1 - STRAY
         return cls(step_ms, offset, bool(steady))
 
     def nests(self, step_ms: int, offset_ms: int) -> bool:

@@ -61,7 +61,7 @@ class Names:
         self._scales = {fold(cell): scale for cell, scale in form.scales.items()}
         self.unused = {fold(cell): cell for cell in (*form.columns, *form.scales)}  # of the mapping's names
 
-    def score(self, cells: Sequence[str], stem: str) -> int:
+    def score(self, cells: Sequence[str]) -> int:
         names = {self._name(cell) for cell in cells if len(cell) < LONGEST_NAME}
         keys = {key[0] for name in names if (key := key_of(name))}
         if any(re.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d", cell) for cell in cells[:3]):
@@ -89,6 +89,8 @@ class Names:
                 complain(_twice(kind, sheet.header[best[1]], sheet.header[others[0][1]]))
         if not (times := [kind for kind in TIMES if kind in found.keys]) and names[0].strip():
             complain(f"there is no column of times among {named(sheet.header)}. Name it time, or {MAPPING}.")
+        if "time" in times and column_name(names[found.keys["time"]]) == "time":
+            times = ["time"]
         time = found.keys["time"] = found.keys[times[0]] if times else 0  # pandas leaves its index unnamed
         found.stamps = next((kind for kind in times[:1] if kind in ("start", "end")), None)
         found.in_utc = bool(re.search("utc|gmt", names[time], re.IGNORECASE))

@@ -35,7 +35,7 @@ def delimited_sheet(texts: Iterable[str], name: str, stem: str, score: Score, pr
     lines = [line[0] for line in islice(re.finditer(r".*\n", text), MOST_TITLE_ROWS + 2)]
     declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)
     found = {
-        separator: find_header([_cells(line, separator) for line in lines], stem, score)
+        separator: find_header([_cells(line, separator) for line in lines], score)
         for separator in SEPARATORS + (declared[1].strip('"') if declared else "")
     }
     separator = max(found, key=lambda each: found[each][0])

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from feederlens.formats.tables.header import INTERVAL, REGISTER, Channel
+from feederlens.errors import InputError, named
+from feederlens.formats.tables.columns import Column
+from feederlens.formats.tables.form import Form
+from feederlens.formats.tables.header import ACTIVE, ENERGY, INTERVAL, REGISTER, VOLTAGE, Channel
 from feederlens.formats.tables.problems import Problems
-from feederlens.formats.tables.series import SLACK, Series, lengths_ms
+from feederlens.formats.tables.series import FEWEST_READINGS, SLACK, Series, lengths_ms, united, usual_step_ms
 from feederlens.grid.arrays import Floats
 
 HOUR_MS = 3_600_000
 FEWEST_CHANGES = 6  # energies by interval rise so many times running once in 5,000
+SURE_CHANGES = 50  # for one meter to show a kind of its own, against the others'
 MOST_FALLS = 0.02  # of a register's changes: a new meter, or one that rolled over
 FEWEST_TURNS = 0.2  # of the changes in energy by interval, that undo the one before
 MOST_LEVEL = 100.0  # times its changes, for energy by interval; a register stands far above its own
@@ -21,31 +26,89 @@ RESET = 10.0  # times its largest rise: a net register that falls by this much h
 COARSE_W = 100.0  # as a step in power, beyond which it blurs a home's load
 
 
-def kind_of(all_values: Iterable[Floats]) -> str | None:
-    """INTERVAL or REGISTER, by how every meter's energy moves, or None if that does not show."""
-    rises = falls = turns = 0
-    level = moved = 0.0
-    for values in all_values:
-        changes = np.diff(values)
-        signs = np.sign(changes[changes != 0])
-        rises, falls = rises + (signs > 0).sum(), falls + (signs < 0).sum()
-        turns += (np.diff(signs) != 0).sum()
-        level, moved = level + np.abs(values[1:]).sum(), moved + np.abs(changes).sum()
+class Energies:
+    """`step_ms` is the table's, for a meter with too few readings to show its own."""
+
+    def __init__(self, form: Form, step_ms: int) -> None:
+        self._stamps, self._step_ms = form.stamps, step_ms
+        self._kind: str | None = None  # of the columns whose names do not say
+
+    def settle(
+        self, columns: Sequence[Column], connections: Iterable[Mapping[Channel, Series]], problems: Problems
+    ) -> None:
+        used: set[Channel] = set()
+        moves: dict[str, list[Floats]] = {}
+        for channels in connections:
+            used.update(channels)
+            for channel, series in channels.items():
+                if channel.energy == ENERGY:
+                    moves.setdefault(channel.quantity, []).append(_moves(series.value))
+        if moves:
+            # A net register of reactive energy may wander, so active energy decides for it.
+            deciding = moves.get(ACTIVE) or next(iter(moves.values()))
+            self._kind = _kind(np.sum(deciding, axis=0))
+            own = {_kind(each) for each in deciding if each[:2].sum() >= SURE_CHANGES} - {None}
+            names = named(
+                each.name for each in columns if each.channel in used and each.channel.energy == ENERGY
+            )
+            if self._kind is None or own - {self._kind}:
+                raise InputError(
+                    f"{problems.path}: the values of {names} do not show whether they are energy by interval "
+                    'or a running register. Give energy = "interval" or "register" in a --mapping file.'
+                )
+            taken = "a running register" if self._kind == REGISTER else "energy by interval"
+            problems.notes.append(f"by how it rises and falls, the energy in {names} was taken as {taken}.")
+        registers = self._kind == REGISTER or any(channel.energy == REGISTER for channel in used)
+        if registers and not self._stamps and Channel(VOLTAGE) in used:
+            raise InputError(
+                f"{problems.path}: a register gives the power between two times, but the voltage beside it "
+                "may be that of the interval before its time or after. Give --stamps end or --stamps start."
+            )
+
+    def as_powers(
+        self, read: Mapping[Channel, Series], meter: str, problems: Problems
+    ) -> dict[Channel, Series]:
+        found, at_end = {key: series for key, series in read.items() if not key.energy}, self._stamps == "end"
+        for channel, series in read.items():
+            if not channel.energy or not len(series):
+                continue
+            # Export may be written only where there is some, so import's times count too.
+            alike = [each for key, each in read.items() if key.quantity == channel.quantity]
+            time_ms = reduce(united, (each.time_ms for each in alike))
+            if len(time_ms) < FEWEST_READINGS:
+                time_ms = reduce(united, (each.time_ms for each in read.values()))
+            step_ms = usual_step_ms(time_ms) if len(time_ms) > 2 else self._step_ms
+            if not step_ms:
+                problems.add(series.row, "one time does not show over how long its energy was used.", ENERGY)
+            elif (self._kind if channel.energy == ENERGY else channel.energy) == INTERVAL:
+                length_ms = lengths_ms(time_ms, step_ms, at_end=at_end)[time_ms.searchsorted(series.time_ms)]
+                watts = np.round(series.value * (HOUR_MS / length_ms), 9)
+                found[channel._replace(energy="")] = series.with_values(watts)
+            else:
+                power = _from_register(series, step_ms, channel, meter, problems, at_end=at_end)
+                found.setdefault(channel._replace(energy=""), power)
+        return found
+
+
+def _moves(values: Floats) -> Floats:
+    """The rises, falls and turns; and the sums of the values' sizes and of the changes'."""
+    changes = np.diff(values)
+    signs = np.sign(changes[changes != 0])
+    counts = [np.count_nonzero(each) for each in (signs > 0, signs < 0, np.diff(signs))]
+    return np.array([*counts, np.abs(values).sum(), np.abs(changes).sum()])
+
+
+def _kind(moves: Floats) -> str | None:
+    rises, falls, turns, level, moved = moves
     if not level:  # which is no power either way
         return INTERVAL
     if rises + falls >= FEWEST_CHANGES and falls <= MOST_FALLS * rises:
         return REGISTER
-    return (
-        INTERVAL if turns >= max(2, FEWEST_TURNS * (rises + falls)) and level < MOST_LEVEL * moved else None
-    )
+    wanders = turns >= max(2, FEWEST_TURNS * (rises + falls))
+    return INTERVAL if wanders and level < MOST_LEVEL * moved else None
 
 
-def from_intervals(energy: Series, step_ms: int, *, at_end: bool) -> Series:
-    length_ms = lengths_ms(energy.time_ms, step_ms, at_end=at_end)
-    return energy.with_values(np.round(energy.value * (HOUR_MS / length_ms), 9))
-
-
-def from_register(
+def _from_register(
     register: Series, step_ms: int, channel: Channel, meter: str, problems: Problems, *, at_end: bool
 ) -> Series:
     """Between each two readings that are one step apart, stamped as the file's other readings are."""
@@ -56,10 +119,9 @@ def from_register(
     sound = np.abs(gap_ms - length_ms) <= SLACK * length_ms
     usual = np.quantile(np.abs(rise), 0.9, method="lower") if len(rise) else 0
     reset = rise < (0 if channel.direction else -RESET * np.max(rise[sound], initial=usual))
-    # The first true reading after zeros, or after a reading that was too low, is no rise either.
-    reset |= (rise > 0) & (
-        np.roll(reset, 1) | ((register.value[:-1] == 0) & (rise > MOST_LEVEL * (usual or np.inf)))
-    )
+    # The first true reading after one that was too low, or after zeros, is no rise either.
+    recovers = np.roll(reset, 1) & (rise > -np.roll(rise, 1) / 2)
+    reset |= recovers | ((register.value[:-1] == 0) & (rise > MOST_LEVEL * (usual or np.inf)))
     if reset.any():
         problems.note_meter(
             meter, "a register of {meters} jumps, as when it is reset. There is no power there."

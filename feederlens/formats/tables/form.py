@@ -67,7 +67,9 @@ def read_form(mapping: PathLike | None, options: Mapping[str, Any]) -> Form:
             fields.complain(text)
         if problems:
             raise InputError.listing(mapping, problems)
-    found |= _settings(Fields(options, problems.append))
+    fields = Fields(options, problems.append)
+    found |= _settings(fields)
+    problems += fields.strangers()
     if problems:
         raise InputError(" ".join(problems))
     return Form(**found)

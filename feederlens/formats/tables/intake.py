@@ -11,11 +11,11 @@ import polars as pl
 
 from feederlens.errors import InputError, named
 from feederlens.formats.fields import shown
-from feederlens.formats.tables import energies
 from feederlens.formats.tables.columns import Columns, Names
 from feederlens.formats.tables.connections import match_connections, table_columns
+from feederlens.formats.tables.energies import Energies
 from feederlens.formats.tables.form import Form
-from feederlens.formats.tables.header import ACTIVE, ENERGY, INTERVAL, REACTIVE, REGISTER, VOLTAGE, Channel
+from feederlens.formats.tables.header import ACTIVE, REACTIVE, VOLTAGE, Channel
 from feederlens.formats.tables.layout import COLUMNS, QUANTITIES
 from feederlens.formats.tables.powers import NONE, powers
 from feederlens.formats.tables.problems import MOST_VALUES, Problems
@@ -28,6 +28,7 @@ from feederlens.grid.arrays import Bools, Ints
 from feederlens.grid.feeder import Feeder
 
 MOST_PROBLEMS = 30  # after which the other files of a folder are not read
+MOST_WRONG_TIMES = 20_000  # whose rows are looked up, as all of a long table's may be
 _NAMES = dict(zip(map(Channel, (VOLTAGE, ACTIVE, REACTIVE)), QUANTITIES, strict=True))
 
 
@@ -51,7 +52,11 @@ class Intake:
         self.at_end = self.form.stamps == "end"
         self._read_times()
         self._match(feeder)
-        self._energy = self._kind_of_energy()
+        self._energies = Energies(self.form, self.step_ms)
+        columns = [column for layout in self.layouts for column in layout.values]
+        if any(column.channel.energy for column in columns):
+            problems.check()
+            self._energies.settle(columns, (self._channels(at, Problems("")) for at in self.pairs), problems)
 
     def _take(self, source: Source, names: Names, form: Form) -> None:
         problems, headless = self._problems, []
@@ -100,6 +105,7 @@ class Intake:
         self.step_ms = usual_step_ms(np.unique(self._instants.earliest_ms[~self._unread]))
 
         def rows_at(which: Bools) -> Iterator[pl.DataFrame]:
+            which = which & (np.cumsum(which) <= MOST_WRONG_TIMES)
             for pair in self._spool.runs if which.any() else ():
                 rows, times = self._spool.places(pair)
                 yield pl.DataFrame({"row": rows[which[times]], "time": times[which[times]]})
@@ -145,74 +151,20 @@ class Intake:
             self._problems.check()
             raise InputError(f"{self._problems.path} has no row of any meter of the feeder.")
 
-    def _kind_of_energy(self) -> str | None:
-        columns = [column for layout in self.layouts for column in layout.values]
-        kind = None
-        # Energy that stands beside its power is not needed.
-        given = {each.channel.quantity for each in columns if not each.channel.energy}
-        self._needless = (
-            given if len(self.layouts) == 1 and not any(each.meter for each in columns[1:]) else set()
-        )
-        needed = [
-            each for each in columns if each.channel.energy and each.channel.quantity not in self._needless
-        ]
-        if unsaid := [each for each in needed if each.channel.energy == ENERGY]:
-            self._problems.check()
-            # A net register of reactive energy may wander, so active energy decides for it.
-            deciding = [each.channel for each in unsaid if each.channel.quantity == ACTIVE] or [
-                unsaid[0].channel
-            ]
-            kind = energies.kind_of(
-                series.value
-                for at in self.pairs
-                for channel, series in self._channels(at, Problems("")).items()
-                if channel in deciding
-            )
-            names = named(each.name for each in unsaid)
-            if kind is None:
-                raise InputError(
-                    f"{self._problems.path}: the values of {names} do not show whether they are energy by "
-                    "interval "
-                    'or a running register. Give energy = "interval" or "register" in a --mapping file.'
-                )
-            taken = "a running register" if kind == REGISTER else "energy by interval"
-            self._problems.notes.append(f"{names} was taken as {taken}, by how it rises and falls.")
-        registers = kind == REGISTER or any(each.channel.energy == REGISTER for each in needed)
-        if registers and not self.form.stamps and any(each.channel.quantity == VOLTAGE for each in columns):
-            self._problems.check()
-            raise InputError(
-                f"{self._problems.path}: a register gives the power between two times, but the voltage "
-                "beside it may be that of the interval before its time or after. Give --stamps end or "
-                "--stamps start."
-            )
-        return kind
-
     def _channels(self, at: int, problems: Problems) -> dict[Channel, Series]:
-        found = {}
-        for channel, rows in self._spool.channels(self.pairs[at]).items():
+        """Without the energies that stand beside their power."""
+        found, channels = {}, self._spool.channels(self.pairs[at])
+        as_power = {channel.quantity for channel in channels if not channel.energy}
+        for channel, rows in channels.items():
             if self._unread.any():
                 rows = rows.at(~self._unread[rows.time])
             name = (*self._connections[at], _NAMES.get(channel, str(channel)))
-            if not (channel.energy and channel.quantity in self._needless):
+            if not (channel.energy and channel.quantity in as_power):
                 found[channel] = in_order(rows, self._instants, name, self.form, problems)
         return found
 
     def read(self, at: int, problems: Problems) -> Read:
         """For a place in `table_columns` that is among `pairs`."""
-        meter, channels = self._connections[at][0], self._channels(at, problems)
-        read = {channel: series for channel, series in channels.items() if not channel.energy}
-        given = {channel.quantity for channel in read}
-        for channel, series in channels.items():
-            if not channel.energy or channel.quantity in given or not len(series):
-                continue
-            step_ms = usual_step_ms(series.time_ms) if len(series) > 2 else self.step_ms
-            if not step_ms:
-                problems.add(series.row, "one time does not show over how long its energy was used.", ENERGY)
-            elif (self._energy if channel.energy == ENERGY else channel.energy) == INTERVAL:
-                read[channel._replace(energy="")] = energies.from_intervals(
-                    series, step_ms, at_end=self.at_end
-                )
-            else:
-                power = energies.from_register(series, step_ms, channel, meter, problems, at_end=self.at_end)
-                read.setdefault(channel._replace(energy=""), power)
+        meter = self._connections[at][0]
+        read = self._energies.as_powers(self._channels(at, problems), meter, problems)
         return Read(powers(read, meter, self.form, problems), read.get(EMPTY, NONE).time_ms)

@@ -17,6 +17,7 @@ from feederlens.grid.arrays import Bools, Floats, Ints
 FEWEST_READINGS = 8  # that show a step; fewer could be any rows of a finer one
 REGULAR = 0.6  # of a meter's readings, that follow the one before by its step
 SLACK = 0.25  # of a step: a reading that is this late or early is still the next
+SAMPLE = 5000  # readings that are enough for a median
 ROUND = 0.03  # a step this near to a whole minute, or else a whole second, is that
 
 
@@ -52,13 +53,23 @@ class Series:
         return step if (np.abs(np.diff(self.time_ms) - step) <= SLACK * step).mean() >= REGULAR else None
 
 
+def united(time_ms: Ints, more_ms: Ints) -> Ints:
+    """Both rise. Most often the second adds nothing, which is quicker to see than to sort."""
+    if np.array_equal(time_ms, more_ms) or not len(more_ms):
+        return time_ms
+    if len(time_ms):
+        more_ms = more_ms[time_ms[time_ms.searchsorted(more_ms).clip(max=len(time_ms) - 1)] != more_ms]
+    return np.union1d(time_ms, more_ms) if len(more_ms) else time_ms
+
+
 def usual_step_ms(time_ms: Ints) -> int:
     """0 for one time. It is among the shortest gaps, so that missing rows do not pass for a longer step."""
     gaps = np.diff(time_ms)
     if not len(gaps):
         return 0
-    if gaps.min() == gaps.max():
-        return int(gaps[0])
+    if (gaps == (least := gaps.min())).mean() >= REGULAR:
+        return int(least)
+    gaps = gaps[:: len(gaps) // SAMPLE + 1]
     short = np.quantile(gaps, 0.1, method="lower")
     step = float(np.median(gaps[(gaps >= short / 2) & (gaps < 1.5 * short)]))
     nearest = (round(step / unit) * unit for unit in (60_000, 1000))

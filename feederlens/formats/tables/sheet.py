@@ -12,8 +12,7 @@ import polars as pl
 MOST_TITLE_ROWS = 100
 BATCH_CELLS = 1_000_000
 
-# How many of a row's cells are names of columns. It is given the file's or the sheet's own name too.
-Score: TypeAlias = Callable[[Sequence[str], str], int]
+Score: TypeAlias = Callable[[Sequence[str]], int]  # how many of a row's cells are names of columns
 
 _UNIT = re.compile(r"[\[(]?([km]?(v|a|w|va|var|wh|varh)|%|pu|utc|-|)[\])]?", re.IGNORECASE)
 
@@ -21,27 +20,27 @@ _UNIT = re.compile(r"[\[(]?([km]?(v|a|w|va|var|wh|varh)|%|pu|utc|-|)[\])]?", re.
 @dataclass(frozen=True)
 class Sheet:
     name: str  # for messages
-    stem: str  # the file's or the sheet's own name, which may be a meter or a quantity
+    stem: str  # its own names, which may be a meter or a quantity: the more telling after a /
     row: int  # of the header, as `Problems` counts
     header: list[str]  # empty if none was found
     batches: Iterable[pl.DataFrame]  # of `row` and the columns "0", "1" and on, with no blank row
     point_is_usual: bool = True  # whether 1.234 is a decimal here even if no other number shows it
 
 
-def find_header(rows: Sequence[Sequence[str]], stem: str, score: Score) -> tuple[int, int, list[str]]:
+def find_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[int, int, list[str]]:
     """The best header among a table's first rows: its score, the rows up to its end, and its cells.
 
     A header may have a second row, of units or of what each meter's columns hold.
     """
     best: tuple[int, int, list[str]] = (0, 0, [])
     for at, cells in enumerate(rows):
-        if (known := score(cells, stem)) > best[0]:
+        if (known := score(cells)) > best[0]:
             best = (known, at + 1, list(cells))
         # Of two rows, the upper names a meter for each run of columns: merged cells are saved so.
         above = rows[at - 1] if at else []
         if known and any(above[1:]) and len(above) == len(cells):
             both = [f"{upper} {lower}".strip() for upper, lower in zip(_filled(above), cells, strict=True)]
-            if (together := score(both, stem)) > best[0]:
+            if (together := score(both)) > best[0]:
                 best = (together, at + 1, both)
     known, end, cells = best
     below = [cell.strip() for cell in rows[end]] if 0 < end < len(rows) else []

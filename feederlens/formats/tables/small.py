@@ -72,7 +72,7 @@ def read_table(path: PathLike, names: Collection[str]) -> Table:
     The row that has most of them is the header, and of a workbook's sheets the one that has most is read.
     """
 
-    def score(cells: Collection[str], stem: str = "") -> int:
+    def score(cells: Collection[str]) -> int:
         return len({column_name(cell) for cell in cells} & set(names))
 
     problems = Problems(path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from itertools import groupby
 
 import numpy as np
 
-from feederlens.errors import InputError, counted
+from feederlens.errors import InputError, counted, named
 from feederlens.formats.tables import limits
 from feederlens.formats.tables.alignment import Clock, Grid, choose_grid, grid_notes, is_aligned, spoken
 from feederlens.formats.tables.connections import table_columns
@@ -17,12 +18,13 @@ from feederlens.formats.tables.intake import Intake, Read
 from feederlens.formats.tables.layout import QUANTITIES
 from feederlens.formats.tables.plausibility import check_voltages
 from feederlens.formats.tables.problems import Problems
-from feederlens.formats.tables.series import Series, lengths_ms, usual_step_ms
+from feederlens.formats.tables.series import Series, lengths_ms, united, usual_step_ms
 from feederlens.grid.arrays import Floats, Ints
 from feederlens.grid.feeder import PHASES, Feeder
 from feederlens.grid.readings import Channels, Readings
 
 SPARSE = 10  # places in the arrays for each that is read
+SLOWEST_MS = 3_600_000  # a meter with a longer step is left out, rather than slow all the others to it
 
 
 @dataclass
@@ -31,6 +33,7 @@ class Survey:
     clocks: list[Clock] = field(default_factory=list)
     steps_ms: dict[str, int] = field(default_factory=dict)  # of each meter that has one
     count: int = 0  # of readings
+    slowest_ms: float = math.inf  # of the series that are kept
     measured: bool = False  # whether a customer has voltages, as none has in a scenario
 
     @property
@@ -51,12 +54,19 @@ def survey(intake: Intake, feeder: Feeder, problems: Problems) -> Survey:
             found.measured |= at >= len(PHASES) and len(read.series[0]) > 0
             found.count += max(map(len, read.series))
             for time_ms in (read.empty_ms, *(each.time_ms for each in read.series)):
-                found.time_ms = _united(found.time_ms, time_ms)
+                found.time_ms = united(found.time_ms, time_ms)
             for series, step_ms in zip(read.series, _steps_ms(read), strict=True):
                 if step_ms and step_ms == series.step_ms:
                     found.clocks.append(Clock.of(series.time_ms, step_ms))
-                    found.steps_ms[meter] = step_ms
+                    found.steps_ms[meter] = max(step_ms, found.steps_ms.get(meter, 0))
         check_voltages(meter, voltages, feeder.nominal_voltage_v, problems)
+    quick = [clock for clock in found.clocks if clock.step_ms <= SLOWEST_MS]
+    if found.measured and intake.form.step_s is None and 0 < len(quick) < len(found.clocks):
+        found.clocks, found.slowest_ms = quick, SLOWEST_MS
+        slow = named(meter for meter, step_ms in found.steps_ms.items() if step_ms > SLOWEST_MS)
+        problems.notes.append(
+            f"readings of {slow} that are over an hour apart were left out. --step keeps them."
+        )
     return found
 
 
@@ -67,14 +77,6 @@ def _steps_ms(read: Read) -> list[int | None]:
     if active.step_ms and steps[0] != active.step_ms and np.isin(voltage.time_ms, active.time_ms).all():
         steps[0] = active.step_ms
     return [step or active.step_ms for step in steps]
-
-
-def _united(time_ms: Ints, more_ms: Ints) -> Ints:
-    if np.array_equal(time_ms, more_ms) or not len(more_ms):
-        return time_ms
-    if len(time_ms):
-        more_ms = more_ms[time_ms[time_ms.searchsorted(more_ms).clip(max=len(time_ms) - 1)] != more_ms]
-    return np.union1d(time_ms, more_ms) if len(more_ms) else time_ms
 
 
 def grid_for(intake: Intake, seen: Survey, problems: Problems) -> Grid | None:
@@ -116,7 +118,7 @@ def assemble(intake: Intake, feeder: Feeder, seen: Survey, grid: Grid | None, pa
                 if intake.at_end:
                     start_ms = series.time_ms - lengths_ms(series.time_ms, step_ms, at_end=True)
                     series = Series(np.maximum.accumulate(start_ms), series.value, series.row)
-                if len(series):
+                if len(series) and step_ms <= seen.slowest_ms:
                     yield at, quantity, series, step_ms
 
     time_ms = seen.time_ms
@@ -126,7 +128,7 @@ def assemble(intake: Intake, feeder: Feeder, seen: Survey, grid: Grid | None, pa
             _check_size(
                 path, len(series) * (step_ms // grid.step_ms if grid else 1), len(columns), seen.count
             )
-            time_ms = _united(time_ms, grid.ticks(series.time_ms, step_ms) if grid else series.time_ms)
+            time_ms = united(time_ms, grid.ticks(series.time_ms, step_ms) if grid else series.time_ms)
     _check_size(path, len(time_ms), len(columns), seen.count)
 
     head, meters = (
@@ -143,7 +145,7 @@ def assemble(intake: Intake, feeder: Feeder, seen: Survey, grid: Grid | None, pa
             column[time_ms.searchsorted(series.time_ms)] = series.value
     if grid:
         time_ms, head, meters = _without_empty_ticks(time_ms, head, meters)
-    return Readings(time_ms.astype("datetime64[ms]"), Channels(*meters), Channels(*head))
+    return Readings(time_ms.astype("datetime64[ms]"), Channels(*meters), Channels(*head), tuple(moved))
 
 
 def _without_empty_ticks(

@@ -38,14 +38,14 @@ def workbook_sheets(path: Path, stem: str, score: Score, problems: Problems) -> 
             if sheet.visible == "visible" and len(frame := sheet.to_polars()):
                 alone = len(book.sheet_names) == 1
                 name = str(path) if alone else f"{path}[{title}]"
-                yield _sheet(frame, name, f"{stem}/{title}", score, problems)
+                yield _sheet(frame, name, f"{title}/{stem}" if alone else f"{stem}/{title}", score, problems)
     except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{path} is no xlsx workbook that can be read: {cause}") from None
 
 
 def _sheet(frame: pl.DataFrame, name: str, stem: str, score: Score, problems: Problems) -> Sheet:
-    _, end, header = find_header(frame.head(MOST_TITLE_ROWS + 2).fill_null("").rows(), stem, score)
+    _, end, header = find_header(frame.head(MOST_TITLE_ROWS + 2).fill_null("").rows(), score)
     first = problems.open(name) + 1
     frame.columns = [str(at) for at in range(frame.width)]
     body = frame.with_columns(row=pl.int_range(first, first + len(frame), dtype=pl.Int64))[end:]

@@ -1,0 +1,69 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from click.testing import CliRunner
+
+import feederlens
+from feederlens.cli.main import feederlens as program
+from feederlens.formats.tables import to_polars
+from feederlens.formats.tables.checking import check
+from feederlens.grid.feeder import without_impedances
+from tests.feeders import chain, line, meter, readings, street
+
+
+def says(report, *rows):
+    text = re.sub(" +", " ", report)
+    assert [row for row in rows if row not in text] == [], report
+
+
+def test_a_feeder_alone():
+    says(
+        check(without_impedances(street())),
+        "Meters 7, with 9 connections: 4 on a, 3 on b, 2 on c",
+        "Lines 10, of which 1 feed no meter",
+        "Loops none",
+        'Impedances 9 lacking: "main-1a"',
+        "whatif no: there is no impedance for 9 lines",
+    )
+
+
+def test_a_loop_and_a_meter_that_is_cut_off():
+    feeder = chain(2)
+    lines = (*feeder.lines, line("tie", "sub", "n2", own=0.1), line("island", "x", "y", own=0.1))
+    report = check(replace(feeder, lines=lines, meters=(*feeder.meters, meter("far", "y"))))
+    says(report, '"tie"', 'Cut off "far"', "estimate no: it needs a radial feeder", "whatif yes\n")
+
+
+def test_the_command_reports_readings_under_its_options(tmp_path):
+    feeder, volts, watts = chain(3), np.full((20, 3), 230.0), np.full((20, 3), 2000.0)
+    volts[:, 2] = watts[:, 2] = volts[:4, 1] = watts[:4, 1] = np.nan
+    frame = to_polars(feeder, readings(volts, watts)).filter(~pl.col("time").dt.minute().is_between(10, 13))
+    frame.select(
+        pl.col("time").dt.to_string("%d/%m/%Y %H:%M"),
+        "meter",
+        "voltage_v",
+        P=pl.col("active_power_w") / 1000,
+        Quality=pl.lit("good"),
+    ).drop_nulls().write_csv(tmp_path / "r.csv")
+    feederlens.write_feeder(tmp_path / "f.toml", feeder)
+    options = ["--dates", "day-first", "--timezone", "+01:00", "--power-unit", "kW"]
+    with pytest.warns(feederlens.FeederlensWarning, match='no meter has reactive_power_var.*"Quality"'):
+        result = CliRunner().invoke(
+            program, ["check", str(tmp_path / "f.toml"), str(tmp_path / "r.csv"), *options]
+        )
+    says(
+        result.output,
+        '"P" is active power, in kW',
+        'Not read "Quality"',
+        "Period 2026-01-04T23:00:00Z to 2026-01-04T23:19:00Z, 16 ticks",
+        "Step 1 minute",
+        "4 ticks with no row at all; the longest is 4 minutes, after 2026-01-04T23:09:00Z",
+        '2 of 3 have readings; none for "m3"',
+        '12.5% of those meters\' readings; "m2" lacks most, 25.0%',
+        'the power of "m3" is unknown',
+        "reactive power is assumed at 2 meters",
+        "diagnose no: it needs 100 ticks",
+    )
