@@ -120,7 +120,9 @@ def _supply(feeder: Feeder) -> dict[str, Line]:
     supply: dict[str, Line] = {}
     closing: dict[str, Line] = {}
     for conductor in filter(None, [*conductors.supply.values(), *conductors.closing]):
-        line = replace(feeder.lines[conductor.line], from_bus=conductor.near[0], to_bus=conductor.far[0])
+        line = feeder.lines[conductor.line]
+        if line.from_bus != conductor.near[0]:
+            line = replace(line, from_bus=line.to_bus, to_bus=line.from_bus)
         if line.to_bus == feeder.head.bus or supply.setdefault(line.to_bus, line).id != line.id:
             closing.setdefault(line.id, line)
     if closing:

@@ -20,14 +20,13 @@ def stuck_meter(seen: Examination) -> Suspect | None:
     for own, meter in enumerate(seen.meters):
         ticks = np.flatnonzero(np.isfinite(seen.values[:, own, 0]))
         volts = seen.values[ticks, own, 0]
+        edges = np.flatnonzero(np.diff(volts, prepend=np.nan, append=np.nan))
+        runs = [ticks[edges[at] : edges[at + 1]] for at in np.flatnonzero(np.diff(edges) >= STUCK_READINGS)]
         others = np.flatnonzero((seen.phase == seen.phase[own]) & (np.array(seen.meters) != meter))
-        steps = np.diff(np.unique(volts))
-        enough_v = max(STUCK_V, STUCK_STEPS * min(steps.min(initial=np.inf), 1.0) if len(steps) else 0)
-        runs = [
-            run for run in np.split(ticks, np.flatnonzero(np.diff(volts)) + 1) if len(run) >= STUCK_READINGS
-        ]
         if not runs or not len(others):
             continue
+        steps = np.diff(np.unique(volts))
+        enough_v = max(STUCK_V, STUCK_STEPS * min(steps.min(initial=np.inf), 1.0) if len(steps) else 0)
         level = seen.level_v(others)
         moves = [np.ptp(np.quantile(level[run], [0.1, 0.9])) for run in runs]
         # Everything moves against a head that is truly steady, as a simulated one may be.

@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.estimation import noise
 from feederlens.estimation.diagnosis.examination import FINEST_V, Examination
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import Flip, Move, Period
+from feederlens.grid.arrays import Floats, Ints, median
 from feederlens.grid.feeder import PHASES
 
 NEIGHBOURS = 4
 CLOSER = 0.8  # another phase is suspect if it leaves less than this of the scatter that the declared one does
 RISE_SIGMAS = 2.0  # a low bar, as the refit judges
 MOST_SUSPECTS = 3
+SOUND_SHARE = 0.97  # of the ticks: the rest may hold a spike
+MOST_TICKS = 2100  # are plenty to raise a suspicion
 
 
 class _Likeness(NamedTuple):
@@ -32,14 +34,17 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
     tree, start = seen.tree, seen.readings.time[0]
     feeds = np.pad(tree.feeds, ((0, 0), (0, 3))).astype(float)
     apart = feeds.sum(0)[:, None] + feeds.sum(0) - 2 * feeds.T @ feeds
-    usable = np.isfinite(seen.values[..., 0]).mean(axis=0) > 0.5
+    # By voltmeter and quantity, so that each series is in one piece.
+    values = np.ascontiguousarray(seen.values[:: -(-len(seen.values) // MOST_TICKS)].transpose(1, 2, 0))
+    values[:, 0] -= median(values[:, 0], axis=1)[:, None]
+    usable, meters = np.isfinite(values[:, 0]).mean(axis=1) > 0.5, np.array(seen.meters)
     moved, turned = [], []
     for own, (meter, phase) in enumerate(tree.connections):
         by_phase = {}
         for other, name in enumerate(PHASES):
-            near = np.flatnonzero((seen.phase == other) & usable & (np.array(seen.meters) != meter.id))
+            near = np.flatnonzero((seen.phase == other) & usable & (meters != meter.id))
             if likeness := _regress(
-                seen, own, near[np.argsort(apart[own, near], kind="stable")[:NEIGHBOURS]]
+                values, own, near[np.argsort(apart[own, near], kind="stable")[:NEIGHBOURS]]
             ):
                 by_phase[name] = likeness
         if not (declared := by_phase.get(phase)):
@@ -75,22 +80,20 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
             yield Suspect(finding, Flip(meter.id, Period(), phases))
 
 
-def _regress(seen: Examination, own: int, neighbours: np.ndarray) -> _Likeness | None:
-    values = seen.values
-    houses = neighbours[neighbours < len(seen.tree.phase)]  # the head's power is no more than the sum of all
-    watts = np.nan_to_num(values[:, houses, 1])
-    columns = np.column_stack([values[:, own, 1] / 1000, values[:, neighbours, 0], watts / 1000])
-    known = np.isfinite(columns).all(axis=1) & np.isfinite(values[:, own, 0])
-    if not len(neighbours) or known.sum() < 5 * columns.shape[1] or not noise.varies(columns[known])[0]:
+def _regress(values: Floats, own: int, neighbours: Ints) -> _Likeness | None:
+    """`values` are (voltmeters, 3, ticks), with each voltage as its distance from the usual."""
+    houses = neighbours[neighbours < len(values) - 3]  # the head's power is no more than the sum of all
+    volts, own_kw = values[[own, *neighbours], 0], values[own, 1] / 1000
+    known = np.flatnonzero(np.isfinite(volts.sum(axis=0) + own_kw))
+    if not len(neighbours) or len(known) < 5 * (len(volts) + len(houses)) or not np.ptp(own_kw[known]):
         return None
-    columns = np.column_stack([columns[known] - columns[known].mean(axis=0), np.ones(known.sum())])
-    volts = values[known, own, 0]
-    # Spikes, the neighbours' too, would steer the first fit. They stand out against the neighbours' level.
-    rough = np.column_stack([volts, columns[:, 1 : 1 + len(neighbours)]])
-    rough -= np.median(rough, axis=0)
-    apart = np.abs(rough - np.median(rough, axis=1, keepdims=True)).max(axis=1)
-    sound = apart <= np.quantile(apart, 0.97)
-    inverse = np.linalg.pinv(columns[sound].T @ columns[sound], hermitian=True)
-    slopes = inverse @ columns[sound].T @ volts[sound]
-    scatter_v = max(float(np.std((volts - columns @ slopes)[sound])), FINEST_V)
-    return _Likeness(scatter_v, float(slopes[0]), scatter_v * float(np.sqrt(inverse[0, 0])))
+    # Spikes, the neighbours' too, would steer the fit. They stand out against the others.
+    apart, most = np.ptp(volts[:, known], axis=0), int(SOUND_SHARE * len(known))
+    sound = known[apart <= np.partition(apart, most)[most]]
+    rows = np.vstack([volts[1:], own_kw, np.nan_to_num(values[houses, 1]) / 1000, volts[0]])[:, sound]
+    rows -= rows.mean(axis=1, keepdims=True)
+    gram = rows @ rows.T
+    inverse = np.linalg.inv(gram[:-1, :-1] + np.diag(1e-9 * gram.diagonal()[:-1] + 1e-12))
+    slopes, at = inverse @ gram[-1, :-1], len(neighbours)
+    scatter_v = max(float(np.sqrt(max(gram[-1, -1] - slopes @ gram[-1, :-1], 0) / len(sound))), FINEST_V)
+    return _Likeness(scatter_v, float(slopes[at]), scatter_v * float(np.sqrt(inverse[at, at])))
