@@ -47,7 +47,8 @@ def metrics(head: HeadAgent, link: Link, estimates: Estimates) -> tuple[int, str
     store_bytes = sum(path.stat().st_size for path in head.store.folder.glob(f"{head.store.path.name}*"))
     plain: dict[str, tuple[str, float]] = {
         "broker_connected": ("1 while the head is connected to its broker.", link.connected),
-        "messages_dropped_total": ("Messages that were malformed or over a limit.", head.dropped),
+        "broker_connections_total": ("Connections made to it.", link.connections),
+        "messages_dropped_total": ("Messages malformed or over a limit.", head.dropped + link.dropped),
         "readings_stored_total": ("Readings stored, one for each phase and tick.", head.stored_readings),
         "readings_conflicting_total": ("Readings that differed from a stored one.", head.store.conflicts),
         "store_writable": ("0 while the disk takes no readings.", head.store_failure is None),
