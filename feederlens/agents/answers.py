@@ -7,6 +7,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from feederlens.agents.live import NO_MODEL, LiveVoltages
+from feederlens.agents.publications import table_axes, table_values
+from feederlens.agents.store import Store
 from feederlens.formats.fields import Fields
 from feederlens.formats.scenario_file import read_additions
 from feederlens.grid.feeder import Feeder
@@ -33,6 +38,20 @@ def read_request(payload: bytes, feeder: Feeder) -> Request:
     fields = Fields(_parsed(payload, problems), problems.append)
     name, error_bars = fields.text("id"), bool(fields.flag("error_bars"))
     return Request(name, Scenario("", read_additions(fields, feeder)), error_bars, problems[:MOST_PROBLEMS])
+
+
+def answer(
+    request: Request, live: LiveVoltages, store: Store, latest_ms: int | None, *, private: bool
+) -> dict[str, Any]:
+    """The latest tick's voltages with the request's power added, or why there are none."""
+    if request.problems or private:
+        return {"id": request.id, "errors": request.problems or [PRIVATE]}
+    if latest_ms is None or not live.has_model:
+        return {"id": request.id, "errors": [NO_READINGS if latest_ms is None else f"{NO_MODEL}."]}
+    loading = live.loading(store, np.array([latest_ms]))
+    results = live.results(loading, request.scenario, error_bars=request.error_bars)
+    table = table_axes(results, live.connections) | table_values(results)
+    return {"id": request.id, **table, "notes": live.notes}
 
 
 def request_id(payload: bytes) -> str | None:

@@ -23,7 +23,7 @@ from feederlens.agents.database import explained, is_damage
 from feederlens.agents.head_learning import Job, Learnt, Schedule, read_sums
 from feederlens.agents.head_models import ModelPoint, model_packets, remember
 from feederlens.agents.health import STALE_STEPS, MeterHealth, Roll
-from feederlens.agents.live import NO_MODEL, LiveVoltages
+from feederlens.agents.live import LiveVoltages
 from feederlens.agents.live_envelopes import EnvelopeOptions, LiveEnvelopes, Published, voltage_band
 from feederlens.agents.messages import CHANNELS, READINGS_LAYOUT, BadMessageError
 from feederlens.agents.open_ticks import OpenTicks
@@ -34,8 +34,6 @@ from feederlens.agents.publications import (
     STATUS,
     VOLTAGES,
     publication,
-    table_axes,
-    table_values,
 )
 from feederlens.agents.roles import Roles
 from feederlens.agents.store import Store
@@ -223,15 +221,7 @@ class HeadAgent(Agent):
         return [self._published(ANSWER, {"to": packet.sender, **fields}, retain=False)]
 
     def _answer(self, request: answers.Request) -> dict[str, Any]:
-        if request.problems or self.settings.private:
-            return {"id": request.id, "errors": request.problems or [answers.PRIVATE]}
-        if self.latest_ms is None or not self.live.has_model:
-            cause = answers.NO_READINGS if self.latest_ms is None else f"{NO_MODEL}."
-            return {"id": request.id, "errors": [cause]}
-        loading = self.live.loading(self.store, np.array([self.latest_ms]))
-        results = self.live.results(loading, request.scenario, error_bars=request.error_bars)
-        table = table_axes(results, self.live.connections) | table_values(results)
-        return {"id": request.id, **table, "notes": self.live.notes}
+        return answers.answer(request, self.live, self.store, self.latest_ms, private=self.settings.private)
 
     def _work(self, now: float) -> list[Packet]:
         before_ms = self.latest_ms
@@ -255,11 +245,5 @@ class HeadAgent(Agent):
         return [self._published(*each) for each in limits.messages().items()] if limits else []
 
     def _voltages(self, time_ms: np.ndarray) -> Packet:
-        loading = self.live.loading(self.store, time_ms)
-        base = self.live.results(loading)
-        fields = table_axes(base, self.live.connections) | table_values(base)
-        fields["scenarios"] = {
-            each.name: table_values(self.live.results(loading, each)) for each in self.scenarios
-        }
-        fields["notes"] = self.live.notes
+        fields = self.live.fields(self.store, time_ms, self.scenarios)
         return self._published(VOLTAGES, fields, retain=self.latest_ms == int(time_ms[-1]))

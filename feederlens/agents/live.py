@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from feederlens.agents.publications import table_axes, table_values
 from feederlens.agents.store import Store
 from feederlens.grid.arrays import Complexes, Floats, Times, hold_last, median
 from feederlens.grid.conductors import supplied
@@ -109,6 +111,16 @@ class LiveVoltages:
         if error_bars:
             return with_error_bars(results, self._error_bars.sigma_v(power, loading.head_voltage_v))
         return results
+
+    def fields(
+        self, store: Store, time_ms: NDArray[np.int64], scenarios: Sequence[Scenario]
+    ) -> dict[str, Any]:
+        """Of the `voltages` message for these ticks."""
+        loading = self.loading(store, time_ms)
+        base = self.results(loading)
+        others = {each.name: table_values(self.results(loading, each)) for each in scenarios}
+        table = table_axes(base, self.connections) | table_values(base)
+        return {**table, "scenarios": others, "notes": self.notes}
 
     @cached_property
     def _error_bars(self) -> ErrorBars:
