@@ -59,7 +59,7 @@ class Alerts:
                 "kind": each.kind,
                 "element": each.element,
                 "since": _text(each.since),
-                "until": _text(getattr(each, "until", None)),
+                "until": _text(each.until),
                 "detail": each.detail,
             }
             for each in self.findings

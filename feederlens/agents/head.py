@@ -16,11 +16,12 @@ import numpy as np
 from feederlens.agents import answers
 from feederlens.agents import messages as kinds
 from feederlens.agents.access import readable
+from feederlens.agents.advice import Advice
 from feederlens.agents.agent import Agent, Settings
 from feederlens.agents.alerts import Alerts
 from feederlens.agents.allowance import Allowance
 from feederlens.agents.database import explained, is_damage
-from feederlens.agents.head_learning import Job, Learnt, Schedule, read_sums
+from feederlens.agents.head_learning import Job, Learnt, Schedule
 from feederlens.agents.head_models import ModelPoint, model_packets, remember
 from feederlens.agents.health import STALE_STEPS, MeterHealth, Roll
 from feederlens.agents.live import LiveVoltages
@@ -37,6 +38,7 @@ from feederlens.agents.publications import (
 )
 from feederlens.agents.roles import Roles
 from feederlens.agents.store import Store
+from feederlens.agents.sums_message import unpack_sums
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.diagnosis.findings import Finding
 from feederlens.estimation.edge import Edge
@@ -72,6 +74,7 @@ class HeadAgent(Agent):
         self._moved_at = -math.inf  # when the present last did
         self._roll = Roll(roles.of, private=settings.private)
         self._alerts = Alerts()
+        self._advice: dict[str, Advice] = {}
         self._asks = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
         self._refusals = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
         feeder = self.tree.feeder
@@ -101,9 +104,19 @@ class HeadAgent(Agent):
         return self._envelopes.published if self._envelopes else None
 
     def set_envelopes(self, options: EnvelopeOptions, clock: Callable[[], float] = time.time) -> None:
-        """Publish them from now on."""
+        """From now on `envelope_job` has work to give."""
         self.band_v = voltage_band(self.tree.feeder, options.min_voltage_v, options.max_voltage_v)
         self._envelopes = LiveEnvelopes(self.tree.feeder, options, self.store, clock)
+
+    def envelope_job(self, now: float) -> Callable[[], Published] | None:
+        """Limits to work out elsewhere and hand to `adopt_envelopes`, if any are due."""
+        fresh_ms = None if self.stale(now) else self.latest_ms
+        return self._envelopes.job(self.live, fresh_ms, self.step_s, now) if self._envelopes else None
+
+    def adopt_envelopes(self, published: Published) -> list[Packet]:
+        assert self._envelopes
+        self._envelopes.adopt(published)
+        return self._envelope_packets()
 
     def age_s(self, now: float) -> float:
         """Since a new tick last closed; infinite if none has since the start."""
@@ -122,28 +135,40 @@ class HeadAgent(Agent):
     def job(self, now: float) -> Job:
         """An estimate to work out elsewhere and hand to `adopt`, while readings go on coming."""
         self.schedule.start(now)
-        return Job(self._edge, dict(self._sums), self.store.folder)
+        return Job(self._edge, dict(self._sums), self.store.folder, self.settings.private)
 
     def adopt(self, learnt: Learnt, now: float) -> list[Packet]:
         if self.settings.private:
             learnt = replace(learnt, through_ms=max(self.sums_through_ms.values(), default=None))
         model = learnt.joint.model
         usable = all(line.known or line.sigma_ohm for line in model.lines)
-        self.live = LiveVoltages(self.tree.feeder, model if usable else None)
+        self.live = LiveVoltages(self.tree.feeder, model if usable else None, learnt)
         self.learnt, self.model_number = learnt, self.model_number + 1
         self.schedule.end(learnt.ticks, now)
         remember(self.history, learnt)
-        return self.report()
+        self._alerts.find(learnt.findings)
+        told, self._advice = self._advice, learnt.advice(self._roles)
+        return self._model_packets(told)
 
     def connected(self) -> list[Packet]:
-        return [*super().connected(), *self._envelope_packets(self.envelopes)]
+        return [*super().connected(), *self._envelope_packets()]
 
     def report(self) -> list[Packet]:
+        return self._model_packets(told={})
+
+    def condition(self) -> dict[str, Any]:
+        return super().condition() | {"disk": self.store_failure, "private": self.settings.private}
+
+    def _model_packets(self, told: dict[str, Advice]) -> list[Packet]:
         if self.learnt is None:
             return []
-        modes = {"retain": self.settings.retain, "private": self.settings.private}
-        models = model_packets(self.tree, self.learnt, self.model_number, self._codec, **modes)
-        return [*models, self._published(ALERTS, self._alerts.fields())]
+        advice = [
+            each.pack(self._codec, meter, retain=self.settings.retain)
+            for meter, each in self._advice.items()
+            if each != told.get(meter)
+        ]
+        models = model_packets(self.learnt, self.model_number, self._codec, self.settings)
+        return [*advice, *models, self._published(ALERTS, self._alerts.fields())]
 
     def _published(self, kind: str, fields: dict[str, Any], *, retain: bool = True) -> Packet:
         return publication(HEAD_AGENT, kind, fields, retain=retain and self.settings.retain)
@@ -200,11 +225,11 @@ class HeadAgent(Agent):
             raise BadMessageError("the feeder has no such meter")
         body = self._codec.unpack(packet)
         life, through_ms = body.get("life", str), body.time_ms("through_ms")
-        sums = read_sums(body, [len(self._edge.regressions[index].unknowns) for index in role.connections])
+        sums = unpack_sums(body, self._edge, role)
         if life == self._lives.get(packet.sender) and through_ms <= self.sums_through_ms[packet.sender]:
             return False
         self._lives[packet.sender], self.sums_through_ms[packet.sender] = life, through_ms
-        self._sums.update(zip(role.connections, sums, strict=True))
+        self._sums.update(sums)
         return True
 
     def _take_request(self, packet: Packet, now: float) -> list[Packet]:
@@ -226,22 +251,20 @@ class HeadAgent(Agent):
     def _work(self, now: float) -> list[Packet]:
         before_ms = self.latest_ms
         closed = np.array(self._open.close(now), np.int64)
-        self.schedule.note(len(closed) if len(self._edge.unknowns) else 0)
+        self.schedule.note(len(closed))  # even with nothing to learn, there may be faults to find
         if self.latest_ms is not None and self.latest_ms != before_ms:
             with self.writing():
                 self.store.save_present(self.latest_ms)
             self._moved_at, self.step_s = now, self.store.step_s()
         size = max(1, MOST_VALUES // (len(self.tree.feeder.connections) * (1 + len(self.scenarios))))
         sent = [self._voltages(closed[start : start + size]) for start in range(0, len(closed), size)]
-        if self._envelopes:
-            fresh_ms = None if self.stale(now) else self.latest_ms
-            sent += self._envelope_packets(self._envelopes.update(self.live, fresh_ms, self.step_s, now))
         due = self._alerts.roll_call_due(now, grace_s=STALE_STEPS * self.step_s)
         if due and not self.settings.replay and self._alerts.call_roll(self.health(now), now):
             sent.append(self._published(ALERTS, self._alerts.fields()))
         return sent
 
-    def _envelope_packets(self, limits: Published | None) -> list[Packet]:
+    def _envelope_packets(self) -> list[Packet]:
+        limits = self.envelopes
         return [self._published(*each) for each in limits.messages().items()] if limits else []
 
     def _voltages(self, time_ms: np.ndarray) -> Packet:

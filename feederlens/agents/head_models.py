@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from feederlens.agents import messages as kinds
+from feederlens.agents.agent import Settings
 from feederlens.agents.head_learning import Learnt
 from feederlens.agents.messages import Codec
 from feederlens.agents.publications import EDGE, MODEL, publication, time_text
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.paths import Paths
 from feederlens.formats.feeder_writer import feeder_document
-from feederlens.grid.tree import Tree
 from feederlens.voltage.sectors import Impedances
 
 MOST_POINTS = 200
@@ -35,19 +35,15 @@ def remember(history: list[ModelPoint], learnt: Learnt) -> None:
         del history[1:-1:2]
 
 
-def model_packets(
-    tree: Tree, learnt: Learnt, number: int, codec: Codec, *, retain: bool, private: bool
-) -> list[Packet]:
-    by_id = {line.id: line for line in learnt.joint.model.lines}
-    impedances = Impedances.of([line if line.known else by_id[line.id] for line in tree.lines])
+def model_packets(learnt: Learnt, number: int, codec: Codec, settings: Settings) -> list[Packet]:
+    impedances, retain = Impedances.of(learnt.for_agents), settings.retain
     arrays = {name: array.astype("<c16").tobytes() for name, array in vars(impedances).items()}
-    doubted = bool(learnt.joint.model.doubts)
-    packets = [codec.pack(kinds.IMPEDANCES, retain=retain, number=number, doubted=doubted, **arrays)]
+    packets = [codec.pack(kinds.IMPEDANCES, retain=retain, number=number, doubted=learnt.doubted, **arrays)]
     for kind, estimate in ((EDGE, learnt.edge), (MODEL, learnt.joint)):
         fields = {
             "time": time_text(learnt.through_ms),
             "ticks": learnt.ticks,
-            "notes": [*[PRIVATE_NOTE] * private, *estimate.notes],
+            "notes": [*[PRIVATE_NOTE] * settings.private, *estimate.notes],
             "model": feeder_document(estimate.model),
         }
         packets.append(publication(HEAD_AGENT, kind, fields, retain=retain))

@@ -36,6 +36,7 @@ from feederlens.grid.feeder import Feeder
 from feederlens.voltage.scenarios import Scenario
 
 RETENTION_DAYS = 400  # a year, and the same weeks of the year before
+ENVELOPE_REST_S = 1.0  # between two sets, however fast ticks come
 PRUNE_EVERY_S = 3600.0
 RETRY_S = (5.0, 3600.0)  # the first wait after an estimate has failed, and the longest
 NO_PAGE = "off"
@@ -87,6 +88,7 @@ def run_head_agent(
         runner, estimates = Runner(agent, address), monitoring.Estimates()
         work = [
             runner.run(),
+            keep_envelopes(runner, agent),
             _keep_pruning(agent, retention_days),
             supervised(lambda: _status(runner, agent)),
         ]
@@ -133,6 +135,16 @@ async def _serve_page(
 def _status(runner: Runner, agent: HeadAgent) -> str:
     store = f"; the store fails: {agent.store_failure}" if agent.store_failure else ""
     return f"{runner.condition}; {counted(agent.stored_readings, 'reading')} stored since starting{store}"
+
+
+async def keep_envelopes(runner: Runner, agent: HeadAgent) -> None:
+    """Until cancelled. They take up to a second, for which readings and the page must not wait."""
+    while True:
+        if job := agent.envelope_job(time.monotonic()):
+            packets = agent.adopt_envelopes(await in_background(job))
+            if runner.link.connected:  # or it sends the latest when it connects
+                runner.send(packets)
+        await asyncio.sleep(ENVELOPE_REST_S if job else TIMER_S)
 
 
 async def _keep_pruning(agent: HeadAgent, days: int) -> None:

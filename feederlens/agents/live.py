@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from feederlens.agents.head_learning import Learnt
 from feederlens.agents.publications import table_axes, table_values
 from feederlens.agents.store import Store
+from feederlens.estimation.diagnosis.remedies import Shift
 from feederlens.grid.arrays import Complexes, Floats, Times, hold_last, median
 from feederlens.grid.conductors import supplied
 from feederlens.grid.feeder import Feeder
-from feederlens.grid.readings import Readings
+from feederlens.grid.readings import Channels, Readings
 from feederlens.grid.results import CUT_OFF, Results, Statuses, no_statuses
 from feederlens.voltage.error_bars import ErrorBars, with_error_bars
 from feederlens.voltage.scenarios import Scenario, added_power
@@ -46,14 +48,12 @@ class Loading:
 
 
 class LiveVoltages:
-    """`correct` undoes the faults that the model was learnt in spite of."""
+    """The readings are corrected for the faults that were found along with the model, in `learnt`."""
 
-    def __init__(
-        self, feeder: Feeder, model: Feeder | None, correct: Callable[[Readings], Readings] = lambda raw: raw
-    ) -> None:
+    def __init__(self, feeder: Feeder, model: Feeder | None, learnt: Learnt | None = None) -> None:
         self.model = model
         self.connections = (model or feeder).connections  # a meter on the wrong phase has its true one
-        self._feeder, self._correct = feeder, correct
+        self._feeder, self._faulty = feeder, learnt if learnt and learnt.faults else None
         classes = np.array([meter.voltage_accuracy_pct for meter, _ in feeder.connections])
         self._tolerance_v = (
             classes + feeder.head.voltage_accuracy_pct
@@ -64,12 +64,34 @@ class LiveVoltages:
         self.notes = self._solver.notes if self._solver else []
 
     def readings(self, store: Store, time_ms: NDArray[np.int64]) -> Readings:
-        return self._correct(store.readings(time_ms))
+        if self._faulty is None:
+            return store.readings(time_ms)
+        # A meter whose clock is off has its readings for these ticks under other times.
+        shifts_ms = [remedy.ahead_ms for _, remedy in self._faulty.faults if isinstance(remedy, Shift)]
+        wider_ms = np.unique(np.add.outer([0, *shifts_ms], time_ms))
+        wider, at = self._faulty.correct(store.readings(wider_ms)), wider_ms.searchsorted(time_ms)
+        return Readings(
+            wider.time[at],
+            Channels.unstack(wider.meters.stack()[at]),
+            Channels.unstack(wider.head.stack()[at]),
+        )
+
+    def _last_powers(self, store: Store, before_ms: int) -> Floats:
+        """As `Store.last_powers`, and corrected."""
+        last = store.last_powers(before_ms, STAND_IN_MS)
+        if self._faulty is None or not len(columns := np.flatnonzero(np.isfinite(last[:, 0]))):
+            return last
+        time_ms, ticks = np.unique(last[columns, 0].astype(np.int64), return_inverse=True)
+        meters, head = (np.full((len(time_ms), count, 3), np.nan) for count in (len(last), 3))
+        meters[ticks, columns, 1:] = last[columns, 1:]
+        raw = Readings(time_ms.astype("datetime64[ms]"), Channels.unstack(meters), Channels.unstack(head))
+        last[columns, 1:] = self._faulty.correct(raw).meters.stack()[ticks, columns, 1:]
+        return last
 
     def loading(self, store: Store, time_ms: NDArray[np.int64]) -> Loading:
         readings = self.readings(store, time_ms)
         watts, var = readings.meters.active_power_w, readings.meters.reactive_power_var
-        last_ms, last_w, last_var = store.last_powers(int(time_ms[0]), STAND_IN_MS).T
+        last_ms, last_w, last_var = self._last_powers(store, int(time_ms[0])).T
         held = hold_last(watts + 1j * np.nan_to_num(var), last_w + 1j * np.nan_to_num(last_var))
         read_ms = hold_last(np.where(np.isnan(watts), np.nan, time_ms[:, None]), last_ms)
         held[time_ms[:, None] - read_ms > STAND_IN_MS] = np.nan

@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from feederlens.agents.store import Store
 from feederlens.errors import InputError, did_you_mean, named
 from feederlens.formats.fields import LARGEST
 from feederlens.grid.feeder import Feeder
+from feederlens.grid.readings import Readings
 from feederlens.grid.results import Results
 from feederlens.planning.csip import csip_controls
 from feederlens.planning.envelopes import BLIND, FALLBACK, NOT_FLEXIBLE, SHARES, Envelopes, Limits
@@ -24,11 +26,11 @@ from feederlens.planning.network import check_band
 from feederlens.planning.standards import STANDARDS
 
 VALID_STEPS = STALE_STEPS + 2  # so that a fallback is out before the last fresh limits lapse
-REST_S = 1.0  # between two sets, however fast ticks come
 MARGIN = 0.01  # of nominal: how far the head's voltage is taken to move while limits hold, unless told
 NO_MODEL = "too little has been learnt"
 STALE = "no new readings are coming"
 NO_VOLTAGE = "no voltage was read"
+FAILED = "they could not be worked out"
 DOUBTED = "there are doubts about the model"
 
 log = logging.getLogger(__name__)
@@ -104,54 +106,68 @@ class LiveEnvelopes:
         # After a restart the last limits may still hold, and a fallback would cut customers for nothing.
         self._started = -math.inf if store.present_ms() is None else math.inf
 
-    def update(self, live: LiveVoltages, fresh_ms: int | None, step_s: float, now: float) -> Published | None:
-        """New limits, if any are due. `fresh_ms` is the latest tick, unless that is stale."""
-        self._started = min(self._started, now)
-        basis, waited_s = (live, fresh_ms), now - self._made_at
-        if waited_s < (STALE_STEPS * step_s if basis == self._basis else REST_S):
-            return None
-        if basis == self._basis and fresh_ms is not None:
-            return None
-        fallback = (
-            NO_MODEL if not live.model else DOUBTED if live.model.doubts else STALE * (fresh_ms is None)
-        )
-        if fallback and not self.published and now - self._started < STALE_STEPS * step_s:
-            return None
-        limits, notes = None, live.notes
-        if live.model and not live.model.doubts:
-            engine = self._engine_for(live.model)
-            if fresh_ms is None:
-                limits = engine.fallback()
-            else:
-                read = live.readings(self._store, np.array([fresh_ms]))
-                limits = engine.limits(read.meters.stack()[0], read.head.voltage_v[0])
-            fallback, notes = fallback or NO_VOLTAGE * limits.fallback, engine.notes
-        if limits is None or any(BLIND in text for text in limits.status):
-            limits = self._fixed(fallback)
+    def job(
+        self, live: LiveVoltages, fresh_ms: int | None, step_s: float, now: float
+    ) -> Callable[[], Published] | None:
+        """The work for new limits, if any are due. `fresh_ms` is the latest tick, unless that is stale.
 
+        Another thread may do it. Hand its result to `adopt` before asking for the next.
+        """
+        self._started, stale_s = min(self._started, now), STALE_STEPS * step_s
+        basis = (live, fresh_ms)
+        if basis == self._basis and (fresh_ms is not None or now - self._made_at < stale_s):
+            return None
+        cause = NO_MODEL if not live.model else DOUBTED if live.model.doubts else STALE * (fresh_ms is None)
+        if cause and not self.published and now - self._started < stale_s:
+            return None
+        self._basis, self._made_at = basis, now
+        read = None if fresh_ms is None else live.readings(self._store, np.array([fresh_ms]))
         # A tick has the time of its start, and is read at its end.
         start_ms = 1000 * int(self._clock()) if fresh_ms is None else fresh_ms + round(1000 * step_s)
+        return partial(
+            self._work, live, read, cause, start_ms, start_ms + 1000 * math.ceil(VALID_STEPS * step_s)
+        )
+
+    def adopt(self, published: Published) -> None:
+        if published.fallback != (self.published.fallback if self.published else ""):
+            if published.fallback:
+                log.warning("The envelopes fall back, as %s.", published.fallback)
+            else:
+                log.info("The envelopes follow the readings now.")
+        self.published = published
+
+    def _work(
+        self, live: LiveVoltages, read: Readings | None, cause: str, start_ms: int, until_ms: int
+    ) -> Published:
+        limits, notes = None, live.notes
+        if live.model and not live.model.doubts:
+            try:
+                engine = self._engine_for(live.model)
+                limits = (
+                    engine.limits(read.meters.stack()[0], read.head.voltage_v[0])
+                    if read
+                    else engine.fallback()
+                )
+                cause, notes = cause or NO_VOLTAGE * limits.fallback, engine.notes
+            except Exception:  # customers need limits all the same, and the meters need their head
+                log.exception("The envelopes could not be worked out.")
+                cause = FAILED
+        if limits is None or any(BLIND in text for text in limits.status):
+            limits = self._fixed(cause)
         values = {
             "export_limit_w": limits.export_limit_w[None],
             "import_limit_w": limits.import_limit_w[None],
         }
         results = Results(np.array([start_ms], "datetime64[ms]"), values, limits.status[None])
-        if fallback != (self.published.fallback if self.published else ""):
-            if fallback:
-                log.warning("The envelopes fall back, as %s.", fallback)
-            else:
-                log.info("The envelopes follow the readings now.")
-        until_ms = start_ms + 1000 * math.ceil(VALID_STEPS * step_s)
-        self.published = Published(live.model or self._feeder, results, until_ms, fallback, notes)
-        self._basis, self._made_at = basis, now
-        return self.published
+        return Published(live.model or self._feeder, results, until_ms, cause, notes)
 
     def _engine_for(self, model: Feeder) -> Envelopes:
-        if self._engine is None or model is not self._model:
-            options = self._options
-            band_v = options.min_voltage_v, options.max_voltage_v
-            self._engine = Envelopes(model, *band_v, share=options.share, head_margin_v=self._margin_v)
-            self._model = model
+        if self._engine is None:
+            band_v = self._options.min_voltage_v, self._options.max_voltage_v
+            self._engine = Envelopes(model, *band_v, share=self._options.share, head_margin_v=self._margin_v)
+        elif model is not self._model:
+            self._engine = self._engine.for_model(model)
+        self._model = model
         return self._engine
 
     def _fixed(self, cause: str) -> Limits:

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import msgpack
 import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -22,6 +23,7 @@ from feederlens.broker.topics import Packet
 from feederlens.estimation.methods import tree_to_learn
 from tests import reference
 from tests.feeders import START, chain, feeder, in_the_field, line, meter, street
+from tests.network import Network
 
 YEAR_2099 = np.datetime64("2099-01-01", "ms") - START
 WALL_S = 1_800_000_000  # 2027-01-15T08:00:00Z
@@ -54,6 +56,8 @@ class Bench:
 
     def wait(self, seconds):
         for _ in range(seconds // 10):
+            if job := self.head.envelope_job(self.now):
+                self.sent += self.head.adopt_envelopes(job())
             self.now += 10
             self.sent += self.head.advance(self.now)
 
@@ -118,7 +122,7 @@ def test_with_stale_data_tighter_limits_come_before_the_last_lapse_and_are_renew
     bench = Bench(chain(), tmp_path, envelopes=EnvelopeOptions(216, 253))
     bench.play(chain_truth[:2])
     fresh = bench.published("envelopes")[-1]
-    bench.wait(130)
+    bench.wait(140)
     stale = bench.published("envelopes")[-1]
     assert (stale["fallback"], stale["time"]) == ("no new readings are coming", ["2027-01-15T08:04:10Z"])
     assert 0 < sum(stale["export_limit_w"][0]) < sum(fresh["export_limit_w"][0])
@@ -195,3 +199,82 @@ def test_metrics_keep_awkward_names_as_text_for_prometheus_own_parser(tmp_path):
     assert values["feederlens_readings_stored_total", name] == len(
         bench.head.store._database.execute("SELECT * FROM reading").fetchall()
     )
+
+
+def test_limits_that_cannot_be_worked_out_give_way_to_the_fixed_ones(chain_truth, tmp_path, monkeypatch):
+    monkeypatch.setattr("feederlens.planning.envelopes.Envelopes.limits", lambda *_: 1 / 0)
+    bench = Bench(chain(), tmp_path, envelopes=EnvelopeOptions(216, 253, fallback_import_w=2000))
+    bench.play(chain_truth[:1])
+    limits = bench.published("envelopes")[-1]
+    assert (limits["fallback"], limits["import_limit_w"]) == ("they could not be worked out", [[2000] * 4])
+
+
+def diagnosed(truth, values, folder, ahead=0):
+    bench, wrong = Bench(street(), folder, relearn=True), replace(truth, meters=Channels.unstack(values))
+    for name in bench.roles.of:
+        bench.give(name, wrong[:480])
+    bench.give("6", wrong[480 : 480 + ahead])
+    bench.learn()
+    return bench, wrong
+
+
+def faults(bench):
+    found = bench.published("alerts")[-1]["findings"]
+    return [(each["kind"], each["element"]) for each in found if each["severity"] == "fault"]
+
+
+def test_a_reversed_meter_is_told_once_and_live_voltages_and_its_stand_in_are_true(
+    street_truth, tmp_path, caplog
+):
+    values = street_truth.meters.stack()
+    values[:, 8, 1:] *= -1
+    bench, wrong = diagnosed(street_truth, values, tmp_path)
+    bench.sent += bench.head.adopt(bench.head.learnt, bench.now)
+    assert faults(bench) == [("reversed", "6")]
+    assert caplog.text.count('Fault reversed at "6"') == 1
+    (advice,) = (packet for packet in bench.sent if packet.kind == "advice:6")
+    assert (msgpack.unpackb(advice.payload)["flip"], advice.retain) == ("c", True)
+
+    bench.play(wrong[480:481])
+    found = bench.published("voltages")[-1]["voltage_v"]
+    assert found == pytest.approx(street_truth.meters.voltage_v[480:481], abs=0.01)
+    bench.play(wrong[481:482], without=["6"])
+    loading = bench.head.live.loading(bench.head.store, street_truth.time_ms[481:482])
+    assert loading.power_va[0, 8].real == street_truth.meters.active_power_w[480, 8]
+
+
+def test_live_voltages_take_a_shifted_meters_readings_from_their_true_time(street_truth, tmp_path):
+    values = street_truth.meters.stack()
+    values[:, 8] = np.roll(values[:, 8], 3, axis=0)
+    bench, wrong = diagnosed(street_truth, values, tmp_path, ahead=3)
+    assert faults(bench) == [("clock-shift", "6")]
+    bench.give("6", wrong[480:484])
+    for name in bench.roles.of:
+        bench.give(name, wrong[480:481])
+    found = bench.published("voltages")[-1]["voltage_v"]
+    assert found == pytest.approx(street_truth.meters.voltage_v[480:481], abs=0.01)
+
+
+def test_a_feeder_with_nothing_to_learn_is_still_diagnosed(street_truth, tmp_path):
+    bench = Bench(street(), tmp_path)
+    bench.learn()
+    bench.wait(10)
+    assert not bench.head.schedule.due(bench.now)
+    bench.play(street_truth[:1])
+    assert bench.head.schedule.due(bench.now)
+
+
+def test_a_private_head_stores_no_reading_gives_the_edge_model_and_says_what_it_lacks(chain_truth, tmp_path):
+    network = Network(chain(), tmp_path, private=True)
+    network.play(chain_truth[:590])
+    network.learn()
+    network.play(chain_truth[590:])
+    network.send([Packet("planner", "ask", b"{}")])
+    network.wait(300)
+    assert not {"readings", "voltages"} & {packet.kind for packet in network.sent}
+    assert not len(network.head.store.latest_times_ms(1))
+    model = network.published("model")[-1]
+    assert model == network.published("edge")[-1] and model["notes"][0].startswith("This head is private")
+    assert [each["r_ohm"][0][0] for each in model["model"]["line"]] == pytest.approx([0.2] * 4, rel=0.01)
+    assert {agent.model_number for agent in network.meters.values()} == {1}
+    assert network.published("answer")[-1]["errors"][0].startswith("this head is private")
