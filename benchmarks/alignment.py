@@ -29,7 +29,6 @@ CASES = (  # the minutes from which each meter's step is drawn, whether its cloc
     ((15,), False, None),
     ((15,), True, None),
     ((15,), True, 900),
-    ((15,), True, 3600),
     ((5,), True, None),
     (MIXED, False, None),
     (MIXED, True, None),

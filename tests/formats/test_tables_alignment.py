@@ -131,7 +131,7 @@ def test_meters_with_their_own_clocks_and_steps_give_the_feeder_s_resistances():
     parts = [
         frame.filter(meter=meter)[offset:]
         .group_by_dynamic("time", every=f"{step}m", offset=f"{offset}m", group_by=["meter", "phase"])
-        .mean()
+        .agg(pl.col(pl.Float64).mean())
         for meter, step, offset in (("head", 1, 0), ("m1", 10, 3), ("m2", 15, 11), ("m3", 5, 2))
     ]
     with pytest.warns(FeederlensWarning, match="1 minute to 15 minutes, and not together"):

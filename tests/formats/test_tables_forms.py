@@ -511,6 +511,11 @@ def test_a_negative_power_factor_needs_its_meaning(meaning, powers):
     refused("r.csv", "3: power factor: -0.8 is negative.*negative_power_factor")
 
 
+def test_a_lagging_export_is_in_the_third_quadrant():
+    found, _ = from_current("W,PF", [(-800, -0.8)], mapping=mapping('negative_power_factor = "lagging"'))
+    assert_allclose(found, [(-800, -600)])
+
+
 def test_currents_by_phase_are_told_from_amperes():
     table = [
         ["time", "meter", "Va,Vb,Vc,Ia,Ib,Ic,PF A,PF B,PF C"],

@@ -1,14 +1,13 @@
 """Bringing meters whose steps or clocks differ onto one grid. Each reading is a mean over its interval.
 
-Voltage drops are nearly linear in power, so any weighted mean over time keeps the relation, if all meters
-have the same weights. They have where their intervals nest in the grid's. Where those straddle its edges, a
-meter's weights are wrong by a share of its step. Weights that taper to nothing make that error far smaller
-than sharp edges do. benchmarks/alignment.py measures both.
+Voltage drops are nearly linear in power, so means over one and the same time keep the relation. They are
+exact where a meter's intervals nest in the tick. One that straddles a tick's edge is shared by its overlap,
+as if the load were steady, and a tick of several such steps keeps that error small. Weights that taper off
+would allow a shorter tick, but neighbouring ticks would share their noise, and narrow the error bars.
 """
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,9 +22,8 @@ from feederlens.grid.arrays import Bools, Floats, Ints
 STRAY = 0.05  # of the ticks, that may fall between the others' in a file that is aligned
 NEAR, NEAR_MS = 0.02, 2000  # a time this near to the grid, as a share of its step or outright, is on it
 NEAREST = 0.05  # of a step, at the most, however short that is
-COVERED = 0.9  # of a tick's weight, that a meter must have read
-TAPER = np.array([1, 3, 5, 7, 7, 5, 3, 1]) / 32  # over quarters of a tick, from half a tick before it
-SHARP_STEPS = 4  # of a meter's own in a tick, for sharp edges to do no harm
+COVERED = 0.9  # of a tick, that a meter must have read
+STRADDLING_STEPS = 4  # of a meter's own in a tick, so that error bars hold: benchmarks/alignment.py
 SPIKE, SPIKE_SPREADS = 0.013, 10.0  # of the voltage, and of its usual distance from its neighbours
 
 
@@ -53,7 +51,12 @@ class Clock(NamedTuple):
 class Grid:
     step_ms: int
     offset_ms: int
-    tapered: bool
+
+    def straddling_ms(self, clocks: Iterable[Clock]) -> int:
+        """The longest step among the meters whose intervals do not nest in the ticks, or 0."""
+        return max(
+            (each.step_ms for each in clocks if not each.nests(self.step_ms, self.offset_ms)), default=0
+        )
 
     def holds(self, time_ms: Ints) -> bool:
         return not ((time_ms - self.offset_ms) % self.step_ms).any()
@@ -76,15 +79,12 @@ class Grid:
         def weighted(values: Floats | Bools) -> Floats:
             sums = np.concatenate([[0], np.cumsum(values * (end - start) / self.step_ms)])
             knots, totals = np.column_stack([start, end]).ravel(), np.repeat(sums, 2)[1:-1]
-            edges = np.linspace(-0.5, 1.5, len(TAPER) + 1) if self.tapered else np.array([0, 1])
-            parts = np.diff(
-                [np.interp(tick_ms + edge * self.step_ms, knots, totals) for edge in edges], axis=0
-            )
-            return np.asarray(4 * TAPER @ parts if self.tapered else parts[0])
+            before, after = (np.interp(tick_ms + edge, knots, totals) for edge in (0, self.step_ms))
+            return np.asarray(after - before)
 
         level, share = series.value[0], weighted(np.ones(len(start)))
         sound = share >= COVERED - 1e-9
-        if is_voltage and (self.tapered or step_ms < self.step_ms):
+        if is_voltage and step_ms < self.step_ms:
             # A mean would hide a spike from the estimators, and leave them its error.
             sound &= weighted(_spikes(series.value)) < 1e-9
         means: Floats = level + weighted(series.value - level) / np.where(sound, share, np.nan)
@@ -100,38 +100,33 @@ def is_aligned(clocks: Sequence[Clock], time_ms: Ints) -> bool:
 
 
 def choose_grid(clocks: Sequence[Clock], step_ms: int | None) -> Grid:
-    """The finest grid in which every meter's intervals nest; or else a tapered one of twice the longest."""
+    """The finest that is long enough for the meters that straddle it, on whole times if that is as good."""
+    clocks = [clock for clock, _ in Counter(clocks).most_common()]
     longest = max(clock.step_ms for clock in clocks)
-    offsets = Counter(clock.offset_ms for clock in clocks if clock.step_ms == longest)
-    usual = [0, *(offset for offset, _ in offsets.most_common(3))]
-    step = step_ms or math.lcm(*(clock.step_ms for clock in clocks))
-    for offset in usual if step_ms or step <= 2 * longest else ():
-        if all(clock.nests(step, offset) for clock in clocks):
-            return Grid(step, offset, tapered=False)
-    return Grid(step_ms or 2 * longest, 0, tapered=not step_ms)
+    offsets = [0, next(clock.offset_ms for clock in clocks if clock.step_ms == longest)]
+    for step in [step_ms] if step_ms else range(longest, STRADDLING_STEPS * longest + 1, longest):
+        grids = [Grid(step, offset) for offset in offsets]
+        grid = min(grids, key=lambda each: each.straddling_ms(clocks))
+        if STRADDLING_STEPS * grid.straddling_ms(clocks) <= step:
+            break
+    return grid
 
 
-def grid_notes(grid: Grid, clocks: Iterable[Clock]) -> Iterator[str]:
-    clocks = list(clocks)
-    steps = sorted({clock.step_ms for clock in clocks})
+def grid_notes(grid: Grid, clocks: Sequence[Clock]) -> Iterator[str]:
+    steps, straddling = sorted({clock.step_ms for clock in clocks}), grid.straddling_ms(clocks)
     every = f"the meters read every {spoken(steps[0])}" + (f" to {spoken(steps[-1])}" if steps[1:] else "")
-    straddling = [clock.step_ms for clock in clocks if not clock.nests(grid.step_ms, grid.offset_ms)]
-    step = spoken(grid.step_ms)
-    if grid.tapered:
-        yield (
-            f"{every}, and not together. They were brought to ticks of {step}, each a weighted mean that "
-            "reaches half a tick to either side, so peaks are flattened. --step gives plain means, and "
-            "--step 0 keeps each reading at its own time."
-        )
-    elif steps == [grid.step_ms] and not straddling:
+    if steps == [grid.step_ms] and not straddling:
         yield f"{every}, at most {spoken(_near_ms(steps[0]))} off one grid. Their times were rounded to it."
     else:
-        yield f"{every}. They were brought to means over {step}. --step 0 keeps each reading at its own time."
-    if not grid.tapered and straddling and grid.step_ms < SHARP_STEPS * max(straddling):
         yield (
-            f"readings of {spoken(max(straddling))} straddle the ticks of {step}, and were shared between "
-            "them as if the load were steady. Error bars may then be too narrow, and diagnose may find "
-            "faults that are not there. Leave out --step."
+            f"{every}{', and not together' if straddling else ''}. They were brought to means over "
+            f"{spoken(grid.step_ms)}, which hide shorter peaks. --step 0 keeps each reading at its own time."
+        )
+    if grid.step_ms < STRADDLING_STEPS * straddling:
+        yield (
+            f"readings of {spoken(straddling)} straddle the ticks, and were shared between them as if the "
+            "load were steady. Error bars may then be too narrow, and diagnose may find faults that are not "
+            "there. Leave out --step."
         )
 
 

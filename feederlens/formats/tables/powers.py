@@ -89,6 +89,8 @@ def powers(
     origin = "power factor" if len(factor) else source
     if len(factor) and negative in ("leading", "lagging"):
         var *= np.where((cosine < 0) == (negative == "leading"), -1, 1)
+        if negative == "lagging":  # IEEE's convention, in which a lagging export has negative var
+            var *= np.where(active.value < 0, -1, 1)
         note(f"the reactive power of {{meters}} is from {origin}, and {negative} where that is negative.")
     else:
         note(

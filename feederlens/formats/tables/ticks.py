@@ -138,7 +138,7 @@ def assemble(intake: Intake, feeder: Feeder, seen: Survey, grid: Grid | None, pa
     moved: dict[str, None] = {}
     for at, quantity, series, step_ms in each_series():
         column = head[quantity][:, at] if at < len(PHASES) else meters[quantity][:, at - len(PHASES)]
-        if grid and not (step_ms == grid.step_ms and not grid.tapered and grid.holds(series.time_ms)):
+        if grid and not (step_ms == grid.step_ms and grid.holds(series.time_ms)):
             column[:] = grid.means(series, step_ms, time_ms, is_voltage=quantity == 0)
             moved[columns[at][0]] = None
         else:
