@@ -7,12 +7,12 @@ from typing import TypeAlias
 
 from feederlens.agents import messages as kinds
 from feederlens.agents.advice import advice_kind
-from feederlens.agents.messages import BOUNDS, CURRENTS
+from feederlens.agents.messages import BOUNDS, CURRENTS, TICKS
 from feederlens.agents.publications import ASK, STATUS
-from feederlens.agents.roles import Roles
+from feederlens.agents.roles import Role, Roles
 from feederlens.broker.topics import HEAD_AGENT
 
-Stream: TypeAlias = tuple[str, str]  # a meter, and `currents` or `bounds`
+Stream: TypeAlias = tuple[str, str]  # a meter, and `currents`, `bounds` or `ticks`
 Subscription: TypeAlias = tuple[str | None, str]  # a sender, or None for any, and a kind
 
 
@@ -54,7 +54,10 @@ def askers(roles: Roles) -> dict[tuple[str, str], list[str]]:
     return found
 
 
+def above(role: Role) -> list[Stream]:
+    """What comes from an agent's parent. The head's meter is told only how far to go, and of no household."""
+    return [(role.parent, BOUNDS if role.connections else TICKS)] if role.parent else []
+
+
 def _adjacent(roles: Roles, meter: str) -> list[Stream]:
-    parent = roles.of[meter].parent
-    below = [(child.meter, CURRENTS) for child in roles.children(meter)]
-    return [*below, (parent, BOUNDS)] if parent else below
+    return [*((child.meter, CURRENTS) for child in roles.children(meter)), *above(roles.of[meter])]

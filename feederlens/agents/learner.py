@@ -6,19 +6,20 @@ own, as each pair of meters has its own offset, and no tick enters both.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from feederlens.agents.access import Stream
-from feederlens.agents.messages import CURRENTS, Rows
+from feederlens.agents.messages import CURRENTS, Rows, joined
 from feederlens.agents.meter_state import StoredSums
 from feederlens.agents.roles import Roles, line_key
 from feederlens.estimation.currents import Flow, side_by_side
 from feederlens.estimation.edge import span_regression
 from feederlens.estimation.model import marked_lines
-from feederlens.estimation.recursive import RecursiveBci, SpanTicks
+from feederlens.estimation.recursive import BATCH_TICKS, RecursiveBci, SpanTicks
 from feederlens.estimation.spans import Span
 from feederlens.estimation.sums import SpanSums
 from feederlens.grid.arrays import Complexes, Floats
@@ -67,9 +68,15 @@ class Learner:
         self._standby = [
             _Estimator(roles, roles.standby_spans[each]) for each in self._role.connections if standby_spans
         ]
-        usual = roles.informants(meter)
-        both = dict.fromkeys([*usual, *(roles.informants(meter, standby=True) if standby_spans else ())])
-        self._streams = [[(who, CURRENTS) for who in informants] for informants in (usual, both)]
+        always = roles.informants(meter)
+        both = dict.fromkeys([*always, *(roles.informants(meter, standby=True) if standby_spans else ())])
+        self._streams = [[(who, CURRENTS) for who in informants] for informants in (always, both)]
+        pairs = zip(self._usual, self._standby, strict=False)
+        self._pairs = [
+            (usual, standby) for usual, standby in pairs if standby.unknowns and standby.key != usual.key
+        ]
+        self._waiting: list[tuple[dict[str, Rows], Floats]] = []  # ticks' currents by sender, and angles
+        self._elapsed_ms = 0  # over those
         self._adrift = False  # whether an anchor's voltage was missing at the last tick
         self._choose_lead()
 
@@ -83,30 +90,46 @@ class Learner:
     ) -> None:
         """Learn from some ticks. `rows` gives those of any of its `streams`."""
         currents = {stream[0]: rows(stream, time_ms) for stream in self.streams}
-        times = time_ms.tolist()
+        self._waiting.append((currents, angle_rad))
         # A gap counts as a day at most, or one tick from a wrong clock would wipe out all that was learnt.
-        steps = zip([times[0] if self.through_ms is None else self.through_ms, *times], times, strict=False)
-        forgetting = 0.5 ** (sum(min(max(b - a, 0), DAY_MS) for a, b in steps) / self._half_life_ms)
-        self.through_ms, was_adrift, self._adrift = times[-1], self._adrift, False
-        for at, usual in enumerate(self._usual):
-            own_v = currents[self._role.meter]["voltage_v"][:, usual.phase]
+        for each_ms in time_ms.tolist():
+            self._elapsed_ms += min(max(each_ms - (self.through_ms or each_ms), 0), DAY_MS)
+            self.through_ms = each_ms
+        adrift = any(
+            math.isnan(currents[usual.anchor]["voltage_v"][-1, usual.phase]) for usual, _ in self._pairs
+        )
+        # The estimate moves only once a batch, and a batch takes hardly longer than a tick.
+        if adrift != self._adrift or sum(len(angles) for _, angles in self._waiting) >= BATCH_TICKS:
+            self._learn()
+        self._adrift = adrift
+
+    def _learn(self) -> None:
+        if not self._waiting:
+            return
+        parts, angle_rad = [each for each, _ in self._waiting], np.vstack([each for _, each in self._waiting])
+        currents = {who: joined(rows.dtype, [part[who] for part in parts]) for who, rows in parts[0].items()}
+        forgetting = 0.5 ** (self._elapsed_ms / self._half_life_ms)
+        self._waiting, self._elapsed_ms, own_v = [], 0, currents[self._role.meter]["voltage_v"]
+        for usual in self._usual:
             if usual.unknowns:
-                usual.update(currents, own_v, angle_rad, forgetting)
-            if not self._standby or (standby := self._standby[at]).key == usual.key or not standby.unknowns:
-                continue
-            missing = np.isnan(currents[usual.anchor]["voltage_v"][:, usual.phase])
-            self._adrift |= bool(missing[-1])
-            if was_adrift and missing.any():
-                standby.update(currents, np.where(missing, own_v, np.nan), angle_rad, forgetting)
+                usual.update(currents, own_v[:, usual.phase], angle_rad, forgetting)
+        for usual, standby in self._pairs:
+            if self._adrift:
+                missing = np.isnan(currents[usual.anchor]["voltage_v"][:, usual.phase])
+                standby.update(
+                    currents, np.where(missing, own_v[:, usual.phase], np.nan), angle_rad, forgetting
+                )
             else:
                 standby.bci.fade(forgetting)
         self._choose_lead()
 
     def sums(self) -> tuple[list[SpanSums], list[SpanSums]]:
         """Of the usual spans, and of the standby spans."""
+        self._learn()
         return [each.bci.sums() for each in self._usual], [each.bci.sums() for each in self._standby]
 
     def forget(self) -> None:
+        self._waiting = []
         for each in (*self._usual, *self._standby):
             each.bci.restore(SpanSums.empty(len(each.unknowns)))
         self._choose_lead()

@@ -27,7 +27,7 @@ _LIST_MARKERS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])  # the first byte of
 LATEST_MS = 253_402_300_800_000  # the year 10000
 
 READINGS, CURRENTS, BOUNDS, SUMS, IMPEDANCES = "readings", "currents", "bounds", "sums", "impedances"
-HANDOVER = "handover"
+HANDOVER, TICKS = "handover", "ticks"
 _ABOUT_LINES = (CURRENTS, BOUNDS, SUMS, IMPEDANCES, HANDOVER)
 
 Rows: TypeAlias = NDArray[np.void]  # a structured array with a row for each tick
@@ -67,6 +67,7 @@ def _layout(**fields: tuple[str, tuple[int, ...]]) -> np.dtype[np.void]:
 
 _PER_PHASE = ("<f8", (3,))
 READINGS_LAYOUT = _layout(voltage_v=_PER_PHASE, active_power_w=_PER_PHASE, reactive_power_var=_PER_PHASE)
+TICKS_LAYOUT = _layout()  # to the head's meter: which ticks the feeder is done with, and nothing else
 CHANNELS = ("voltage_v", "active_power_w", "reactive_power_var")
 
 
@@ -100,8 +101,9 @@ _FIELDS = {
 def _ranges(layout: np.dtype[np.void]) -> tuple[Floats, Floats, Floats]:
     """Each of `_FIELDS`' three, for each number in a row after its time."""
     names = (layout.names or ())[1:]
+    fields = np.reshape([_FIELDS[name] for name in names], (-1, 3))
     counts = [layout[name].itemsize // 8 for name in names]
-    nothing, least, most = np.repeat([_FIELDS[name] for name in names], counts, axis=0).T.copy()
+    nothing, least, most = np.repeat(fields, np.array(counts, int), axis=0).T.copy()
     return nothing, least, most
 
 
@@ -229,6 +231,6 @@ class Body:
             raise BadMessageError("its times do not rise")
         values = np.frombuffer(data, "<f8").reshape(len(rows), layout.itemsize // 8)[:, 1:]
         nothing, least, most = _ranges(layout)
-        if ((values < least) | (values > most) | ((values != values) & (nothing == 0))).any():
+        if np.count_nonzero((values < least) | (values > most) | (np.isnan(values) & (nothing == 0))):
             raise BadMessageError("a value in its rows is out of range")
         return Block(rows, after_ms)

@@ -154,7 +154,7 @@ class MeterAgent(Agent):
     def report(self) -> list[Packet]:
         if (through_ms := self._learner.through_ms) is None or not self.role.connections:
             return []
-        lines, (usual, standby) = self._learner.own_lines(), self._learner.sums()
+        (usual, standby), lines = self._learner.sums(), self._learner.own_lines()
         self._lines.set_own(self.role, lines)
         if self._unsaved:
             self._save_learning([*usual, *standby])

@@ -18,6 +18,8 @@ from feederlens.agents.access import Stream
 from feederlens.agents.messages import (
     BOUNDS,
     CURRENTS,
+    TICKS,
+    TICKS_LAYOUT,
     BadMessageError,
     Body,
     Codec,
@@ -33,6 +35,8 @@ from feederlens.agents.streams import History, Inbox
 from feederlens.broker.topics import Packet
 from feederlens.errors import quoted
 
+KINDS = (CURRENTS, BOUNDS, TICKS)
+
 log = logging.getLogger(__name__)
 
 
@@ -40,6 +44,8 @@ class Neighbours:
     def __init__(self, roles: Roles, codec: Codec, patience_s: float, *, standby_spans: bool) -> None:
         def layout(owner: str, kind: str) -> np.dtype[np.void]:
             role = roles.of[owner]
+            if kind == TICKS:
+                return TICKS_LAYOUT
             return currents_layout(len(role.lines)) if kind == CURRENTS else bounds_layout(len(role.buses))
 
         self._meter = meter = codec.sender
@@ -57,7 +63,7 @@ class Neighbours:
         self._kinds = {
             (owner, kind): kind if owner == meter else standby_kind(kind, owner)
             for owner in (meter, *roles.wards(meter))
-            for kind in (CURRENTS, BOUNDS)
+            for kind in KINDS
         }
         # Agents that never give up must get all that they ask for.
         self._histories = {
@@ -83,7 +89,7 @@ class Neighbours:
         if packet.sender != self._meter and (inbox := self._channels.get((packet.sender, packet.kind))):
             had_given_up = inbox.given_up
             inbox.add(body.block(inbox.layout), now)
-            if had_given_up and not inbox.given_up and packet.kind in (CURRENTS, BOUNDS):
+            if had_given_up and not inbox.given_up and packet.kind in KINDS:
                 log.info("The %s from %s are back.", packet.kind, quoted(packet.sender))
                 for spare in self._inboxes[packet.sender, packet.kind][1:]:
                     spare.given_up = True
@@ -112,7 +118,7 @@ class Neighbours:
         own = self._inboxes[ward, CURRENTS][:1]
         if (ready := _arrived(own, times_ms)) or self._awaited(own, times_ms, since, now):
             return ready
-        for kind in (CURRENTS, BOUNDS):
+        for kind in KINDS:
             if spare := self._channels.get((self._meter, self._kinds[ward, kind])):
                 spare.expect()
         return None
@@ -166,11 +172,11 @@ class Neighbours:
 def _arrived(inboxes: list[Inbox], times_ms: list[int]) -> int:
     """How many of the first ticks have come, by either way."""
     count = 0
-    while count < len(times_ms):
+    while True:
         before = count
         for inbox in inboxes:
-            if count < len(times_ms):
-                count = bisect_right(times_ms, inbox.reach_ms(times_ms[count]), count)
+            count = bisect_right(times_ms, inbox.reach_ms(times_ms[count]), count)
+            if count == len(times_ms):
+                return count
         if count == before:
-            break
-    return count
+            return count

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederlens.agents import messages as kinds
-from feederlens.agents.access import Stream
+from feederlens.agents.access import Stream, above
 from feederlens.agents.advice import Advice
 from feederlens.agents.known_lines import KnownLines
-from feederlens.agents.messages import BOUNDS, CURRENTS, READINGS_LAYOUT, Rows, joined
+from feederlens.agents.messages import BOUNDS, CURRENTS, READINGS_LAYOUT, TICKS, TICKS_LAYOUT, Rows, blank, joined
 from feederlens.agents.neighbours import Neighbours
 from feederlens.agents.publications import INTERVALS, publication, table_axes, table_values
 from feederlens.agents.relay import Relay
@@ -48,8 +48,8 @@ class Post:
         self._connections = [roles.tree.connections[index] for index in role.connections]
         self._intervals_kind = INTERVALS if agent == meter else kinds.standby_kind(INTERVALS, meter)
         self._below: list[Stream] = [(child.meter, CURRENTS) for child in self.relay.children]
-        # The head's meter has no use for bounds, but waiting for them keeps it from running ahead.
-        self._above: list[Stream] = [(role.parent, BOUNDS)] if role.parent else []
+        self._above = above(role)
+        self._passes_bounds = any(child.connections for child in self.relay.children)
         self._to_send: Rows = np.empty(0, READINGS_LAYOUT)
         self._to_finish: Rows = np.empty(0, self.relay.midway_layout)
         self._step_ticks = kinds.most_ticks(kinds.currents_layout(len(role.lines)))
@@ -102,9 +102,11 @@ class Post:
         self.skip(count)
         if not self.role.connections:
             return Finished(time_ms, np.zeros((count, 3)), [])
-        above = neighbours.rows(self._above[0], time_ms) if self._above else None
-        passed_on, bounds, angle = self.relay.down(midway, above, self._lines.drops(self.role))
-        sent = [neighbours.send((self.role.meter, BOUNDS), passed_on, now)] if self._below else []
+        from_above = neighbours.rows(self._above[0], time_ms) if self._above else None
+        passed_on, bounds, angle = self.relay.down(midway, from_above, self._lines.drops(self.role))
+        sent = [neighbours.send((self.role.meter, BOUNDS), passed_on, now)] if self._passes_bounds else []
+        if not self.role.parent:  # so that the head's meter, reading from a file, does not run ahead
+            sent.append(neighbours.send((self.role.meter, TICKS), blank(TICKS_LAYOUT, time_ms), now))
         return Finished(time_ms, angle, [*sent, self._intervals(time_ms, bounds)])
 
     def _intervals(self, time_ms: NDArray[np.int64], bounds: Bounds) -> Packet:

@@ -24,4 +24,6 @@ class Rates:
 
     def admit(self, packet: Packet, now: float) -> bool:
         bucket = self._buckets.get(packet.sender, self._buckets[None])
+        if len(packet.payload) < MESSAGE_BYTES:
+            return bucket.take(now)
         return all(bucket.take(now) for _ in range(1 + min(len(packet.payload), MOST_BYTES) // MESSAGE_BYTES))

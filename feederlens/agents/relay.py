@@ -30,10 +30,14 @@ class Relay:
         self.phases = [int(tree.phase[index]) for index in role.connections] or [0, 1, 2]
         self._sectors = Sectors.of(meters)
         self._current = MeterCurrent(self.phases, self._nominal_voltage_v)
-        # For each child, the phases that its customers use, and their last currents.
-        self._held = {
-            child.meter: (self._phases_below(roles, child.meter), HeldCurrent(3)) for child in self.children
-        }
+        # The phases that each child's customers use, side by side, and their last currents.
+        self._used = np.array(
+            [self._phases_below(roles, child.meter) for child in self.children], bool
+        ).ravel()
+        self._held = HeldCurrent(len(self._used))
+        self._joining = [
+            [at for at, child in enumerate(self.children) if child.joins == bus] for bus in role.buses
+        ]
         # What the way up leaves for the way down, at each bus kept.
         names = ("low_v", "high_v", "excess_a", "turn_rad")
         self.midway_layout = np.dtype(
@@ -69,11 +73,13 @@ class Relay:
             self.usual_a += (flow.current_a - self.usual_a).sum(axis=0) / self._ticks
         excess = np.zeros((len(read), 3))
         excess[:, self.phases] = self._sectors.excess_a(values, self._nominal_voltage_v)
-        for at, bus in enumerate(self.role.buses):
-            for child in (each.meter for each in self.children if each.joins == bus):
-                flow += self._inflow(child, below[child])
-                bounds &= Bounds(below[child]["low_v"], below[child]["high_v"])
-                excess = excess + below[child]["excess_a"]
+        brought = self._brought(below) if self.children else {}
+        for at, joining in enumerate(self._joining):
+            if joining:
+                here = {name: values[:, joining] for name, values in brought.items()}
+                flow += Flow(here["current_a"].sum(axis=1), here["doubt_a2"].sum(axis=1))
+                bounds &= Bounds(here["low_v"].max(axis=1), here["high_v"].min(axis=1))
+                excess = excess + here["excess_a"].sum(axis=1)
             midway["low_v"][:, at], midway["high_v"][:, at] = bounds.low_v, bounds.high_v
             midway["excess_a"][:, at] = excess
             if at < len(self.role.lines):
@@ -84,11 +90,16 @@ class Relay:
         sent["low_v"], sent["high_v"], sent["excess_a"] = bounds.low_v, bounds.high_v, excess
         return sent, midway
 
-    def _inflow(self, child: str, rows: Rows) -> Flow:
-        """What a child brings to its bus. Its last current stands in where its message did not come."""
-        used, held = self._held[child]
-        current, doubt = held.fill(np.where(used, rows["current_a"][:, -1], 0))
-        return Flow(current, (doubt + rows["doubt_a2"][:, -1]) * used)
+    def _brought(self, below: Mapping[str, Rows]) -> dict[str, np.ndarray]:
+        """What the children bring, (ticks, children, 3). A last current stands in for one that did not come."""
+        rows = [below[child.meter] for child in self.children]
+        fields = {name: np.hstack([each[name] for each in rows]) for name in ("low_v", "high_v", "excess_a")}
+        current, doubt = (
+            np.hstack([each[name][:, -1] for each in rows]) for name in ("current_a", "doubt_a2")
+        )
+        fields["current_a"], held_doubt = self._held.fill(np.where(self._used, current, 0))
+        fields["doubt_a2"] = (doubt + held_doubt) * self._used
+        return {name: values.reshape(len(values), -1, 3) for name, values in fields.items()}
 
     def down(self, midway: Rows, above: Rows | None, drops: list[Drop]) -> tuple[Rows, Bounds, Floats]:
         """The bounds message, and the interval and the angles at the own bus."""

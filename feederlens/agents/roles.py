@@ -120,11 +120,12 @@ def line_key(line: Line) -> str:
 
 def _described(line: Line) -> list[object]:
     given = [[f"{cell:.6e}" for cell in row] for row in line.impedance_ohm or ()] if line.known else None
-    return [line.id, line.phases, line.x_over_r, given, *_stated(line, "length_m", "cable")]
+    return [line.id, line.phases, None if line.x_over_r is None else float(line.x_over_r), given, *_stated(line, "length_m", "cable")]
 
 
 def _stated(element: object, *names: str) -> list[object]:
-    return [[name, value] for name in names if (value := getattr(element, name)) is not None]
+    values = {name: value for name in names if (value := getattr(element, name)) is not None}
+    return [[name, value if isinstance(value, str) else float(value)] for name, value in values.items()]
 
 
 def _digest(description: object) -> str:

@@ -39,3 +39,7 @@ def test_on_a_real_sized_feeder_no_meter_can_read_most_others(grid):
 
 def test_in_private_mode_the_head_reads_nothing_about_single_ticks():
     assert {kind for _, kind in access(chain(), private=True)[""]} == {"sums", "status", "ask"}
+
+
+def test_the_heads_meter_reads_nothing_of_a_household():
+    assert {kind.partition(":")[0] for who, kind in access(chain())["head"] if who} == {"ticks", "want"}

@@ -41,6 +41,7 @@ def talk(chain_truth, tmp_path_factory):
         "readings",
         "stored",
         "sums",
+        "ticks",
         "want",
     ]
     return network, list(samples.values())

@@ -1,16 +1,18 @@
 """Real agents on a real broker."""
 
 import asyncio
+import itertools
 import socket
 import threading
-from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 import feederlens
+from feederlens.agents.meter import MeterAgent
 from feederlens.simulator import fleet
-from tests.feeders import feeder, line, meter, path_error_pct, readings, street
+from tests.brokers import KINDS, real_broker
+from tests.feeders import chain, feeder, line, meter, path_error_pct, readings, street, with_meters
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
 
@@ -29,22 +31,28 @@ def test_a_replay_learns_the_feeder_and_gives_its_voltages(undisturbed, street_t
     assert ((low <= true) & (true <= high)).all()
 
 
-def test_a_broker_that_restarts_in_mid_run_changes_nothing(undisturbed, street_truth):
-    with ExitStack() as stack:
-        broker = stack.enter_context(feederlens.embedded_broker())
-        restart = threading.Timer(
-            0.5, lambda: stack.enter_context(feederlens.embedded_broker(broker.address.port))
-        )
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_broker_that_is_killed_in_mid_run_changes_nothing(kind, undisturbed, street_truth, monkeypatch):
+    with real_broker(kind) as broker:
+        restart, read, blocks = threading.Timer(0.5, broker.start), MeterAgent.read, itertools.count()
 
-        def progress(ticks):
-            if ticks == 64:
-                stack.close()
+        def reading(agent, rows, now):
+            if agent.sender == "shop" and next(blocks) == 3:  # with this block's messages on their way
+                broker.kill()
                 restart.start()
+            return read(agent, rows, now)
 
-        run = feederlens.replay(street(), street_truth, relearn=True, broker=broker.url, progress=progress)
+        monkeypatch.setattr(MeterAgent, "read", reading)
+        run = feederlens.replay(street(), street_truth, relearn=True, broker=broker.url)
         restart.join()
     assert run.edge.model == undisturbed.edge.model
     assert run.joint.model == undisturbed.joint.model
+
+
+def test_a_meter_that_reads_no_voltage_does_not_hide_the_lines_beyond_it(chain_truth):
+    volts = chain_truth.meters.voltage_v * [1, np.nan, 1, 1]
+    run = feederlens.replay(chain(), with_meters(chain_truth, voltage_v=volts), relearn=True)
+    assert path_error_pct(run.edge.model, chain()).max() < 0.1
 
 
 def test_one_tick_is_a_valid_file_also_from_inside_a_running_loop(street_truth):
