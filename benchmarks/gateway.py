@@ -3,6 +3,7 @@
 python benchmarks/gateway.py costs [FEEDER ...]   CPU and bytes of the busiest agent, tick by tick
 python benchmarks/gateway.py year                 an agent's memory over a simulated year
 python benchmarks/gateway.py process              a real `feederlens agent meter`: memory, CPU, bytes written
+python benchmarks/gateway.py lossy                the edge model's errors when a fifth of messages are lost
 """
 
 from __future__ import annotations
@@ -10,33 +11,38 @@ from __future__ import annotations
 import argparse
 import gc
 import logging
+import pickle
+import sys
 import tempfile
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import numpy as np
 import psutil
+from accuracy import STEP_S, errors
 from streets import street
 
 import feederlens
-from feederlens.agents.meter import MeterAgent
 from feederlens.agents.roles import Roles
 from feederlens.agents.sources import meter_rows
 from feederlens.broker.topics import Packet, topic
 from feederlens.estimation.methods import tree_to_learn
-from feederlens.simulator.network import Network
+from feederlens.simulator.drive import drive_meters
+from feederlens.simulator.network import Faults, Network
 
 DAY_TICKS = 1440
-WARM_UP_TICKS, MEASURED_TICKS = 240, 120  # whole hours, as reports are hourly
+WARM_UP_TICKS, MEASURED_TICKS = 124, 60  # so that each measured hour holds one report
 SKEW_S = 3.0  # gateways close a tick up to this far apart
 PUBLISH_BYTES, ACK_BYTES, PING_BYTES = 7, 4, 2  # MQTT 3.1.1 at QoS 1, beyond topic and payload
 PINGS_A_TICK = 2
+SPEED = 180  # of the real process: three ticks a second
 
 
 class Metered(Network):
@@ -46,16 +52,21 @@ class Metered(Network):
         super().__init__(roles, folder)
         self.sent: Counter[str] = Counter()
         self.cpu_s: Counter[str] = Counter()
+        self._inside = False  # `read` and `receive` call `advance`
         for agent in self.meters.values():
             agent.receive = self._timed(agent.sender, agent.receive, ACK_BYTES)
             agent.read = self._timed(agent.sender, agent.read, PINGS_A_TICK * PING_BYTES)
+            agent.advance = self._timed(agent.sender, agent.advance, 0)
 
     def _timed(self, meter: str, call: Callable[..., Any], overhead: int) -> Callable[..., Any]:
         def timed(*arguments: Any) -> Any:
-            start = time.thread_time()
+            if self._inside:
+                return call(*arguments)
+            self._inside, start = True, time.thread_time()
             result = call(*arguments)
             self.cpu_s[meter] += time.thread_time() - start
             self.sent[meter] += overhead
+            self._inside = False
             return result
 
         return timed
@@ -87,10 +98,9 @@ def costs(feeders: list[feederlens.Feeder]) -> None:
     print("|---|---|---|---|---|---|---|")
     for feeder in feeders:
         roles = Roles(tree_to_learn(feeder, relearn=True))
-        readings = feederlens.simulate(feeder, days=0.5, synthetic=True).readings
+        readings = feederlens.simulate(feeder, days=0.25, synthetic=True).readings
         with tempfile.TemporaryDirectory() as folder, closing(Metered(roles, Path(folder))) as network:
             network.play(readings[:WARM_UP_TICKS])
-            network.learn()
             start = WARM_UP_TICKS
             for dead in ("none", "the busiest"):
                 network.sent.clear(), network.cpu_s.clear()
@@ -106,33 +116,104 @@ def costs(feeders: list[feederlens.Feeder]) -> None:
 
 def year() -> None:
     """Three agents in this process. The head is down throughout, so their buffers are full."""
-    feeder = street(3, seed=0)
+    feeder = street(2, seed=0)
     day = feederlens.simulate(feeder, days=1).readings
-    with tempfile.TemporaryDirectory() as folder:
-        with closing(Network(Roles(tree_to_learn(feeder, relearn=True)), Path(folder))) as network:
-            network.down.add("")
-            for number in range(1, 366):
-                today = replace(day, time=day.time + np.timedelta64(number, "D"))
-                network.play(today[:60], block=1)
-                network.play(today[60:], block=60)
-                if number in (10, 30, 90, 180, 365):
-                    gc.collect()
-                    resident_mb = psutil.Process().memory_info().rss / 1e6
-                    print(f"Day {number}: {resident_mb:.1f} MB resident, {len(gc.get_objects()):,} objects", flush=True)
+    roles = Roles(tree_to_learn(feeder, relearn=True))
+    with tempfile.TemporaryDirectory() as folder, closing(Network(roles, Path(folder))) as network:
+        network.down.add("")
+        for number in range(1, 366):
+            today = replace(day, time=day.time + np.timedelta64(number, "D"))
+            network.play(today[:16], block=1)
+            network.play(today[16:], block=178)
+            network.now += 86_400
+            if number in (10, 30, 90, 180, 365):
+                gc.collect()
+                resident_mb = psutil.Process().memory_info().rss / 1e6
+                held_mb = max(len(pickle.dumps(agent)) for agent in network.meters.values()) / 1e6
+                print(
+                    f"Day {number}: {resident_mb:.1f} MB resident, {held_mb:.2f} MB in an agent", flush=True
+                )
+
+
+def process(feeder: feederlens.Feeder) -> None:
+    """The agent with the most children is a program, as is the head. The others are simulated here."""
+    roles = Roles(tree_to_learn(feeder, relearn=True))
+    meter = max(roles.of, key=lambda each: len(roles.children(each)))
+    readings = feederlens.simulate(feeder, days=0.25, synthetic=True).readings[: 3 * MEASURED_TICKS]
+    with ExitStack() as stack:
+        folder = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(dir="."))
+        )  # on a disk, as /tmp may not be
+        url = stack.enter_context(feederlens.embedded_broker()).url
+        feederlens.write_feeder(folder / "feeder.toml", feeder)
+        feederlens.write_readings(folder / "readings.csv", feeder, readings)
+
+        def start(kind: str, *arguments: str) -> psutil.Popen:
+            command = [sys.executable, "-m", "feederlens", "agent", kind, "feeder.toml", *arguments]
+            program = psutil.Popen(
+                [*command, "--broker", url, "--state", kind, "--relearn"], cwd=folder, stderr=PIPE, text=True
+            )
+            stack.enter_context(program)
+            stack.callback(lambda: program.poll() is None and program.terminate())
+            next(
+                line
+                for line in program.stderr
+                if "first tick" in line or (kind == "head" and "Connected" in line)
+            )
+            return program
+
+        start("head", "--listen", "off")
+        agent = start("meter", meter, "--source", "csv:readings.csv", "--speed", str(SPEED))
+        done, samples = 0, []
+
+        def progress(ticks: int) -> None:
+            nonlocal done
+            done += ticks
+            if MEASURED_TICKS <= done < len(readings):
+                cpu_s, resident = sum(agent.cpu_times()[:2]), agent.memory_info().rss
+                samples.append([done, cpu_s, agent.io_counters().write_bytes, resident])
+
+        others = [each for each in roles.of if each != meter]
+        drive_meters(
+            feeder, readings, broker=url, meters=others, relearn=True, speed=SPEED, progress=progress
+        )
+    ticks, cpu_s, written, _ = np.subtract(samples[-1], samples[0])
+    print(
+        f"{max(each[3] for each in samples) / 1e6:.0f} MB resident, {1000 * cpu_s / ticks:.1f} ms of CPU a tick, "
+        f"{written / ticks * DAY_TICKS / 1e6:.0f} MB written a day; {len(samples)} samples over {ticks:.0f} ticks"
+    )
+
+
+def lossy(seeds: int = 3) -> None:
+    feeder = feederlens.cigre_feeder()
+    roles = Roles(tree_to_learn(feeder, relearn=True))
+    print("| Seed | What-if, 99th percentile (V) | Path resistance, median (%) |\n|---|---|---|")
+    for seed in range(seeds):
+        readings = feederlens.simulate(feeder, step_s=STEP_S, seed=seed).readings
+        faults = Faults(loss=0.2, repeats=0.2, delay_s=2.0, seed=seed)
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            closing(Network(roles, Path(folder), faults=faults)) as network,
+        ):
+            network.play(readings)
+            off_v, off_pct = errors(feeder, network.learn().edge.model, seed)
+        print(f"| {seed} | {off_v:.2f} | {off_pct:.1f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=["costs", "year", "process"])
+    parser.add_argument("what", choices=["costs", "year", "process", "lossy"])
     parser.add_argument("feeders", nargs="*", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", feederlens.FeederlensWarning)
     logging.disable(logging.WARNING)
+    given = [feederlens.read_feeder(path) for path in options.feeders]
     if options.what == "costs":
-        given = [feederlens.read_feeder(path) for path in options.feeders]
         costs(given or [feederlens.cigre_feeder(), street(55, seed=0), street(124, seed=1)])
-    elif options.what == "year":
-        year()
+    elif options.what == "process":
+        process(given[0] if given else street(6, seed=0))
+    else:
+        {"year": year, "lossy": lossy}[options.what]()
 
 
 if __name__ == "__main__":

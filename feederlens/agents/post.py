@@ -16,7 +16,16 @@ from feederlens.agents import messages as kinds
 from feederlens.agents.access import Stream, above
 from feederlens.agents.advice import Advice
 from feederlens.agents.known_lines import KnownLines
-from feederlens.agents.messages import BOUNDS, CURRENTS, READINGS_LAYOUT, TICKS, TICKS_LAYOUT, Rows, blank, joined
+from feederlens.agents.messages import (
+    BOUNDS,
+    CURRENTS,
+    READINGS_LAYOUT,
+    TICKS,
+    TICKS_LAYOUT,
+    Rows,
+    blank,
+    joined,
+)
 from feederlens.agents.neighbours import Neighbours
 from feederlens.agents.publications import INTERVALS, publication, table_axes, table_values
 from feederlens.agents.relay import Relay

@@ -120,7 +120,13 @@ def line_key(line: Line) -> str:
 
 def _described(line: Line) -> list[object]:
     given = [[f"{cell:.6e}" for cell in row] for row in line.impedance_ohm or ()] if line.known else None
-    return [line.id, line.phases, None if line.x_over_r is None else float(line.x_over_r), given, *_stated(line, "length_m", "cable")]
+    return [
+        line.id,
+        line.phases,
+        None if line.x_over_r is None else float(line.x_over_r),
+        given,
+        *_stated(line, "length_m", "cable"),
+    ]
 
 
 def _stated(element: object, *names: str) -> list[object]:
