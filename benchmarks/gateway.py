@@ -141,9 +141,8 @@ def process(feeder: feederlens.Feeder) -> None:
     meter = max(roles.of, key=lambda each: len(roles.children(each)))
     readings = feederlens.simulate(feeder, days=0.25, synthetic=True).readings[: 3 * MEASURED_TICKS]
     with ExitStack() as stack:
-        folder = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(dir="."))
-        )  # on a disk, as /tmp may not be
+        # Here, as the system's own temporary folder may be in memory, where no write is counted.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=".")))
         url = stack.enter_context(feederlens.embedded_broker()).url
         feederlens.write_feeder(folder / "feeder.toml", feeder)
         feederlens.write_readings(folder / "readings.csv", feeder, readings)
@@ -178,10 +177,10 @@ def process(feeder: feederlens.Feeder) -> None:
             feeder, readings, broker=url, meters=others, relearn=True, speed=SPEED, progress=progress
         )
     ticks, cpu_s, written, _ = np.subtract(samples[-1], samples[0])
-    print(
-        f"{max(each[3] for each in samples) / 1e6:.0f} MB resident, {1000 * cpu_s / ticks:.1f} ms of CPU a tick, "
-        f"{written / ticks * DAY_TICKS / 1e6:.0f} MB written a day; {len(samples)} samples over {ticks:.0f} ticks"
-    )
+    print(f"Over {ticks:.0f} ticks, in {len(samples)} blocks:")
+    print(f"  {max(each[3] for each in samples) / 1e6:.0f} MB resident at most")
+    print(f"  {1000 * cpu_s / ticks:.1f} ms of CPU a tick")
+    print(f"  {written / ticks * DAY_TICKS / 1e6:.0f} MB written a day")
 
 
 def lossy(seeds: int = 3) -> None:

@@ -91,7 +91,7 @@ class Relay:
         return sent, midway
 
     def _brought(self, below: Mapping[str, Rows]) -> dict[str, np.ndarray]:
-        """What the children bring, (ticks, children, 3). A last current stands in for one that did not come."""
+        """What the children bring, (ticks, children, 3). Last currents stand in for missing ones."""
         rows = [below[child.meter] for child in self.children]
         fields = {name: np.hstack([each[name] for each in rows]) for name in ("low_v", "high_v", "excess_a")}
         current, doubt = (
