@@ -8,8 +8,6 @@ import pytest
 import feederlens
 from feederlens.agents.meter import MeterAgent
 from feederlens.agents.roles import Roles
-from feederlens.agents.sums_message import unpack_sums
-from feederlens.estimation.edge import Edge
 from feederlens.estimation.methods import tree_to_learn
 from tests import reference
 from tests.feeders import chain, path_error_pct, street, with_meters
@@ -80,12 +78,7 @@ def test_spans_go_on_past_a_meter_that_never_starts(chain_truth, tmp_path):
     network.down.add("m2")
     network.play(truth[:4], block=1)
     network.play(truth[4:])
-    edge, sums = Edge(network.roles.tree), {}
-    for meter in ("m1", "m3", "m4"):
-        packet, *_ = network.meters[meter].report()
-        sums |= unpack_sums(network.head._codec.unpack(packet), edge, network.roles.of[meter])
-    estimate = edge.estimate(sums, edge.fit(sums))
-    assert path_error_pct(estimate.model, chain())[[0, 2, 3]].max() < 1
+    assert path_error_pct(network.learn().edge.model, chain())[[0, 2, 3]].max() < 1
 
 
 def test_no_tick_is_counted_twice_when_an_anchor_comes_and_goes(chain_truth, tmp_path):
