@@ -28,14 +28,7 @@ from feederlens.agents.live import LiveVoltages
 from feederlens.agents.live_envelopes import EnvelopeOptions, LiveEnvelopes, Published, voltage_band
 from feederlens.agents.messages import CHANNELS, READINGS_LAYOUT, BadMessageError
 from feederlens.agents.open_ticks import OpenTicks
-from feederlens.agents.publications import (
-    ALERTS,
-    ANSWER,
-    ASK,
-    STATUS,
-    VOLTAGES,
-    publication,
-)
+from feederlens.agents.publications import ALERTS, ANSWER, ASK, STATUS, VOLTAGES, publication
 from feederlens.agents.roles import Roles
 from feederlens.agents.store import Store
 from feederlens.agents.sums_message import unpack_sums
@@ -211,6 +204,7 @@ class HeadAgent(Agent):
         with self.writing():
             added, times = self.store.add(packet.sender, rows), rows["time_ms"].tolist()
             self.stored_readings += added
+            self.schedule.note(added / len(self.tree.connections))  # for faults, if there is nothing to learn
             if added and self.store_failure:
                 self.store_failure = None
                 log.info("%s takes readings again.", self.store.path)
@@ -251,8 +245,9 @@ class HeadAgent(Agent):
     def _work(self, now: float) -> list[Packet]:
         before_ms = self.latest_ms
         closed = np.array(self._open.close(now), np.int64)
-        self.schedule.note(len(closed))  # even with nothing to learn, there may be faults to find
         if self.latest_ms is not None and self.latest_ms != before_ms:
+            if len(closed) > 1:  # an estimate may have left them out, as too far ahead
+                self.schedule.note(len(closed))
             with self.writing():
                 self.store.save_present(self.latest_ms)
             self._moved_at, self.step_s = now, self.store.step_s()

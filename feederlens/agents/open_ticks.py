@@ -6,9 +6,11 @@ import math
 import statistics
 from collections.abc import Sequence
 
+from feederlens.agents.messages import MOST_TICKS
 from feederlens.agents.store import AHEAD_MS
 
 ABSENT_AFTER_PATIENCES = 7.5  # by default two and a half minutes: a meter has then missed two ticks
+BACKLOG_MS = 3_600_000  # a reading older than this is one of many that meters are catching up on
 
 
 class OpenTicks:
@@ -22,6 +24,7 @@ class OpenTicks:
         self._through_at = dict.fromkeys(meters, -math.inf)
         self._awaited_until = dict.fromkeys(meters, math.inf)
         self._deadlines: dict[int, float] = {}
+        self._backlog: dict[int, float] = {}  # deadlines too, which each further reading puts off
         self._leaping_since = math.inf
 
     def add(self, meter: str, times_ms: Sequence[int], *, news: bool, now: float) -> None:
@@ -31,10 +34,16 @@ class OpenTicks:
             if until == math.inf:
                 self._awaited_until[other] = deadline
         self._awaited_until[meter] = now + self._absent_s
+        # A meter that has long sent only earlier ticks has had its clock put right, and has no backlog.
+        set_back = news and now - self._through_at[meter] > self._absent_s
+        latest_ms = -math.inf if set_back or self.latest_ms is None else self.latest_ms
+        behind_ms = min(latest_ms, self.through_ms[meter]) - BACKLOG_MS
         for time_ms in times_ms:
-            if news or time_ms > self.through_ms[meter]:
+            if news and time_ms < behind_ms:
+                # Or after an outage each tick would be solved and published once for each meter.
+                self._backlog[time_ms] = now + self._absent_s
+            elif news or time_ms > self.through_ms[meter]:
                 self._deadlines.setdefault(time_ms, deadline)
-        set_back = news and now - self._through_at[meter] > self._absent_s  # its clock was put right
         if times_ms[-1] > self.through_ms[meter] or set_back:
             self.through_ms[meter], self._through_at[meter] = times_ms[-1], now
 
@@ -47,7 +56,10 @@ class OpenTicks:
             del self._deadlines[time_ms]
         if closed:
             self._move_present(closed, [t for t in awaited if t > -math.inf], now)
-        return closed
+        quiet = sorted(t for t, deadline in self._backlog.items() if now >= deadline)[:MOST_TICKS]
+        for time_ms in quiet:
+            del self._backlog[time_ms]
+        return sorted({*quiet, *closed})
 
     def _move_present(self, closed: list[int], heard_ms: list[float], now: float) -> None:
         # No tick beyond the middle meter's is the present: a few wrong clocks must not decide that.

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 from feederlens.agents.agent import Agent
@@ -16,6 +16,7 @@ from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet, topic
 
 TIMER_S = 0.25  # how often deadlines are looked at; messages are handled as they come
+IDLE_S = 5.0  # and how often while there are none: waking up costs a gateway more than its ticks do
 POLL_S = 0.005
 
 T = TypeVar("T")
@@ -27,6 +28,7 @@ class Runner:
     ) -> None:
         self.agent = agent
         self._tap = tap
+        self._stirred = asyncio.Event()
         feeder = agent.tree.feeder.name
         # Brokers evict the older of two clients with one id, so the id is as unique as the topic.
         client_id = topic(feeder, agent.sender, agent.settings.replay).replace("/", ":")
@@ -37,6 +39,8 @@ class Runner:
         return f"{'Connected' if self.link.connected else 'No connection'} to {self.link.address}"
 
     def send(self, packets: Sequence[Packet]) -> None:
+        """What the agent gave for an event, even if nothing: it may have a deadline now."""
+        self._stirred.set()
         if packets:
             self.link.send(packets)
         for packet in packets:
@@ -51,8 +55,15 @@ class Runner:
                 on_packet=lambda packet: self.send(agent.receive(packet, time.monotonic())),
             )
         )
+        holding.add_done_callback(lambda _: self._stirred.set())
         try:
-            while not (await asyncio.wait([holding], timeout=TIMER_S))[0]:
+            while not holding.done():
+                self._stirred.clear()
+                if agent.idle or not self.link.connected:
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(IDLE_S):
+                            await self._stirred.wait()
+                await asyncio.wait([holding], timeout=TIMER_S)
                 if self.link.connected:  # cut off from the broker, it cannot tell who else is silent
                     self.send(agent.advance(time.monotonic()))
         finally:

@@ -91,6 +91,18 @@ def test_the_present_comes_back_once_every_clock_is_put_right(street_truth, tmp_
     assert (bench.head.latest_ms, bench.states()) == (street_truth.time_ms[7], {})
 
 
+def test_a_backlog_is_published_once_however_many_meters_send_it(street_truth, tmp_path):
+    bench = Bench(street(), tmp_path)
+    bench.play(street_truth[200:201])
+    for name in bench.roles.of:
+        bench.give(name, street_truth[:100])
+        bench.wait(10)
+    bench.wait(150)
+    live, backlog = bench.published("voltages")
+    assert (len(live["time"]), bench.head.latest_ms) == (1, street_truth.time_ms[200])
+    assert backlog["voltage_v"] == pytest.approx(street_truth.meters.voltage_v[:100], abs=0.001)
+
+
 def test_meters_that_are_gone_or_read_nothing_are_named_once_and_taken_back(street_truth, tmp_path, caplog):
     bench, values = Bench(street(), tmp_path), street_truth.meters.stack()
     values[:, 0] = np.nan  # the agent of "1" is there, and its meter is not
