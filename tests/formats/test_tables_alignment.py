@@ -47,10 +47,12 @@ def test_an_aligned_file_keeps_its_own_times(seconds):
     assert_array_equal(readings.meters.active_power_w[:, 0], seconds + 100)
 
 
-def test_a_voltage_in_every_third_row_is_no_longer_mean():
-    frame = table(m1=(every(300), 500), m2=(every(300), 500))
-    readings, said = read(frame.with_columns(pl.when(pl.int_range(60) % 3 == 0).then("V")))
+@pytest.mark.parametrize("stamps", ["start", "end"])
+def test_a_voltage_in_every_third_row_is_no_longer_mean(stamps):
+    frame = table(m1=(every(300), every(300)), m2=(every(300), 500))
+    readings, said = read(frame.with_columns(pl.when(pl.int_range(60) % 3 == 0).then("V")), stamps=stamps)
     assert (len(readings), said) == (30, "")
+    assert_allclose(readings.meters.voltage_v[::3, 0], 240 - readings.meters.active_power_w[::3, 0] / 1000)
 
 
 def test_clocks_that_are_seconds_apart_are_rounded_and_keep_their_values():
@@ -134,7 +136,7 @@ def test_meters_with_their_own_clocks_and_steps_give_the_feeder_s_resistances():
         .agg(pl.col(pl.Float64).mean())
         for meter, step, offset in (("head", 1, 0), ("m1", 10, 3), ("m2", 15, 11), ("m3", 5, 2))
     ]
-    with pytest.warns(FeederlensWarning, match="1 minute to 15 minutes, and not together"):
+    with pytest.warns(FeederlensWarning, match='1 minute to 15 minutes, and "m1", "m3" off the grid'):
         readings = read_readings(pl.concat(parts), FEEDER, stamps="start")
     assert path_error_pct(feederlens.estimate(FEEDER, readings, relearn=True).model, FEEDER).max() < 3
     with pytest.warns(FeederlensWarning) as caught:

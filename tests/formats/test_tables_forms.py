@@ -248,7 +248,10 @@ def test_usual_names_in_kilowatts(header):
 
 
 def test_a_maximum_is_not_taken_for_the_mean():
-    table = [[*HEADER, "Max voltage (V)", "THD", "kWh"], *rows(values=lambda v, p, q: (v, p, q, 250, 2, 1))]
+    table = [
+        [*HEADER, "Max voltage (V)", "Demand", "kWh"],
+        *rows(values=lambda v, p, q: (v, p, q, 250, 2, 1)),
+    ]
     same(csv(table))
 
 
@@ -360,6 +363,32 @@ def test_names_of_phases(phases):
 
 def test_b_is_blue_among_colours():
     same(csv([HEADER, *rows(phases="RYB")]), "B is blue")
+
+
+@pytest.mark.parametrize("names", ["Vr,Vy,Vb", "Voltage R,Voltage S,Voltage T", "V1,V2,V3,Vab,Vbc"])
+def test_names_of_phases_in_a_header(names):
+    cells = [231, 232, 233, 400, 400][: names.count(",") + 1]
+    readings = read_readings(csv([["time", "meter", names], [iso(START), "shop", *cells]]), FEEDER)
+    assert_array_equal(readings.meters.voltage_v[0, 1:4], [231, 232, 233])
+
+
+def test_a_file_called_export_is_not_taken_for_export_silently():
+    path = csv([["time", "007"], [iso(START), 2]], "meter-export-kw.csv")
+    with pytest.warns(UserWarning) as caught:
+        assert read_readings(path, FEEDER).meters.active_power_w[0, 4] == -2000
+    assert "power that customers export" in str(caught[0].message)
+
+
+def test_one_meter_s_intervals_are_not_taken_for_registers_like_the_others():
+    table = [[iso(START + at * STEP), "007", 1 + at % 2] for at in range(60)]
+    table += [[iso(START + at * STEP), "Dům 7", at] for at in range(3000)]
+    refused(csv([["time", "meter", "kWh"], *table]), 'energy = "interval" or "register"')
+
+
+def test_a_meter_with_energy_beside_others_with_power():
+    table = rows(values=lambda v, p, q: (v, p, q, 0))
+    table = [[*row[:4], "", row[5], row[4] / 4] if row[1] == "007" else row for row in table]
+    same(csv([[*HEADER, "interval Wh"], *table]))
 
 
 def test_one_phase_meters_need_no_column_of_phases():

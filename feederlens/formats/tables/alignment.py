@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.errors import counted
-from feederlens.formats.tables.series import SAMPLE, SLACK, Series, lengths_ms
+from feederlens.errors import counted, named
+from feederlens.formats.tables.series import SAMPLE, SLACK
 from feederlens.grid.arrays import Bools, Floats, Ints
 
 STRAY = 0.05  # of the ticks, that may fall between the others' in a file that is aligned
@@ -27,20 +27,30 @@ STRADDLING_STEPS = 4  # of a meter's own in a tick, so that error bars hold: ben
 SPIKE, SPIKE_SPREADS = 0.013, 10.0  # of the voltage, and of its usual distance from its neighbours
 
 
+class Intervals(NamedTuple):
+    """One quantity of one connection."""
+
+    start_ms: Ints
+    length_ms: Ints
+    step_ms: int  # the usual length
+    value: Floats
+
+
 class Clock(NamedTuple):
     """Of a series with a regular step."""
 
     step_ms: int
     offset_ms: int  # of its usual start, after a multiple of the step
     steady: bool  # whether nearly all its readings keep to that
+    meter: str
 
     @classmethod
-    def of(cls, start_ms: Ints, step_ms: int) -> Clock:
+    def of(cls, start_ms: Ints, step_ms: int, meter: str = "") -> Clock:
         near = _near_ms(step_ms)
         some, middle = start_ms[:: len(start_ms) // SAMPLE + 1], int(start_ms[len(start_ms) // 2])
         offset = (middle + int(np.median(_from_nearest(some - middle, step_ms)))) % step_ms
         steady = (np.abs(_from_nearest(some - offset, step_ms)) <= near).mean() >= 1 - STRAY
-        return cls(step_ms, offset, bool(steady))
+        return cls(step_ms, offset, bool(steady), meter)
 
     def nests(self, step_ms: int, offset_ms: int) -> bool:
         apart = abs(_from_nearest(np.array(self.offset_ms - offset_ms), self.step_ms))
@@ -58,22 +68,24 @@ class Grid:
             (each.step_ms for each in clocks if not each.nests(self.step_ms, self.offset_ms)), default=0
         )
 
-    def holds(self, time_ms: Ints) -> bool:
-        return not ((time_ms - self.offset_ms) % self.step_ms).any()
+    def holds(self, read: Intervals) -> bool:
+        """Whether each is a tick already."""
+        apart_ms = (read.start_ms - self.offset_ms) % self.step_ms
+        return bool((read.length_ms == self.step_ms).all() and not apart_ms.any())
 
-    def ticks(self, start_ms: Ints, step_ms: int) -> Ints:
-        """Those that a series reaches, some more than once."""
-        spread = np.arange(0, step_ms, self.step_ms)
-        middles = (start_ms[:, None] + spread + min(step_ms, self.step_ms) // 2).ravel()
+    def ticks(self, read: Intervals) -> Ints:
+        """Those that it reaches, some more than once."""
+        spread = np.arange(0, read.step_ms, self.step_ms)
+        middles = (read.start_ms[:, None] + spread + min(read.step_ms, self.step_ms) // 2).ravel()
         return np.asarray(middles - (middles - self.offset_ms) % self.step_ms)
 
-    def means(self, series: Series, step_ms: int, tick_ms: Ints, *, is_voltage: bool) -> Floats:
-        """At each tick; NaN where too little of it was read. The series' times are its intervals' starts."""
-        start = series.time_ms
+    def means(self, read: Intervals, tick_ms: Ints, *, is_voltage: bool) -> Floats:
+        """At each tick; NaN where too little of it was read."""
+        start, length, step_ms, value = read
         if Clock.of(start, step_ms).nests(self.step_ms, self.offset_ms):
             away = _from_nearest(start - self.offset_ms, step_ms)
             start = np.maximum.accumulate(start - away * (np.abs(away) <= _near_ms(step_ms)))
-        length, gap = lengths_ms(start, step_ms), np.diff(start, append=start[-1] + 2 * step_ms)
+        gap = np.diff(start, append=start[-1] + 2 * length[-1])
         end = start + np.where(gap <= (1 + SLACK) * length, gap, length)
 
         def weighted(values: Floats | Bools) -> Floats:
@@ -82,12 +94,12 @@ class Grid:
             before, after = (np.interp(tick_ms + edge, knots, totals) for edge in (0, self.step_ms))
             return np.asarray(after - before)
 
-        level, share = series.value[0], weighted(np.ones(len(start)))
+        level, share = value[0], weighted(np.ones(len(start)))
         sound = share >= COVERED - 1e-9
         if is_voltage and step_ms < self.step_ms:
             # A mean would hide a spike from the estimators, and leave them its error.
-            sound &= weighted(_spikes(series.value)) < 1e-9
-        means: Floats = level + weighted(series.value - level) / np.where(sound, share, np.nan)
+            sound &= weighted(_spikes(value)) < 1e-9
+        means: Floats = level + weighted(value - level) / np.where(sound, share, np.nan)
         return means.round(6)
 
 
@@ -101,7 +113,7 @@ def is_aligned(clocks: Sequence[Clock], time_ms: Ints) -> bool:
 
 def choose_grid(clocks: Sequence[Clock], step_ms: int | None) -> Grid:
     """The finest that is long enough for the meters that straddle it, on whole times if that is as good."""
-    clocks = [clock for clock, _ in Counter(clocks).most_common()]
+    clocks = [clock for clock, _ in Counter(each._replace(meter="") for each in clocks).most_common()]
     longest = max(clock.step_ms for clock in clocks)
     offsets = [0, next(clock.offset_ms for clock in clocks if clock.step_ms == longest)]
     for step in [step_ms] if step_ms else range(longest, STRADDLING_STEPS * longest + 1, longest):
@@ -118,9 +130,11 @@ def grid_notes(grid: Grid, clocks: Sequence[Clock]) -> Iterator[str]:
     if steps == [grid.step_ms] and not straddling:
         yield f"{every}, at most {spoken(_near_ms(steps[0]))} off one grid. Their times were rounded to it."
     else:
+        apart = named(each.meter for each in clocks if each.meter and grid.straddling_ms([each]))
         yield (
-            f"{every}{', and not together' if straddling else ''}. They were brought to means over "
-            f"{spoken(grid.step_ms)}, which hide shorter peaks. --step 0 keeps each reading at its own time."
+            f"{every}{f', and {apart} off the grid' if apart else ''}. They were brought to means over "
+            f"{spoken(grid.step_ms)}, which hide shorter peaks, and are left out over a gap or a spike. "
+            "--step 0 keeps each reading at its own time."
         )
     if grid.step_ms < STRADDLING_STEPS * straddling:
         yield (

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
 from typing import NamedTuple
 
 from feederlens.errors import named
@@ -14,22 +13,37 @@ from feederlens.formats.tables.connections import fold
 from feederlens.formats.tables.form import Form
 from feederlens.formats.tables.header import (
     ENERGY,
+    EXPORT,
     LONGEST_NAME,
     Channel,
-    Meaning,
     column_name,
     key_of,
     meaning_in,
     meaning_of,
+    numbered_phases,
 )
+from feederlens.formats.tables.ids import Ids, phase_in
 from feederlens.formats.tables.layout import COLUMNS
 from feederlens.formats.tables.problems import Problems
 from feederlens.formats.tables.sheet import Sheet
 from feederlens.grid.feeder import Feeder
 
 MAPPING = "under [columns] in a --mapping file"
-MOST_PIECES = 24  # words and marks in a name, among whose runs a meter's id is sought
 TIMES = ("start", "time", "end", "date")
+
+_NO_QUANTITY = (
+    'the columns {} are meters, but nothing says what they hold. Name them like "house-7 voltage_v", name '
+    'the file voltage_v.csv, or give values = "voltage_v" in a --mapping file.'
+)
+_NO_METER = (
+    "no meter of the feeder is named for {}. Add a column meter, put the id in the file's name or in each "
+    f"column's, or name the column of ids {MAPPING}."
+)
+_NO_UNIT = "there is no unit in the name of {}. Give --power-unit W or kW; var, VA and Wh follow it."
+_BY_NAME = (
+    "by its name, {} was taken as power that customers export. If it is what they draw, rename it, or give "
+    "values in a --mapping file."
+)
 
 
 class Column(NamedTuple):
@@ -56,7 +70,7 @@ class Names:
     def __init__(self, feeder: Feeder, form: Form) -> None:
         self._form = form
         ids = [feeder.head.meter, *(meter.id for meter in feeder.meters), *form.meters]
-        self._ids = {fold(each) for each in ids} | {each.lstrip("0") for each in ids if each.isdigit()} - {""}
+        self._ids = Ids(ids)
         self._renamed = {fold(cell): name for cell, name in form.columns.items()}
         self._scales = {fold(cell): scale for cell, scale in form.scales.items()}
         self.unused = {fold(cell): cell for cell in (*form.columns, *form.scales)}  # of the mapping's names
@@ -67,11 +81,12 @@ class Names:
         if any(re.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d", cell) for cell in cells[:3]):
             return 0
         wide = "meter" not in keys and (keys.intersection(TIMES) or (cells and not cells[0].strip()))
-        return len(keys) + sum(bool(meaning_of(name) or (wide and self._split(name))) for name in names)
+        return len(keys) + sum(bool(meaning_of(name) or (wide and self._ids.split(name))) for name in names)
 
     def columns(self, sheet: Sheet, problems: Problems) -> Columns | None:
         """None if the header has a problem."""
-        names, found, before = [self._name(cell) for cell in sheet.header], Columns(), len(problems)
+        names = numbered_phases([self._name(cell) for cell in sheet.header])
+        found, before = Columns(), len(problems)
         for cell in sheet.header:
             self.unused.pop(fold(cell), None)
 
@@ -105,21 +120,25 @@ class Names:
 
     def _values(self, sheet: Sheet, names: list[str], found: Columns, problems: Problems) -> None:
         spelt = {column_name(name) for name in names}
-        own = "" if "meter" in found.keys else self._meter_in(sheet.stem)
-        held = meaning_of(self._form.values) if self._form.values else self._meaning_in(sheet.stem)
+        own = "" if "meter" in found.keys else self._ids.meter_in(sheet.stem)
+        by_name = filter(None, map(meaning_in, reversed(sheet.stem.split("/"))))
+        held = meaning_of(self._form.values) if self._form.values else next(by_name, None)
         seen: dict[tuple[Channel, str, str], str] = {}
         faults: dict[str, list[str]] = {}
+        unitless = []
         for at, (cell, name) in enumerate(zip(map(str.strip, sheet.header), names, strict=True)):
             if at in found.keys.values() or not name.strip():
                 continue
             meter, meaning = own, meaning_of(name, spelt)
-            if "meter" not in found.keys and not (own and meaning) and (split := self._split(name)):
+            if "meter" not in found.keys and not (own and meaning) and (split := self._ids.split(name)):
                 meter, rest = split
                 meaning = meaning_of(
                     rest, {*spelt, column_name(rest)[:-1] + "b"} if _has_b(name, spelt) else ()
                 )
                 if not meaning and held:
-                    meaning = held._replace(phase=_phase_in(rest) or held.phase)
+                    meaning = held._replace(phase=phase_in(rest) or held.phase)
+                    if held.channel.direction == EXPORT and not self._form.values:
+                        problems.notes.append(_BY_NAME.replace("{}", sheet.name))
                 elif not meaning:
                     faults.setdefault(_NO_QUANTITY, []).append(cell)
                     continue
@@ -133,13 +152,18 @@ class Names:
             if not meter and "meter" not in found.keys:
                 faults.setdefault(_NO_METER, []).append(cell)
             elif scale is None:
-                faults.setdefault(_NO_UNIT, []).append(cell)
+                unitless.append((cell, channel.quantity, meter))
             elif (key := (channel, meter, meaning.phase)) in seen:
                 problems.add([sheet.row], _twice(channel, seen[key], cell))
             else:
                 seen[key] = cell
                 scale *= self._scales.get(fold(cell), 1.0)
                 found.values.append(Column(at, cell, channel, scale, meter, meaning.phase))
+        with_unit = {
+            (each.channel.quantity, each.meter) for each in found.values if not each.channel.direction
+        }
+        for cell, quantity, meter in unitless:
+            (found.unread if (quantity, meter) in with_unit else faults.setdefault(_NO_UNIT, [])).append(cell)
         for text, cells in faults.items():
             problems.add([sheet.row], text.replace("{}", named(cells)))
         # A total beside its phases says nothing more.
@@ -150,60 +174,11 @@ class Names:
     def _name(self, cell: str) -> str:
         return self._renamed.get(fold(cell), cell)
 
-    def _runs(self, text: str) -> list[tuple[str, str]]:
-        """Each meter's id in a text, longest first, with what is left of the text."""
-        pieces = re.findall(r"[^\W_]+|.", text.strip())
-        if len(pieces) > MOST_PIECES:
-            return [(text.strip(), "")] if fold(text) in self._ids else []
-        runs = [
-            (run, "".join([*pieces[:start], " ", *pieces[end:]]))
-            for start, end in combinations(range(len(pieces) + 1), 2)
-            if fold(run := "".join(pieces[start:end])) in self._ids and run == run.strip()
-        ]
-        return sorted(runs, key=lambda each: -len(each[0]))
-
-    def _split(self, name: str) -> tuple[str, str] | None:
-        """The meter in a wide table's name, and the rest: a quantity, a phase or nothing."""
-        fits = (
-            run
-            for run in self._runs(name)
-            if not column_name(run[1]) or meaning_of(run[1]) or _phase_in(run[1])
-        )
-        return next(fits, None)
-
-    def _meter_in(self, stem: str) -> str:
-        """The meter that a sheet or its file is named after. A date in the name must not pass for one."""
-        for title in reversed(stem.split("/")):
-            runs = self._runs(title)
-            sure = [run for run, rest in runs if not (run.isdigit() and re.search(r"\d", rest))]
-            if sure and all(run in sure[0] for run in sure):
-                return sure[0]
-        return ""
-
-    def _meaning_in(self, stem: str) -> Meaning | None:
-        return next(filter(None, map(meaning_in, reversed(stem.split("/")))), None)
-
 
 def _twice(what: object, *cells: str) -> str:
     both = " and ".join(map(shown, cells))
     return f'there are two columns of {what}: {both}. Keep one, or name one "" {MAPPING}.'
 
 
-def _phase_in(text: str) -> str:
-    meaning = meaning_of(f"voltage {text}")
-    return meaning.phase if meaning else ""
-
-
 def _has_b(name: str, spelt: set[str]) -> bool:
     return column_name(name).endswith("a") and column_name(name)[:-1] + "b" in spelt
-
-
-_NO_QUANTITY = (
-    'the columns {} are meters, but nothing says what they hold. Name them like "house-7 voltage_v", name '
-    'the file voltage_v.csv, or give values = "voltage_v" in a --mapping file.'
-)
-_NO_METER = (
-    "no meter of the feeder is named for {}. Add a column meter, put the id in the file's name or in each "
-    f"column's, or name the column of ids {MAPPING}."
-)
-_NO_UNIT = "there is no unit in the name of {}. Give --power-unit W or kW; var, VA and Wh follow it."

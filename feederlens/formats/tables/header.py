@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ KEYS = {
     "epoch unixtime timeofday",
     "end": "intervalend endtime end periodend enddatetime timeend to intervalendtime "
     "intervalending periodending",
-    "date": "date readingdate readdate day startdate enddate",
+    "date": "date readingdate readdate day startdate enddate indexlevel0 unnamed0",
     "meter": "meter meterid meterno meternumber metername meterserial meterserialnumber nmi mpan ean icp "
     "meteringpoint device deviceid serial serialnumber customer customerid load site siteid busname id name",
     "phase": "phase phases ph phaseid phasename",
@@ -53,7 +53,7 @@ _WORDS = {
         REGISTER: "register cumulative counter index accumulated",
         IMPORT: "import imported in delivered consumed forward lag lagging inductive",
         EXPORT: "export exported out received returned reverse lead leading capacitive",
-        "a": "a l1 1 r",
+        "a": "a l1 1",
         "b": "b l2 2",
         "c": "c l3 3",
         "": "reading readings value mean avg average rms phase ph net total measured meter n ln to neutral",
@@ -127,6 +127,21 @@ def meaning_of(cell: str, others: Collection[str] = ()) -> Meaning | None:
     return Meaning(Channel(quantity, "".join(directions), energy), scale, "".join(phases))
 
 
+def numbered_phases(names: Sequence[str]) -> list[str]:
+    """With L1 to L3 in names that differ only by R, S and T, or by the colours, in which B is the third."""
+    lower = {name.lower() for name in names}
+    renamed: dict[str, str] = {}
+    for name in lower:
+        for match in re.finditer(r"(?:(?<![^\W_])|(?<=\b[uvipq]))r(?![^\W_])", name):
+            before, after = name[: match.start()], name[match.end() :]
+            for letters in ("rst", "ryb", "rwb"):
+                if all(before + letter + after in lower for letter in letters):
+                    renamed |= {
+                        before + x + after: f"{before} l{n} {after}" for n, x in enumerate(letters, 1)
+                    }
+    return [renamed.get(name.lower(), name) for name in names]
+
+
 def meaning_in(title: str) -> Meaning | None:
     """What the name of a file or a sheet, such as elm-2026-voltage, says that its columns hold."""
     words = [word for word in column_name(title).split("_") if not word.isdigit() and _words(word)]
@@ -144,6 +159,8 @@ def _words(cell: str) -> tuple[str, ...] | None:
         text = re.sub(rf"\b[{letters}]-(?!\w)|(?<!\w)-[{letters}]\b", f" {word} export ", text)
     words = []
     for piece in column_name(text).split("_"):
+        if re.fullmatch("[uv][abc]{2}", piece):  # between two phases, and no VA
+            return None
         parts = [piece] if piece in _WORDS or piece in _UNITS else []
         at = len(piece) if parts else 0
         while at < len(piece) and (match := _JOINED.match(piece, at)):

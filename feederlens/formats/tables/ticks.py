@@ -12,7 +12,15 @@ import numpy as np
 
 from feederlens.errors import InputError, counted, named
 from feederlens.formats.tables import limits
-from feederlens.formats.tables.alignment import Clock, Grid, choose_grid, grid_notes, is_aligned, spoken
+from feederlens.formats.tables.alignment import (
+    Clock,
+    Grid,
+    Intervals,
+    choose_grid,
+    grid_notes,
+    is_aligned,
+    spoken,
+)
 from feederlens.formats.tables.connections import table_columns
 from feederlens.formats.tables.intake import Intake, Read
 from feederlens.formats.tables.layout import QUANTITIES
@@ -55,10 +63,10 @@ def survey(intake: Intake, feeder: Feeder, problems: Problems) -> Survey:
             found.count += max(map(len, read.series))
             for time_ms in (read.empty_ms, *(each.time_ms for each in read.series)):
                 found.time_ms = united(found.time_ms, time_ms)
-            for series, step_ms in zip(read.series, _steps_ms(read), strict=True):
-                if step_ms and step_ms == series.step_ms:
-                    found.clocks.append(Clock.of(series.time_ms, step_ms))
-                    found.steps_ms[meter] = max(step_ms, found.steps_ms.get(meter, 0))
+            for series in dict.fromkeys(_pace(each, read) for each in read.series):
+                if series.step_ms:
+                    found.clocks.append(Clock.of(series.time_ms, series.step_ms, meter))
+                    found.steps_ms[meter] = max(series.step_ms, found.steps_ms.get(meter, 0))
         check_voltages(meter, voltages, feeder.nominal_voltage_v, problems)
     quick = [clock for clock in found.clocks if clock.step_ms <= SLOWEST_MS]
     if found.measured and intake.form.step_s is None and 0 < len(quick) < len(found.clocks):
@@ -70,13 +78,14 @@ def survey(intake: Intake, feeder: Feeder, problems: Problems) -> Survey:
     return found
 
 
-def _steps_ms(read: Read) -> list[int | None]:
-    voltage, active, _ = read.series
-    steps = [each.step_ms for each in read.series]
-    # A voltage in only some of a meter's rows is of those rows, and no mean over the time between them.
-    if active.step_ms and steps[0] != active.step_ms and np.isin(voltage.time_ms, active.time_ms).all():
-        steps[0] = active.step_ms
-    return [step or active.step_ms for step in steps]
+def _pace(series: Series, read: Read) -> Series:
+    """The series that shows the step. A value in only some of a meter's rows is of those rows, and no mean
+    over the time between them."""
+    active = read.series[1]
+    if len(series) > len(active) or not len(series):
+        return series
+    within = np.array_equal(series.time_ms, active.time_ms) or not np.isnan(active.at(series.time_ms)).any()
+    return active if within else series
 
 
 def grid_for(intake: Intake, seen: Survey, problems: Problems) -> Grid | None:
@@ -109,26 +118,29 @@ def grid_for(intake: Intake, seen: Survey, problems: Problems) -> Grid | None:
 def assemble(intake: Intake, feeder: Feeder, seen: Survey, grid: Grid | None, path: object) -> Readings:
     columns, usual_ms = table_columns(feeder), seen.step_ms
 
-    def each_series() -> Iterator[tuple[int, int, Series, int]]:
-        """The place and the quantity, the series by its intervals' starts, and its step."""
+    def each_series() -> Iterator[tuple[int, int, Intervals]]:
+        """With its place and its quantity."""
         for at in intake.pairs:
             read = intake.read(at, Problems(path))
-            for quantity, (series, own_ms) in enumerate(zip(read.series, _steps_ms(read), strict=True)):
-                step_ms = own_ms or usual_ms
-                if intake.at_end:
-                    start_ms = series.time_ms - lengths_ms(series.time_ms, step_ms, at_end=True)
-                    series = Series(np.maximum.accumulate(start_ms), series.value, series.row)
-                if len(series) and step_ms <= seen.slowest_ms:
-                    yield at, quantity, series, step_ms
+            for quantity, series in enumerate(read.series):
+                pace = _pace(series, read)
+                step_ms = pace.step_ms or read.series[1].step_ms or usual_ms
+                if not len(series) or step_ms > seen.slowest_ms:
+                    continue
+                length_ms = np.broadcast_to(step_ms, len(series))
+                if grid or intake.at_end:
+                    length_ms = lengths_ms(pace.time_ms, step_ms, at_end=intake.at_end)
+                    length_ms = length_ms[pace.time_ms.searchsorted(series.time_ms)]
+                start_ms = np.maximum.accumulate(series.time_ms - length_ms * intake.at_end)
+                yield at, quantity, Intervals(start_ms, length_ms, step_ms, series.value)
 
     time_ms = seen.time_ms
     if grid or intake.at_end:
         time_ms = time_ms[:0]
-        for _, _, series, step_ms in each_series():
-            _check_size(
-                path, len(series) * (step_ms // grid.step_ms if grid else 1), len(columns), seen.count
-            )
-            time_ms = united(time_ms, grid.ticks(series.time_ms, step_ms) if grid else series.time_ms)
+        for _, _, each in each_series():
+            ticks = len(each.value) * (each.step_ms // grid.step_ms if grid else 1)
+            _check_size(path, ticks, len(columns), seen.count)
+            time_ms = united(time_ms, grid.ticks(each) if grid else each.start_ms)
     _check_size(path, len(time_ms), len(columns), seen.count)
 
     head, meters = (
@@ -136,13 +148,13 @@ def assemble(intake: Intake, feeder: Feeder, seen: Survey, grid: Grid | None, pa
         for width in (len(PHASES), len(feeder.connections))
     )
     moved: dict[str, None] = {}
-    for at, quantity, series, step_ms in each_series():
+    for at, quantity, each in each_series():
         column = head[quantity][:, at] if at < len(PHASES) else meters[quantity][:, at - len(PHASES)]
-        if grid and not (step_ms == grid.step_ms and grid.holds(series.time_ms)):
-            column[:] = grid.means(series, step_ms, time_ms, is_voltage=quantity == 0)
+        if grid and not grid.holds(each):
+            column[:] = grid.means(each, time_ms, is_voltage=quantity == 0)
             moved[columns[at][0]] = None
         else:
-            column[time_ms.searchsorted(series.time_ms)] = series.value
+            column[time_ms.searchsorted(each.start_ms)] = each.value
     if grid:
         time_ms, head, meters = _without_empty_ticks(time_ms, head, meters)
     return Readings(time_ms.astype("datetime64[ms]"), Channels(*meters), Channels(*head), tuple(moved))
