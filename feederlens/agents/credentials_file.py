@@ -60,8 +60,10 @@ def _parsed(path: PathLike) -> dict[str, Any]:
 
 def _problems(table: dict[str, Any]) -> list[str]:
     problems: list[str] = []
-    version = table.get("format")
-    Fields({"format": version if type(version) is int else None}, problems.append).version(FORMAT)
+    if type(table.get("format", FORMAT)) is int:
+        Fields(table, problems.append).version(FORMAT)
+    else:
+        problems.append(f"format must be a number with no quotes: format = {FORMAT}")
     for position, (key, value) in enumerate(table.items(), 1):
         if key not in _KEYS:
             problems.append(f"Key number {position} is no known key.{did_you_mean(key, _KEYS)}")

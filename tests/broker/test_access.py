@@ -123,6 +123,18 @@ def test_an_operator_reads_results_and_no_household_s_power(site):
     assert found == {topic(NAME, who, "intervals") for who in IDS}
 
 
+def test_an_operator_can_ask_the_head_and_hear_a_standby(site):
+    async def relayed(sender, name, reader, wanted):
+        async with Client(site.address(reader), "reader") as client:
+            await client.subscribe(wanted, 1)
+            await publish_as(site.address(sender), [name], b"last")
+            assert await heard(client, b"last") == {}
+
+    run(relayed(None, f"{ROOT}/@operator/ask", HEAD_AGENT, f"{ROOT}/+/ask"))
+    run(relayed(HEAD_AGENT, f"{ROOT}/@head/answer", None, f"{ROOT}/@head/answer"))
+    run(relayed(SECOND, f"{ROOT}/House/intervals:house", None, f"{ROOT}/House/intervals:house"))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("private", "kinds"), [(False, {"sums", "readings"}), (True, {"sums"})])
 def test_the_head_reads_readings_only_in_normal_mode(tmp_path, kind, private, kinds):

@@ -7,8 +7,9 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from feederlens.agents import publications as kinds
 from feederlens.agents.access import readable
-from feederlens.agents.publications import ASK
+from feederlens.agents.messages import standby_kind
 from feederlens.agents.roles import Roles
 from feederlens.broker.topics import HEAD_AGENT, ROOT, escape, topic
 
@@ -16,8 +17,16 @@ HEAD, OPERATOR, BROKER = "head", "operator", "broker"  # folders
 GATEWAYS = "gateways"
 OPERATOR_LEVEL = "@operator"  # its place in a topic; no id is escaped to this
 # What people may read. Never `readings`, `currents`, `bounds` or `sums`, which show a household's power.
-HEAD_RESULTS = ("model", "edge", "voltages", "answer", "alerts", "envelopes", "csip-aus")
-AGENT_RESULTS = ("status", "intervals", "lines")
+HEAD_RESULTS = (
+    kinds.MODEL,
+    kinds.EDGE,
+    kinds.VOLTAGES,
+    kinds.ANSWER,
+    kinds.ALERTS,
+    kinds.ENVELOPES,
+    kinds.CSIP_AUS,
+)
+AGENT_RESULTS = (kinds.STATUS, kinds.INTERVALS, kinds.LINES)
 LONGEST_STEM = 40  # characters; a user's name must fit a certificate's 64
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # no folder can have these names on Windows
 
@@ -39,9 +48,10 @@ def users(roles: Roles, *, private: bool) -> list[User]:
     reads = readable(roles, private=private)
     results: list[tuple[str | None, str]] = [(HEAD_AGENT, kind) for kind in HEAD_RESULTS]
     results += [(None, kind) for kind in AGENT_RESULTS]
+    results += [(each, standby_kind(kinds.INTERVALS, m)) for each in roles.of for m in roles.wards(each)]
     return [
         User(HEAD, filters([(HEAD_AGENT, "+")]), filters(reads[HEAD_AGENT])),
-        User(OPERATOR, (f"{ROOT}/{escape(feeder)}/{OPERATOR_LEVEL}/{ASK}",), filters(results)),
+        User(OPERATOR, (f"{ROOT}/{escape(feeder)}/{OPERATOR_LEVEL}/{kinds.ASK}",), filters(results)),
         *(User(gateway(meter), filters([(meter, "+")]), filters(reads[meter]), meter) for meter in roles.of),
     ]
 
