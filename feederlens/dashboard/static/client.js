@@ -1,0 +1,41 @@
+// Requests to the head, with the token if it needs one.
+
+import { byId, fill } from "./dom.js";
+
+const PATIENCE_MS = 8000;
+const TOKEN = "feederlens-token"; // kept for this tab alone, and never put in an address
+
+export class Refused extends Error {}
+export class Unanswered extends Error {}
+
+const unanswered = () => Promise.reject(new Unanswered());
+
+/** The reply's JSON. */
+export async function request(route, body) {
+  const token = sessionStorage.getItem(TOKEN);
+  const reply = await fetch(`api/v1/${route}`, {
+    method: body ? "POST" : "GET",
+    headers: { ...(token && { Authorization: `Bearer ${token}` }), ...(body && { "Content-Type": "application/json" }) },
+    body: body && JSON.stringify(body),
+    signal: AbortSignal.timeout(PATIENCE_MS),
+  }).catch(unanswered);
+  if (reply.status === 401) throw new Refused();
+  const isAnswer = reply.ok || (body && reply.status < 500); // a what-if's refusal gives its reasons
+  return isAnswer ? reply.json().catch(unanswered) : unanswered();
+}
+
+/** Resolves when the user has given a token. */
+export function askForToken() {
+  fill(byId("refused"), sessionStorage.getItem(TOKEN) && "The head did not accept that token.");
+  byId("login").hidden = false;
+  byId("token").focus();
+  return new Promise((resolve) => {
+    byId("login").onsubmit = (event) => {
+      event.preventDefault();
+      sessionStorage.setItem(TOKEN, byId("token").value.trim().replace(/[^!-~]/g, "?")); // as a header can carry it
+      byId("token").value = "";
+      byId("login").hidden = true;
+      resolve();
+    };
+  });
+}

@@ -1,0 +1,39 @@
+// Voltages against the legal limits: where each stands, and its colour.
+
+import { known } from "./words.js";
+
+// Blue, through a pale middle, to orange: the pair that every common kind of colour blindness tells apart.
+const COLOURS = [[24, 78, 150], [104, 168, 220], [238, 238, 232], [246, 176, 84], [178, 66, 8]];
+
+export function colour(feeder, voltage) {
+  const share = (voltage - feeder.min_voltage_v) / (feeder.max_voltage_v - feeder.min_voltage_v);
+  const at = Math.min(Math.max(share, 0), 1) * (COLOURS.length - 1);
+  const below = Math.min(Math.floor(at), COLOURS.length - 2);
+  const mixed = COLOURS[below].map((part, index) => Math.round(part + (at - below) * (COLOURS[below + 1][index] - part)));
+  return `rgb(${mixed.join(" ")})`;
+}
+
+/** How far inside the nearer limit a voltage is; negative outside. */
+export const margin = (feeder, voltage) => Math.min(voltage - feeder.min_voltage_v, feeder.max_voltage_v - voltage);
+
+export function standing(feeder, voltage) {
+  if (!known(voltage)) return "unknown";
+  if (voltage > feeder.max_voltage_v) return "above";
+  return voltage < feeder.min_voltage_v ? "below" : "inside";
+}
+
+/** The extremes of some connections, and how many meters are outside, without a voltage, or inside but not surely. */
+export function survey(feeder, connections) {
+  const rising = connections.filter((each) => known(each.voltage_v)).sort((a, b) => a.voltage_v - b.voltage_v);
+  const meters = (test) => new Set(connections.filter(test).map((each) => each.meter)).size;
+  const stands = (word) => meters((each) => standing(feeder, each.voltage_v) === word);
+  const crosses = (each) => known(each.min_voltage_v) && Math.min(margin(feeder, each.min_voltage_v), margin(feeder, each.max_voltage_v)) < 0;
+  return {
+    lowest: rising[0],
+    highest: rising.at(-1),
+    above: stands("above"),
+    below: stands("below"),
+    unknown: stands("unknown"),
+    unsure: meters((each) => standing(feeder, each.voltage_v) === "inside" && crosses(each)),
+  };
+}

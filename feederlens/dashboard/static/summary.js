@@ -1,0 +1,57 @@
+// The first thing an operator reads: one sentence, and a few figures.
+
+import { byId, fill, html, sign } from "./dom.js";
+import { margin, survey } from "./limits.js";
+import { NONE, band, counted, kilowatts, known, limit, place, volts } from "./words.js";
+
+const ENOUGH_READ = 0.9; // of the meters; a few always miss a tick
+
+export const tile = (name, value, note, tone = "", href = null) =>
+  html(href ? "a" : "div", { class: `tile ${tone}`, href }, html("small", {}, name), html("b", {}, tone && sign(tone), value), html("small", {}, note));
+
+export const toneOf = (feeder, connection) => (connection && margin(feeder, connection.voltage_v) < 0 ? "bad" : "");
+
+/** Such as "3 houses above 253 V", or "" if none is outside. */
+export function breaches(feeder, found) {
+  const above = found.above && `${counted(found.above, "house")} above ${limit(feeder.max_voltage_v)}`;
+  const below = found.below && `${counted(found.below, "house")} below ${limit(feeder.min_voltage_v)}`;
+  return [above, below].filter(Boolean).join(" and ");
+}
+
+function headline(feeder, state, found, stale) {
+  if (stale) return ["warn", "The present voltages are not known"];
+  if (!state.time) return ["plain", "Waiting for the first readings"];
+  if (!found.highest) return ["warn", "No voltage is known"];
+  if (found.above || found.below) {
+    const modelled = survey(feeder, state.connections.map((each) => ({ ...each, voltage_v: each.model_voltage_v ?? each.voltage_v })));
+    return ["bad", `${breaches(feeder, found)}${modelled.above || modelled.below ? "" : " as read, though not by the model"}`];
+  }
+  if (found.unknown) return ["warn", `No voltage is known at ${counted(found.unknown, "house")}; the others are within ${band(feeder)}`];
+  const silent = state.connections.filter((each) => each.basis === "estimate");
+  const unsure = survey(feeder, silent).unsure + new Set(silent.filter((each) => !known(each.min_voltage_v)).map((each) => each.meter)).size;
+  if (unsure) return ["warn", `Every voltage read is within ${band(feeder)}; ${counted(unsure, "silent house")} may not be`];
+  return ["good", `Every voltage is within ${band(feeder)}`];
+}
+
+export function drawSummary({ feeder, state, stale }) {
+  const found = survey(feeder, state.connections);
+  const [tone, text] = headline(feeder, state, found, stale);
+  byId("headline").className = tone;
+  fill(byId("headline"), sign(tone), text);
+
+  const extreme = (name, each) => tile(stale ? `${name}, when last known` : name, volts(each?.voltage_v), each && place(each), toneOf(feeder, each));
+  const read = new Set(state.connections.filter((each) => known(each.read_voltage_v) || known(each.active_power_w)).map((each) => each.meter));
+  const standing = state.alerts.filter((each) => !each.until);
+  const faults = standing.filter((each) => each.severity === "fault").length;
+  const others = standing.length - faults + state.notes.length;
+  const unwell = state.agents.filter((each) => "heard_s" in each && each.health !== "ok").length;
+  const power = state.head.active_power_w;
+  fill(
+    byId("tiles"),
+    extreme("Highest", found.highest),
+    extreme("Lowest", found.lowest),
+    tile("Power at the head", known(power) ? kilowatts(Math.abs(power)) : NONE, known(power) ? (power < 0 ? "flowing back to the grid" : "drawn from the grid") : "not read"),
+    tile("Meters read", `${read.size} of ${feeder.meters.length}`, unwell ? `${counted(unwell, "agent")} not well` : "at this tick", unwell || read.size < ENOUGH_READ * feeder.meters.length ? "warn" : "", "#agents"),
+    tile("Alerts", counted(faults, "fault"), `and ${counted(others, "note")}`, faults ? "bad" : "", "#alerts"),
+  );
+}

@@ -1,0 +1,52 @@
+"""What the tests of the live page and of the report share."""
+
+from dataclasses import replace
+
+from tests.feeders import street
+
+WAIT_MS = 90_000
+MARKUP = '<img src=x onerror=alert(1)></script><!--"&amp;'
+
+
+def marked_up_street(**limits):
+    """`street`, with markup for its name, for the id of its last meter and for that of its last line."""
+    plain = street(**limits)
+    return replace(
+        plain,
+        name=f"elm {MARKUP}",
+        meters=(*plain.meters[:-1], replace(plain.meters[-1], id=MARKUP)),
+        lines=(*plain.lines[:-1], replace(plain.lines[-1], id=f"s {MARKUP}")),
+    )
+
+
+class Watched:
+    def __init__(self, page):
+        self.page, self.failures, self.requests = page, [], []
+        page.on("pageerror", lambda error: self.failures.append(error.stack))
+        page.on("dialog", lambda dialog: self.failures.append(dialog.message) or dialog.dismiss())
+        page.on("console", self._note)
+        page.on("request", lambda request: self.requests.append(request.url))
+
+    def _note(self, message):
+        if message.type == "error" and not message.text.startswith("Failed to load resource"):
+            self.failures.append(message.text)
+
+    def drawn_voltages(self):
+        """By meter, as a screen reader is told them."""
+        titles = self.page.locator(".house title").all_text_contents()
+        return {
+            title.rsplit(", phase ", 1)[0]: float(title.rsplit(": ", 1)[1].split(" V")[0]) for title in titles
+        }
+
+    def fits_a_phone(self):
+        self.page.set_viewport_size({"width": 360, "height": 740})
+        self.page.wait_for_function("() => document.querySelector('#phases svg').getAttribute('width') < 360")
+        return self.page.evaluate("() => document.documentElement.scrollWidth") <= 360
+
+
+def worst_of_each(feeder, volts):
+    """Each meter's voltage furthest from the nominal."""
+    found = {}
+    for (meter, _), value in zip(feeder.connections, volts, strict=True):
+        found.setdefault(meter.id, []).append(value)
+    return {meter: max(values, key=lambda value: abs(value - 230)) for meter, values in found.items()}
