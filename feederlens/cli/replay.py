@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import shlex
 from pathlib import Path
 
 import click
 
 import feederlens
-from feederlens.cli import options
+from feederlens.cli import options, reading
 from feederlens.cli.estimate import write_model
-from feederlens.cli.terminal import progress, warn_all
+from feederlens.cli.terminal import progress, say, warn_all
 from feederlens.errors import counted
 from feederlens.formats.text import check_folder, make_folder
 
@@ -23,6 +24,7 @@ FILES = ("edge.toml", "model.toml", "intervals.csv", "voltages.csv", "scenarios.
 @options.relearn
 @options.scenarios
 @options.speed
+@reading.options
 @click.option("--out", type=options.FILE, required=True, metavar="DIR", help="The folder for the results.")
 def command(
     feeder_path: Path,
@@ -38,7 +40,7 @@ def command(
     check_folder(out)
     options.keep_inputs(outputs, [feeder_path, readings_path, scenarios])
     feeder = feederlens.read_feeder(feeder_path)
-    readings = feederlens.read_readings(readings_path, feeder)
+    readings = reading.read(readings_path, feeder)
     given = feederlens.read_scenarios(scenarios, feeder) if scenarios else ()
     with progress(f"Replaying {counted(len(readings), 'tick')}", len(readings)) as advance:
         run = feederlens.replay(
@@ -54,3 +56,5 @@ def command(
         feederlens.write_results(standing, feeder, run.scenarios)
     warn_all(run.notes)
     click.echo(f"Wrote {intervals}, {voltages}{f', {standing}' if run.scenarios else ''}.")
+    words = ["feederlens", "report", feeder_path, readings_path, "--model", out, "--out", out / "report.html"]
+    say(f"To see it as a page: {shlex.join(map(str, words))}")

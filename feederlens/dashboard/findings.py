@@ -1,0 +1,145 @@
+"""A report's opening: what was found, in plain words."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from html import escape
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from feederlens.dashboard.plain import Document, time_words
+from feederlens.dashboard.run import READ_PCT, Run
+from feederlens.errors import InputError, counted, named, printable, quoted
+from feederlens.estimation.comparison import compare, summary
+from feederlens.estimation.diagnosis.findings import Finding
+from feederlens.estimation.paths import model_paths
+from feederlens.grid.feeder import Feeder
+from feederlens.grid.readings import Readings
+from feederlens.planning.compliance import compliance
+from feederlens.planning.hosting import hosting
+
+Tone = Literal["good", "warn", "bad", "plain"]
+SIGNS = {"good": "✓ ", "warn": "! ", "bad": "✕ ", "plain": ""}
+MOST_FAULTS = 3  # that are spelt out in the opening; the alerts list all
+ON_DOUBT = " This rests on a model or on readings that are in doubt."
+
+
+class Said(NamedTuple):
+    topic: str
+    tone: Tone
+    text: str
+
+
+def said_of_voltages(run: Run, readings: Readings, standard: str | tuple[float, float]) -> list[Said]:
+    judged = compliance(run.model, readings, standard=standard)
+    verdicts = Counter(judged.verdict[run.supplied].tolist())
+    tone: Tone = "bad" if verdicts["outside"] else "plain" if verdicts["not known"] else "good"
+    parts = []
+    for name, (tick, column) in run.extremes().items():
+        meter, phase = run.model.connections[column]
+        alone = " by that meter's word alone" * bool(run.shown_v[tick, column] != run.model_v[tick, column])
+        parts.append(
+            f"The {name} was {run.shown_v[tick, column]:.1f} V{alone}, at {quoted(meter.id)} on phase "
+            f"{phase}, at {time_words(run.readings.time[tick])}."
+        )
+    if not parts:
+        return [Said("Voltage", "warn", "No voltage is known."), Said("Standard", tone, judged.summary)]
+    outside = (run.shown_v < run.band_v[0]) | (run.shown_v > run.band_v[1])
+    band = f"{run.band_v[0]:.1f} to {run.band_v[1]:.1f} V".replace(".0", "")
+    houses = {run.model.connections[column].meter.id for column in np.flatnonzero(outside.any(axis=0))}
+    opening = f"Every known voltage stayed within {band}."
+    if houses:
+        opening = (
+            f"The voltage left {band} at {counted(len(houses), 'house')}, in "
+            f"{int(outside.any(axis=1).sum()):,} of {counted(len(outside), 'tick')}."
+        )
+    return [
+        Said("Voltage", "bad" if houses else "good", " ".join([opening, *parts])),
+        Said("Standard", tone, judged.summary),
+    ]
+
+
+def said_of_faults(findings: Sequence[Finding]) -> Said:
+    faults = [each for each in findings if each.severity == "fault"]
+    if unchecked := [each.detail for each in findings if each.detail.startswith("Nothing was checked")]:
+        return Said("Faults", "plain", unchecked[0])
+    if not faults:
+        notes = f" The alerts below hold {counted(len(findings), 'note')}." * bool(findings)
+        return Said("Faults", "plain" if findings else "good", f"No faulty meter or line was found.{notes}")
+    listed = [
+        f"{quoted(each.element)}, {each.kind.replace('-', ' ')}: {printable(each.detail)}"
+        for each in faults[:MOST_FAULTS]
+    ]
+    return Said("Faults", "bad", " ".join([f"Found {counted(len(faults), 'fault')}.", *listed]))
+
+
+def said_of_model(run: Run, file: Feeder | None) -> Said:
+    model = run.model
+    parts = [f"The model has {summary(model)}"]
+    values = model_paths(model).values
+    if (learnt := (values["max_r_ohm"] > values["r_ohm"]) & (values["r_ohm"] > 0)).any():
+        wide_pct = 100 * (values["max_r_ohm"][learnt] / values["r_ohm"][learnt] - 1)
+        parts.append(
+            f"The resistance from the head to a house is known to ±{np.median(wide_pct):.1f} % at the "
+            f"median, and ±{wide_pct.max():.1f} % at worst."
+        )
+    apart_v = np.abs(run.readings.meters.voltage_v - run.model_v)
+    if len(apart_v := apart_v[np.isfinite(apart_v)]):
+        parts.append(
+            f"Its voltages are within {np.percentile(apart_v, 99):.1f} V of 99 % of those read, the meters' "
+            "own errors included."
+        )
+    else:
+        parts.append(
+            "It could not be checked against the voltages read: that needs the head's, and every power."
+        )
+    if file and (comparison := compare(file, model)):
+        parts.append(comparison)
+    if misfit_pct := run.misfit_pct():
+        parts.append(f"It disagrees with {misfit_pct:.0f} % of them by more than the meters' classes allow.")
+    if model.doubts or misfit_pct:
+        return Said(
+            "Model", "bad", " ".join(["Do not rely on the model yet.", *map(printable, model.doubts), *parts])
+        )
+    sound = len(apart_v) and not any(line.origin == "assumed" for line in model.lines)
+    return Said("Model", "good" if sound else "plain", " ".join(parts))
+
+
+def said_of_room(run: Run, *, doubted: bool) -> list[Said]:
+    found = []
+    for kind in ("solar", "charging"):
+        try:
+            room = hosting(run.model, run.readings, *run.band_v, kind=kind)
+        except InputError as error:
+            return [Said("Room", "plain", f"The room for solar and charging is not known. {error}")]
+        tone: Tone = "warn" if doubted or not room.each_w > 0 else "plain"
+        found.append(Said(kind.capitalize(), tone, room.summary + ON_DOUBT * doubted))
+    return found
+
+
+def said_of_readings(run: Run, records: Sequence[Document]) -> Said:
+    time = run.readings.time
+    parts = [f"{counted(len(time), 'tick')}, from {time_words(time[0])} to {time_words(time[-1])}."]
+    for health, text in (
+        ("never read", "Nothing was read"),
+        ("gaps", f"Under {READ_PCT:g} % of them were read"),
+    ):
+        if ids := [each["meter"] for each in records if each["health"] == health]:
+            parts.append(f"{text} at {named(ids)}.")
+    tone: Tone = "warn" if len(parts) > 1 else "good"
+    if run.spikes:
+        parts.append(
+            f"The pictures leave out {counted(run.spikes, 'spike')}: a voltage read far from the model's "
+            "for a tick or two."
+        )
+    return Said("Readings", tone, " ".join(parts))
+
+
+def as_html(findings: Sequence[Said]) -> str:
+    items = "\n".join(
+        f'<li><span class="tag {tone}">{SIGNS[tone]}{topic}</span><p>{escape(text)}</p></li>'
+        for topic, tone, text in findings
+    )
+    return f'<section id="findings" class="card"><h2>Findings</h2><ul class="items">\n{items}</ul></section>'

@@ -1,0 +1,135 @@
+"""A finished run as one HTML file."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.dashboard import findings as words
+from feederlens.dashboard.moment import alert_rows, envelopes_at, voltages_at, without_offsets
+from feederlens.dashboard.outline import History, feeder_outline, model_outline
+from feederlens.dashboard.plain import Document
+from feederlens.dashboard.run import Run, meter_records
+from feederlens.dashboard.single_file import single_file
+from feederlens.errors import FeederlensWarning, InputError, did_you_mean, named, quoted, warn
+from feederlens.estimation.diagnosis.remedies import Case, MeterRemedy
+from feederlens.estimation.diagnosis.verdict import reach_verdict
+from feederlens.estimation.joint import estimate_jointly
+from feederlens.estimation.selection import manageable
+from feederlens.formats.text import PathLike, check_writable, replacing
+from feederlens.grid.feeder import Feeder, user_ids, without_impedance
+from feederlens.grid.readings import Readings, check_match
+from feederlens.grid.results import Results
+from feederlens.grid.tree import reduce, tree_to_learn
+from feederlens.planning.envelopes import Envelopes
+from feederlens.planning.standards import STANDARDS
+from feederlens.voltage.intervals import bounded
+
+# The settling is shown by estimates from the first readings, each from this many times more than the last.
+# All together they cost half as much again as the longest.
+GROWTH, FEWEST_TICKS = 3, 30
+SHARES = "The shares are proportionally fair."
+
+
+def report(
+    path: PathLike,
+    feeder: Feeder,
+    readings: Readings,
+    *,
+    model: Feeder | None = None,
+    standard: str | tuple[float, float] = "en50160",
+) -> list[str]:
+    """Write the report, and give its findings. Without `model`, the feeder is the model.
+
+    `standard` is the name of one, or the lowest and the highest voltage allowed.
+    """
+    check_writable(path)
+    check_match(feeder, readings)
+    if not len(readings):
+        raise InputError("There are no readings to report on.")
+    if model and [m.id for m, _ in model.connections] != [m.id for m, _ in feeder.connections]:
+        raise InputError(
+            f"The model is not of {quoted(feeder.name)}: it has other meters, or in another order."
+        )
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FeederlensWarning)
+        said, data = _examine(feeder, model or feeder, readings, standard)
+    notes = list(dict.fromkeys(str(each.message) for each in caught if each.category is FeederlensWarning))
+    for moment in data["moments"]:
+        moment["state"]["notes"] = notes
+    with replacing(path) as scratch:
+        scratch.write_text(single_file("report", words.as_html(said), data), "utf-8", newline="\n")
+    for each in {str(each.message): each for each in caught}.values():
+        warnings.warn(each.message, stacklevel=2)
+    return [f"{each.topic}: {each.text}" for each in said]
+
+
+def _examine(
+    feeder: Feeder, model: Feeder, readings: Readings, standard: str | tuple[float, float]
+) -> tuple[list[words.Said], Document]:
+    band_v = _band(standard, model)
+    outline, engine = feeder_outline(reduce(feeder), band_v), Envelopes(model, *band_v)
+    chosen, partial = manageable(readings)
+    for note in (*engine.notes, *partial):
+        warn(note)
+    verdict, records = reach_verdict(feeder, chosen), meter_records(feeder, readings)
+    for _, remedy in verdict.faults:
+        if isinstance(remedy, MeterRemedy):
+            readings = remedy.correct(feeder, readings)
+    readings = without_offsets(feeder, readings, verdict.faults)
+    run = Run.of(model, readings, band_v)
+
+    alerts = [*(finding for finding, _ in verdict.faults), *verdict.others]
+    faults, fit = words.said_of_faults(alerts), words.said_of_model(run, None if model is feeder else feeder)
+    said = [
+        *words.said_of_voltages(run, readings, standard),
+        faults,
+        *words.said_of_room(run, doubted="bad" in (faults.tone, fit.tone)),
+        fit,
+        words.said_of_readings(run, records),
+    ]
+    ticks = {f"{name.capitalize()} voltage": tick for name, (tick, _) in run.extremes().items()}
+    shared = {"agents": records, "alerts": alert_rows(alerts)}
+    history = _history(model, verdict.remedied(Case(feeder, chosen)))
+    return said, {
+        "feeder": outline | {"model": model_outline(model, history)},
+        "moments": [
+            {"name": name, "state": _state(run, engine, tick) | shared}
+            for name, tick in {**ticks, "Last tick": len(readings) - 1}.items()
+        ],
+        "trend": run.trend(),
+    }
+
+
+def _band(standard: str | tuple[float, float], model: Feeder) -> tuple[float, float]:
+    if not isinstance(standard, str):
+        return standard
+    if standard not in STANDARDS:
+        raise InputError(f"The standard is one of {named(STANDARDS)}.{did_you_mean(standard, STANDARDS)}")
+    return STANDARDS[standard].band_v(model.nominal_voltage_v)
+
+
+def _state(run: Run, engine: Envelopes, tick: int) -> Document:
+    readings = run.readings[tick : tick + 1]
+    limits = engine.limits(readings.meters.stack()[0], readings.head.voltage_v[0])
+    values = {"export_limit_w": limits.export_limit_w[None], "import_limit_w": limits.import_limit_w[None]}
+    table = Results(readings.time, values, limits.status[None])
+    state = voltages_at(run.model, run.band_v, readings, run.solved(tick), bounded(run.model, readings)[0])
+    return state | {"envelopes": envelopes_at(table, SHARES, fallback=limits.fallback)}
+
+
+def _history(model: Feeder, case: Case) -> History:
+    """A model does not hold its past, so what it learnt is learnt again."""
+    feeder, readings = case
+    if not (learnt := set(user_ids(line for line in model.lines if line.origin != "given"))):
+        return []
+    lines = [without_impedance(line) if learnt & set(user_ids([line])) else line for line in feeder.lines]
+    tree = tree_to_learn(replace(feeder, lines=tuple(lines)), relearn=False)
+    steps = int(np.log(max(len(readings) / FEWEST_TICKS, 1)) / np.log(GROWTH))
+    counts = [len(readings) // GROWTH**step for step in range(steps, -1, -1)]
+    return [
+        (count, estimate_jointly(feeder, tree, readings[:count], None).estimate.paths) for count in counts
+    ]

@@ -1,0 +1,136 @@
+"""The report of a finished run: its words, and its pictures in Chromium."""
+
+import json
+import re
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+import feederlens
+from feederlens.dashboard.report import report
+from feederlens.grid.feeder import Bus, without_impedances
+from feederlens.grid.readings import Channels
+from tests.dashboard.pages import MARKUP, marked_up_street
+from tests.feeders import chain, street, with_meters
+
+pytestmark = pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
+
+
+def findings(tmp_path, feeder, readings, **options):
+    return dict(each.split(": ", 1) for each in report(tmp_path / "r.html", feeder, readings, **options))
+
+
+def data(tmp_path):
+    return json.loads(re.search(r'id="data">(.*?)</script>', (tmp_path / "r.html").read_text())[1])
+
+
+def run(folder, *arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "feederlens", *arguments], cwd=folder, capture_output=True, text=True
+    )
+
+
+def test_a_model_s_report_is_one_file_in_which_names_stay_text(watched, tmp_path, street_truth):
+    feeder, page, true_v = marked_up_street(), watched.page, street_truth.meters.voltage_v
+    ends = sorted({bus for line in feeder.lines for bus in (line.from_bus, line.to_bus)})
+    feeder = replace(feeder, buses=tuple(Bus(bus, 10.0 * at, 7.0 * (at % 3)) for at, bus in enumerate(ends)))
+    feederlens.write_feeder(tmp_path / "feeder.toml", feeder)
+    feederlens.write_readings(tmp_path / "readings.csv", feeder, street_truth)
+    (tmp_path / "run").mkdir()
+    model = feederlens.estimate(feeder, street_truth, relearn=True, as_read=True).model
+    feederlens.write_feeder(tmp_path / "run" / "model.toml", model)
+    band = ("--min-voltage", "207", "--max-voltage", "239")
+    done = run(tmp_path, "report", "feeder.toml", "readings.csv", "--model", "run", *band, "--out", "r.html")
+    assert done.returncode == 0, done.stderr
+
+    page.goto((tmp_path / "r.html").as_uri())
+    opening = page.locator("body > section").first
+    for text in (f"The highest was {true_v.max():.1f} V", f"The lowest was {true_v.min():.1f} V"):
+        expect(opening).to_contain_text(text)
+        assert text in done.stdout
+    expect(opening).to_contain_text("The voltage left 207 to 239 V at 7 houses")
+    expect(page.locator("#headline")).to_contain_text("above 239 V")
+
+    page.check("#moments input[value='2']")
+    page.check("#phase input[value=c]")
+    for shape in ("map", "tree"):
+        page.check(f"#shape input[value={shape}]")
+        assert watched.drawn_voltages() == pytest.approx(
+            {"shop": true_v[-1, 4], MARKUP: true_v[-1, 8]}, abs=0.06
+        )
+    expect(page.locator("#history .dot")).to_have_count(3)
+    for part in ("#name", "#agent-list", "#envelope-list", "#impedance-list"):
+        expect(page.locator(part)).to_contain_text(MARKUP)
+    assert page.locator("img").count() == 0
+    assert watched.fits_a_phone()
+    assert watched.requests == [page.url]
+
+
+def test_one_tick_with_no_head_and_a_silent_meter_claims_no_more_than_it_knows(
+    watched, tmp_path, street_truth
+):
+    tick, page = street_truth[:1], watched.page
+    values = tick.meters.stack()
+    values[0, 8] = np.nan
+    tick = replace(tick, meters=Channels.unstack(values), head=Channels.unstack(np.full((1, 3, 3), np.nan)))
+    said = findings(tmp_path, marked_up_street(), tick)
+    assert "could not be checked" in said["Model"]
+    assert "Nothing was checked" in said["Faults"]
+    page.goto((tmp_path / "r.html").as_uri())
+    expect(page.locator("#findings")).to_contain_text(
+        'Nothing was read at "head", "<img src=x onerror=alert(1)>'
+    )
+    expect(page.locator("#headline")).to_contain_text("No voltage is known at 1 house")
+    expect(page.locator("#map .unknown")).to_have_count(1)
+    assert page.locator("img").count() == 0
+
+
+def test_spikes_are_left_out_but_a_lasting_reading_is_never_hidden(tmp_path, chain_truth):
+    truth = chain_truth[:60]
+    volts, head_v = truth.meters.voltage_v.copy(), truth.head.voltage_v.copy()
+    volts[[0, 20, 21], 1], head_v[40] = 280, 290
+    spiked = replace(with_meters(truth, voltage_v=volts), head=replace(truth.head, voltage_v=head_v))
+    said = findings(tmp_path, chain(), spiked)
+    assert f"The highest was {truth.meters.voltage_v.max():.1f} V" in said["Voltage"]
+    assert "leave out 3 spikes" in said["Readings"]
+
+    volts[20:30, 1] = 280
+    said = findings(tmp_path, chain(), with_meters(truth, voltage_v=volts))
+    assert (
+        "at 1 house, in 10 of 60 ticks. The highest was 280.0 V by that meter's word alone" in said["Voltage"]
+    )
+    assert max(data(tmp_path)["trend"]["highest_v"]) == 280
+
+
+def test_a_wrong_model_is_called_so_and_so_is_all_that_rests_on_it(tmp_path, chain_truth):
+    said = findings(tmp_path, chain(own=0.02 + 0.014j), chain_truth[:60])
+    assert said["Model"].startswith("Do not rely on the model")
+    assert "in doubt" in said["Solar"]
+    assert f"The lowest was {chain_truth.meters.voltage_v[:60].min():.1f} V" in said["Voltage"]
+
+
+def test_a_reversed_meter_is_named_and_corrected_in_the_pictures(tmp_path, street_truth):
+    sign, meters = np.where(np.arange(9) == 8, -1, 1), street_truth.meters
+    watts, var = sign * meters.active_power_w, sign * meters.reactive_power_var
+    said = findings(
+        tmp_path, street(), with_meters(street_truth, active_power_w=watts, reactive_power_var=var)
+    )
+    assert said["Faults"].startswith('Found 1 fault. "6", reversed')
+    last = data(tmp_path)["moments"][-1]["state"]["connections"][8]
+    assert last["model_voltage_v"] == pytest.approx(meters.voltage_v[-1, 8], abs=0.01)
+
+
+def test_what_cannot_be_reported_is_refused_with_its_cause(tmp_path, street_truth):
+    for feeder, options, cause in (
+        (without_impedances(street()), {}, "Learn them first"),
+        (street(), {"model": chain()}, "it has other meters"),
+        (street(), {"standard": "en5016"}, 'Did you mean "en50160"'),
+        (street(), {"standard": (250, 210)}, "band"),
+    ):
+        with pytest.raises(feederlens.InputError, match=cause):
+            report(tmp_path / "r.html", feeder, street_truth, **options)
+    assert not list(tmp_path.iterdir())
