@@ -33,14 +33,36 @@ FILES = {
     "--out", type=options.FILE, metavar="DIR", help=f"The folder for its files.  [default: a new {FOLDER}]"
 )
 def command(feeder_path: Path | None, seed: int, out: Path | None) -> None:
-    """Run the whole system on a simulated feeder, built in or yours."""
+    """Run the whole system on a simulated feeder, built in or yours, with its dashboard."""
     names = itertools.chain([FOLDER], (f"{FOLDER}-{number}" for number in itertools.count(2)))
     folder = out or next(Path(name) for name in names if not Path(name).exists())
     check_folder(folder)
     options.keep_inputs((folder / name for name in FILES), [feeder_path])
     feeder = feederlens.read_feeder(feeder_path) if feeder_path else feederlens.cigre_feeder()
-    feederlens.demo(feeder, folder, seed=seed, tell=click.echo)
+    live = False
 
+    def stay(url: str) -> None:
+        nonlocal live
+        _list_files(folder)
+        click.echo(f"\nThe feeder stays live at {url} on simulated readings. Press Ctrl-C to end it.")
+        live = True
+
+    try:
+        feederlens.demo(feeder, folder, seed=seed, tell=click.echo, stay=stay if _watched() else None)
+    except KeyboardInterrupt:
+        if not live:
+            raise
+        click.echo()
+    else:
+        _list_files(folder)
+
+
+def _watched() -> bool:
+    """Whether someone is there to press Ctrl-C."""
+    return all(stream is not None and stream.isatty() for stream in (sys.stdin, sys.stdout))
+
+
+def _list_files(folder: Path) -> None:
     click.echo(f"\nThe files are in {folder.absolute()}\n")
     for name, content in FILES.items():
         click.echo(f"    {name:<15}{content}")
@@ -49,5 +71,6 @@ def command(feeder_path: Path | None, seed: int, out: Path | None) -> None:
         f"\nTry next\n\n    cd {shlex.quote(str(folder))}\n"
         f"    {program} whatif model.toml solar.csv\n"
         f"    {program} estimate feeder.toml readings.csv --relearn --out mine.toml\n"
-        f"    {program} intervals feeder.toml sparse.csv --out bounds.csv"
+        f"    {program} intervals feeder.toml sparse.csv --out bounds.csv\n"
+        f"    {program} report model.toml readings.csv --out report.html"
     )

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from feederlens.agents.head_service import keep_envelopes
+from feederlens.agents.live_envelopes import EnvelopeOptions
+from feederlens.agents.page import Page
 from feederlens.agents.roles import Roles
-from feederlens.agents.runner import run_to_end
+from feederlens.agents.runner import alongside, run_to_end
 from feederlens.agents.sources import Pace
+from feederlens.dashboard.access import read_access
+from feederlens.dashboard.server import serving
 from feederlens.errors import FeederlensError, counted, quoted
 from feederlens.estimation.methods import tree_to_learn
 from feederlens.formats.feeder_writer import write_feeder
@@ -31,14 +38,27 @@ SILENT_TICKS = 120
 ONE_IN = 6  # of the meters go on reporting
 SOLAR_W = 5000.0
 NOON = 720  # the tick of the last day at which the what-if is asked
+LIVE_TICKS = 1440  # that follow the story, and repeat for as long as the demo stays
+LIVE_SPEED = 20.0  # a minute in three seconds, which leaves time to work out each one's envelopes
+LIVE_ESTIMATE_TICKS = 60
 
 
-def demo(feeder: Feeder, folder: PathLike, *, seed: int = 0, tell: Callable[[str], None] = print) -> None:
-    """Simulate a feeder, let its agents learn it from the bare topology, and leave the files in `folder`."""
+def demo(
+    feeder: Feeder,
+    folder: PathLike,
+    *,
+    seed: int = 0,
+    tell: Callable[[str], None] = print,
+    stay: Callable[[str], None] | None = None,
+) -> None:
+    """Simulate a feeder, let its agents learn it from the bare topology, and leave the files in `folder`.
+
+    With `stay` it then calls that with the dashboard's address, and keeps the feeder live until interrupted.
+    """
     roles = Roles(tree_to_learn(feeder, relearn=True))
     whole_days = int(np.clip(METER_TICKS // len(feeder.meters), *LEARNING_TICKS)) // 1440
     learning = 1440 * max(whole_days - 1, 0) + NOON
-    days = (learning + SILENT_TICKS) / 1440
+    days = (learning + SILENT_TICKS + LIVE_TICKS) / 1440
     simulated = simulate(feeder, days=days, seed=seed)
     # The what-if is asked at the last minute before noon with the fewest meters silent.
     gaps = np.isnan(simulated.readings.meters.voltage_v[learning - 30 : learning]).sum(axis=1)
@@ -49,11 +69,12 @@ def demo(feeder: Feeder, folder: PathLike, *, seed: int = 0, tell: Callable[[str
     story = _Story(feeder, simulated.truth, tell)
 
     async def run() -> None:
-        async with running_fleet(roles, None) as fleet:
+        async with running_fleet(roles, None) as fleet, _dashboard(fleet) as url:
             tell(
                 f"{quoted(feeder.name)}: {counted(len(fleet.meters), 'meter agent')} and the head are on "
                 f"{fleet.address}.\nThey know the topology and no impedance. The simulated meters read each "
-                "minute,\nwith gain errors, steps, gaps and spikes."
+                "minute,\nwith gain errors, steps, gaps and spikes.\n\n"
+                f"The dashboard is at {url}{'' if stay else ' while this runs'}"
             )
             await story.learn(fleet, simulated.readings[:learning])
             await story.what_if(fleet, learning - 1)
@@ -70,8 +91,28 @@ def demo(feeder: Feeder, folder: PathLike, *, seed: int = 0, tell: Callable[[str
             )
             write_readings(out / "sparse.csv", feeder, sparse)
             write_results(out / "intervals.csv", feeder, intervals)
+            if stay:
+                fleet.head.set_envelopes(EnvelopeOptions(*fleet.head.band_v))
+                stay(url)
+                async with alongside(keep_envelopes(fleet.runners[0], fleet.head)):
+                    await _live_on(fleet, simulated.readings[later.stop :])
 
     run_to_end(run())
+
+
+def _dashboard(fleet: Fleet) -> AbstractAsyncContextManager[str]:
+    page = Page(fleet.head, connected=lambda: all(runner.link.connected for runner in fleet.runners))
+    return serving(read_access(), page, or_any_port=True)
+
+
+async def _live_on(fleet: Fleet, readings: Readings) -> None:
+    """The head learns from the first round alone: a repeat would narrow its error bars for nothing."""
+    pace, period = Pace(LIVE_SPEED), len(readings) * (readings.time[1] - readings.time[0])
+    for start in range(0, len(readings), LIVE_ESTIMATE_TICKS):
+        await fleet.play(readings[start : start + LIVE_ESTIMATE_TICKS], pace)
+        await fleet.learn()
+    for rounds in itertools.count(1):
+        await fleet.play(replace(readings, time=readings.time + rounds * period), pace)
 
 
 @dataclass(frozen=True)
