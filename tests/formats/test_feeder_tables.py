@@ -78,15 +78,20 @@ def test_tables_read_the_same_however_they_were_saved(tmp_path, change, encoding
     assert imported(tmp_path, change(LINES), change(METERS), encoding)[0] == imported(tmp_path)[0]
 
 
-def test_workbooks_read_the_same(tmp_path):
-    for name, text in (("lines", LINES), ("meters", METERS)):
-        with xlsxwriter.Workbook(tmp_path / f"{name}.xlsx") as book:
+def test_a_bus_is_the_same_with_a_separate_accent_or_a_pasted_space(tmp_path):
+    lines, meters = LINES.replace("drop,pôle 1", "drop,pôle\u00a01"), METERS.replace("ô", "o\u0302")
+    assert imported(tmp_path, lines, meters)[0] == imported(tmp_path)[0]
+
+
+def test_two_sheets_of_a_workbook_read_the_same(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "lines.xlsx") as book:
+        for text in (METERS, LINES):
             sheet = book.add_worksheet()
             for at, row in enumerate(text.splitlines(), 2):
                 cells = row.split(",")
                 sheet.write_row(at, 0, [float(c) if c[:1].isdigit() and c[:2] != "00" else c for c in cells])
     with noted():
-        assert import_feeder(tmp_path / "lines.xlsx", tmp_path / "meters.xlsx") == imported(tmp_path)[0]
+        assert import_feeder(tmp_path / "lines.xlsx", tmp_path / "lines.xlsx") == imported(tmp_path)[0]
 
 
 def test_sequence_values_and_a_loop_give_the_voltages_of_opendss(tmp_path):
@@ -122,6 +127,7 @@ def test_a_neutral_that_is_not_given_is_assumed_and_an_unread_column_is_named(tm
         (",no", ",maybe", "lines.csv:5: closed must be yes or no"),
         ("0012,007", "0012,07", 'meters.csv:2: bus "07" is on no line. Did you mean "007"?'),
         ("007,b,16", "007,c,16", 'meters.csv:2: no line at bus "007" has phase c'),
+        (METERS.partition("\n")[2], "", "meters.csv:1: there are no rows"),
         ("shop,", "head,", "meters.csv:3: the head's meter has this id too"),
         ("id,bus,", "id,buss,", 'no column bus. Did you mean "buss"?'),
         ("tie,end,sub,abc,80,0.2,0.08,0.2,0.08,,no", "tie,end,sub,abc,80,,,,,,yes", "Name it with --head"),

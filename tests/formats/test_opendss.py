@@ -285,6 +285,8 @@ def test_a_load_follows_the_shape_of_the_scripts_mode(tmp_path, more, shape):
     ("more", "note"),
     [
         ("new pvsystem.roof phases=1 bus1=pole.1 kv=.23 pmpp=4", '"pvsystem.roof"'),
+        ("new line.mv sourcebus town", 'no customers: "line.mv"'),
+        ("new tshape.t npts=1\nnew pvsystem.p bus1=pole tdaily=t", 'a power: "pvsystem.p.tdaily"'),
         ("new storage.s bus1=pole", 'voltages will differ: "storage.s"'),
         ("new transformer.u buses=[pole far] kvs=[.4 .4]", 'voltages will differ: "transformer.u"'),
         ("new load.d bus1=pole conn=delta", 'to the neutral: "d"'),

@@ -44,7 +44,7 @@ def spread_lines(model: Feeder, original: Feeder, notes: list[str]) -> Feeder:
         notes.append(f"For want of lengths, these were shared equally instead: {named(unmeasured)}.")
     covered = set(user_ids(model.lines))
     if left := [each for each in by_id if each not in covered]:
-        notes.append(f"The model does not have {counted(len(left), 'line')}, to no meter: {named(left)}.")
+        notes.append(f"The model lacks {counted(len(left), 'line')} with no meter beyond: {named(left)}.")
     known = {bus.id for bus in model.buses}
     places = (replace(bus, phases=None) for bus in original.buses if bus.id not in known)
     return replace(model, lines=tuple(lines), buses=(*model.buses, *places))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,8 +16,8 @@ from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import PHASES
 
 _ALL_THREE = re.compile(r"(3|three)[ -]?(p|ph|phase|phases)|all")
-_YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1", "on", "closed"), True)
-_YES_OR_NO |= dict.fromkeys(("no", "n", "false", "0", "off", "open"), False)
+_YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1", "on", "closed", "in service"), True)
+_YES_OR_NO |= dict.fromkeys(("no", "n", "false", "0", "off", "open", "out of service"), False)
 
 
 def _spelt(column: str) -> str:
@@ -36,7 +37,7 @@ class Sheet:
     ) -> None:
         known = {alias: name for name, aliases in texts.items() for alias in (name, *aliases)}
         known |= {name: name for name in numbers}
-        self.table = read_table(path, list(known))
+        self.table = read_table(path, [alias for name in required for alias in (name, *texts[name])])
         rank = {alias: at for at, alias in enumerate(known)}
         self.columns: dict[str, str] = {}  # the file's, by our names
         for column in sorted(
@@ -47,6 +48,9 @@ class Sheet:
         if absent := [name for name in required if name not in self.columns]:
             problems = [f"{path}: there is no column {name}.{did_you_mean(name, others)}" for name in absent]
             raise InputError.listing(path, problems)
+        if not self.table.rows:
+            self.table.problems.add([self.table.header_row], "there are no rows of data below the header.")
+            self.table.check()
         if others:
             hints = [f"{quoted(each)}:{hint}" for each in others if (hint := did_you_mean(each, numbers))]
             self.table.problems.notes.append(
@@ -74,6 +78,12 @@ class Sheet:
 def _text(cell: str) -> str:
     """Without the apostrophe by which an export kept it from being a formula."""
     return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell
+
+
+def bus_spellings(buses: Iterable[str]) -> dict[str, str]:
+    """For each bus, the first that looks the same: typed accents and pasted spaces can differ unseen."""
+    first: dict[str, str] = {}
+    return {bus: first.setdefault(" ".join(unicodedata.normalize("NFC", bus).split()), bus) for bus in buses}
 
 
 def yes_or_no(fields: Fields, key: str) -> bool:

@@ -9,10 +9,10 @@ from typing import TypeAlias, TypeVar
 
 from feederlens.errors import InputError, did_you_mean, named, quoted
 from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.zones import Link, nearest_labels, zones
 
 LOW_VOLTAGE_V = 1000.0  # between phases: where low voltage ends
 
-Link: TypeAlias = tuple[str, str]  # two buses
 T = TypeVar("T")
 
 
@@ -52,7 +52,7 @@ def districts(
 ) -> list[District]:
     """The feeders, or the `wanted` one. `customers` are each a name and a bus."""
     ends = [bus for inlet in inlets for bus in inlet.buses] + [bus for _, bus in customers]
-    zone = _zones([*ends, *(bus for link in (*links, *open_links) for bus in link)], links)
+    zone = zones([*ends, *(bus for link in (*links, *open_links) for bus in link)], links)
     feeds = _feeds(inlets, zone)
     heads = _heads(feeds, zone, {zone[bus] for _, bus in customers})
     _account_for_idle(inlets, feeds, zone, findings, fatal=not heads)
@@ -62,7 +62,7 @@ def districts(
     findings.stop_at_problems()
 
     # What is cut off goes to the feeder from which the fewest open lines part it.
-    nearest = _spread({each: each for each in feeds}, [(zone[a], zone[b]) for a, b in open_links])
+    nearest = nearest_labels({each: each for each in feeds}, [(zone[a], zone[b]) for a, b in open_links])
     if len(heads) == 1:
         behind_idle = {zone[bus] for inlet in inlets for bus in inlet.buses}
         nearest = dict.fromkeys(set(zone.values()) - behind_idle, heads[0]) | nearest
@@ -90,6 +90,15 @@ def districts(
     return chosen
 
 
+def note_outsiders(
+    found: Sequence[District], elements: Iterable[tuple[str, Sequence[str]]], findings: Findings
+) -> None:
+    """Name those of some elements, each a name and its buses, that touch no feeder."""
+    inside = {bus for district in found for bus in district.buses}
+    outside = [name for name, buses in elements if inside.isdisjoint(buses)]
+    findings.note("Left out {} on a high side, or in a part with no customers", "element", outside)
+
+
 def only(feeders: Mapping[str, T], source: object) -> T:
     if len(feeders) > 1:
         raise InputError(
@@ -97,39 +106,6 @@ def only(feeders: Mapping[str, T], source: object) -> T:
             "import_feeder(..., head=), or take them all with import_feeders."
         )
     return next(iter(feeders.values()))
-
-
-def _spread(labels: dict[str, str], links: Iterable[Link]) -> dict[str, str]:
-    """Each place that the links join to a labelled one, with the nearest label."""
-    beside = _neighbours(links)
-    queue = list(labels)
-    for place in queue:
-        for other in beside.get(place, ()):
-            if other not in labels:
-                labels[other] = labels[place]
-                queue.append(other)
-    return labels
-
-
-def _neighbours(links: Iterable[Link]) -> dict[str, list[str]]:
-    beside: dict[str, list[str]] = {}
-    for one, other in links:
-        beside.setdefault(one, []).append(other)
-        beside.setdefault(other, []).append(one)
-    return beside
-
-
-def _zones(buses: Iterable[str], links: Iterable[Link]) -> dict[str, str]:
-    """For each bus, the first of those that closed lines join it to."""
-    beside = _neighbours(links)
-    zone: dict[str, str] = {}
-    for start in buses:
-        stack = [start]
-        while stack:
-            if (bus := stack.pop()) not in zone:
-                zone[bus] = start
-                stack += beside.get(bus, ())
-    return zone
 
 
 _Feeds: TypeAlias = dict[str, list[tuple[Inlet, int]]]  # by zone: what supplies it, and with which winding

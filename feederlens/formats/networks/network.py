@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
@@ -12,10 +11,11 @@ import numpy as np
 from feederlens.errors import warn
 from feederlens.formats.fields import Fields
 from feederlens.formats.networks import assembly
-from feederlens.formats.networks.districts import District, Inlet, districts
+from feederlens.formats.networks.customers import Customer, customer_meters, distinct_ids, number_of
+from feederlens.formats.networks.districts import District, Inlet, districts, note_outsiders
 from feederlens.formats.networks.findings import Findings
 from feederlens.grid.arrays import Complexes
-from feederlens.grid.feeder import PHASES, Feeder, Head, Line, Meter, Origin, phase_indices
+from feederlens.grid.feeder import PHASES, Feeder, Head, Line, Origin, phase_indices
 
 OWN_KEY = "feederlens"  # under which an export keeps what the tool has no place for
 EQUAL_NEUTRAL = 4  # zero- over positive-sequence impedance, where the neutral is like a phase: z + 3·z
@@ -28,18 +28,6 @@ class Branch:
     closed: bool
     shunt_s: float = 0.0
     guessed: bool = False  # its zero-sequence impedance
-
-
-@dataclass(frozen=True)
-class Customer:
-    name: str
-    label: str
-    bus: str
-    power_va: tuple[complex, ...]  # drawn in all, or on each of the three phases
-    phases: str | None = None  # where the file states them
-    generates: bool = False
-    delta: bool = False
-    constant_power: bool = True
 
 
 @dataclass
@@ -57,17 +45,6 @@ class Network:
     unmetered: list[tuple[str, str]] = field(default_factory=list)  # a name and a bus
     obstacles: list[tuple[str, str, str]] = field(default_factory=list)  # and why no feeder can have it
     doubts: tuple[str, ...] = ()
-
-
-def distinct_ids(labels: Sequence[str], numbers: Sequence[str], reserved: Sequence[str] = ()) -> list[str]:
-    """Each element's label, or its number where it has none. One that is shared gets the number too."""
-    counts = Counter([*labels, *reserved])
-    taken, ids = {label for label, count in counts.items() if count == 1}, []
-    for label, number in zip(labels, numbers, strict=True):
-        own = label and counts[label] == 1
-        ids.append(label if own else assembly.free_id(f"{label} {number}".strip(), taken, "'"))
-        taken.add(ids[-1])
-    return ids
 
 
 def label_of(fields: Fields) -> str:
@@ -102,7 +79,7 @@ def branch_line(fields: Fields, buses: Sequence[str], impedance_ohm: Complexes, 
 
 def network_feeders(network: Network, head: str | None) -> dict[str, Feeder]:
     findings = network.findings
-    if not any(len(inlet.buses) == 1 for inlet in network.inlets):
+    if not findings.problems and not any(len(inlet.buses) == 1 for inlet in network.inlets):
         findings.problems.append(f"{findings.source}: there is no source or external grid.")
     findings.stop_at_problems()
     links = {
@@ -111,7 +88,11 @@ def network_feeders(network: Network, head: str | None) -> dict[str, Feeder]:
     }
     customers = [(each.name, each.bus) for each in network.customers]
     feeders = {}
-    for district in districts(network.inlets, links[True], links[False], customers, head, findings):
+    found = districts(network.inlets, links[True], links[False], customers, head, findings)
+    if head is None:
+        ends = [(each.name, (each.line.from_bus, each.line.to_bus)) for each in network.branches]
+        note_outsiders(found, ends + [(name, (bus,)) for name, bus in network.unmetered], findings)
+    for district in found:
         with findings.about(None if district.alone else district.id):
             feeders[district.id] = _feeder(network, district)
     for note in findings.notes:
@@ -131,7 +112,7 @@ def _feeder(network: Network, district: District) -> Feeder:
         if not np.isclose(network.voltage_v[each.line.from_bus], network.voltage_v[each.line.to_bus]):
             findings.refuse(each.name, "its two buses have different rated voltages.")
 
-    line_ids = distinct_ids([each.line.id for each in near], [_number(each.name) for each in near])
+    line_ids = distinct_ids([each.line.id for each in near], [number_of(each.name) for each in near])
     id_of = dict(zip((each.name for each in near), line_ids, strict=True))
     lines = tuple(replace(each.line, id=id_of[each.name]) for each in branches)
     findings.note("Left out {}", "open line", [id_of[each.name] for each in near if not each.closed])
@@ -143,7 +124,7 @@ def _feeder(network: Network, district: District) -> Feeder:
     unmetered = [name for name, bus in network.unmetered if bus in buses]
     findings.note("Left out {} whose power no meter reads, so voltages will differ", "element", unmetered)
 
-    meters = _meters(customers, findings)
+    meters = customer_meters(customers, findings)
     ratings = [network.ratings_va.get(inlet.name) for inlet in district.inlets]
     head = Head(district.head, rating_va=sum(filter(None, ratings)) if all(ratings) else None)
     feeder = Feeder(
@@ -159,47 +140,3 @@ def _feeder(network: Network, district: District) -> Feeder:
     feeder = assembly.finished(feeder, names, network.coordinates, findings)
     findings.notes += assembly.capacitance_notes(feeder, [each.shunt_s for each in branches])
     return feeder
-
-
-def _number(name: str) -> str:
-    return name.replace(".", "-", 1)
-
-
-def _meters(customers: list[Customer], findings: Findings) -> tuple[Meter, ...]:
-    labels, numbers = [each.label for each in customers], [_number(each.name) for each in customers]
-    meters, silent, uneven = {}, [], []
-    for each, meter_id in zip(customers, distinct_ids(labels, numbers, [assembly.HEAD_METER]), strict=True):
-        phases = each.phases or PHASES
-        if len(each.power_va) > 1 and not each.phases:
-            drawing = [at for at, power_va in enumerate(each.power_va) if power_va]
-            drawing += [(at + 1) % 3 for at in drawing if each.delta]  # from a to b, b to c and c to a
-            phases = "".join(PHASES[at] for at in sorted(set(drawing))) or PHASES
-            silent += [] if drawing else [meter_id]
-        if len(each.power_va) > 1 and len({each.power_va[at] for at in phase_indices(phases)}) > 1:
-            uneven.append(meter_id)
-        watts, var = (round(part, 6) + 0.0 for part in (sum(each.power_va).real, sum(each.power_va).imag))
-        shape = assembly.STEADY.id if each.generates else None
-        meters[each] = Meter(meter_id, each.bus, phases, load_w=watts, load_var=var, shape=shape)
-
-    for text, noun, ids in (
-        ("Put {} with no power on all three phases: only power shows a phase", "load", silent),
-        ("For the simulator, shared the power of {} equally among its phases", "uneven load", uneven),
-        (
-            "Took {} between phases as drawing from each to the neutral",
-            "load",
-            [m.id for c, m in meters.items() if c.delta],
-        ),
-        (
-            "Took {} of another model as constant power",
-            "load",
-            [m.id for c, m in meters.items() if not c.constant_power],
-        ),
-        (assembly.GENERATION_NOTE, "generator", [m.id for c, m in meters.items() if c.generates]),
-        (
-            "Added a number to the name of {}, as it is taken",
-            "meter",
-            [m.id for c, m in meters.items() if c.label not in ("", m.id)],
-        ),
-    ):
-        findings.note(text, noun, ids)
-    return tuple(meters.values())

@@ -57,7 +57,7 @@ def _split(value: Any) -> Any:
 
 
 def _filled(row: dict[str, Any]) -> dict[str, Any]:
-    plain = {column: _plain(cell) for column, cell in row.items()}
+    plain = {str(column): _plain(cell) for column, cell in row.items()}
     return {column: cell for column, cell in plain.items() if cell is not None and cell != ""}
 
 

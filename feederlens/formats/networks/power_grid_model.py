@@ -14,16 +14,15 @@ import numpy as np
 from feederlens.errors import quoted
 from feederlens.formats.fields import Fields, is_number, shown
 from feederlens.formats.networks.assembly import from_sequences
+from feederlens.formats.networks.customers import Customer, distinct_ids
 from feederlens.formats.networks.districts import Inlet
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.networks.network import (
     EQUAL_NEUTRAL,
     OWN_KEY,
     Branch,
-    Customer,
     Network,
     branch_line,
-    distinct_ids,
     label_of,
     stated_phases,
 )

@@ -9,7 +9,7 @@ from feederlens.errors import InputError, did_you_mean, named, quoted, warn
 from feederlens.formats.fields import Fields
 from feederlens.formats.networks import line_rows
 from feederlens.formats.networks.assembly import finished
-from feederlens.formats.networks.columns import Sheet, read_phases, yes_or_no
+from feederlens.formats.networks.columns import Sheet, bus_spellings, read_phases, yes_or_no
 from feederlens.formats.networks.districts import LOW_VOLTAGE_V
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.text import PathLike
@@ -46,6 +46,10 @@ def read_tables(
     closed = [yes_or_no(row, "closed") for row in line_sheet.rows]
     numbered = "2" in meter_sheet.phase_cells()
     meters = tuple(_meter(row, read_phases(row, cells, numbered=numbered)) for row in meter_sheet.rows)
+    ends = (bus for line in lines for bus in (line.from_bus, line.to_bus))
+    same = bus_spellings([*ends, *(meter.bus for meter in meters), head or ""])
+    lines = tuple(replace(each, from_bus=same[each.from_bus], to_bus=same[each.to_bus]) for each in lines)
+    meters = tuple(replace(meter, bus=same[meter.bus]) for meter in meters)
     feeder = Feeder(Path(lines_path).stem, nominal_v, Head(""), lines, meters)
     for kind, at, text in validation.problems(feeder):
         (line_sheet if kind == "line" else meter_sheet).rows[at].complain(text)
@@ -65,7 +69,7 @@ def read_tables(
         [line.id for line, guessed in read if guessed],
     )
     kept = tuple(each for each, on in zip(lines, closed, strict=True) if on)
-    feeder = replace(feeder, head=Head(_head(lines, kept, head, findings)), lines=kept)
+    feeder = replace(feeder, head=Head(_head(lines, kept, head and same[head], findings)), lines=kept)
     names = {"line": [f"line.{each.id}" for each in kept], "meter": [f"meter.{each.id}" for each in meters]}
     feeder = finished(feeder, names, {}, findings)
     for note in findings.notes:

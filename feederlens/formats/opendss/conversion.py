@@ -7,7 +7,7 @@ from pathlib import Path
 
 from feederlens.errors import warn
 from feederlens.formats.networks.assembly import HEAD_METER, capacitance_notes, finished
-from feederlens.formats.networks.districts import District, districts
+from feederlens.formats.networks.districts import District, districts, note_outsiders
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.opendss.engine import Element, Engine, ScriptError, circuit_elements, new_engine, run
 from feederlens.formats.opendss.head import INLETS, find_supply, inlet_of
@@ -16,7 +16,7 @@ from feederlens.formats.opendss.loads import CUSTOMERS, read_customers
 from feederlens.formats.opendss.neutrals import without_neutrals
 from feederlens.formats.opendss.phasing import trace_phases
 from feederlens.formats.opendss.script import SOURCE, Script
-from feederlens.formats.opendss.vocabulary import CONTROLS, PLACED, Vocabulary
+from feederlens.formats.opendss.vocabulary import CONTROLS, PLACED, UNUSED_BEHAVIOUR, Vocabulary
 from feederlens.formats.text import read_text
 from feederlens.grid.feeder import Feeder, Head
 
@@ -37,6 +37,9 @@ def convert(
     everything, disabled = circuit_elements(engine)
     everything = _without_opened_customers(everything, findings)
     found = _districts(engine, everything, disabled, head, findings)
+    if head is None:
+        others = [each for each in everything if each.kind not in ("vsource", *CUSTOMERS)]
+        note_outsiders(found, [(each.name, each.buses) for each in others], findings)
     findings.note("Left out {} that the script disables", "element", [each.name for each in disabled])
     controls = [name for name in findings.places if name.partition(".")[0] in CONTROLS]
     findings.note("Left out {}, so nothing switches or regulates", "control", controls)
@@ -105,6 +108,11 @@ def _feeder(
     _account_for_the_rest(elements, findings)
     wires = read_lines(engine, wired, phasing, script.stated, findings)
     meters, shapes, returns = read_customers(engine, customers, phasing, script.options, findings)
+
+    unused = [f"{each.name}.{key}" for each in customers for key in UNUSED_BEHAVIOUR]
+    findings.note(
+        "Left out {} that would change a power", "setting", [k for k in unused if k in script.stated]
+    )
 
     kept = [each for each in wires if each.line]
     lines = tuple(each.line for each in kept if each.line)

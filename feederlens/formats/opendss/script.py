@@ -184,7 +184,8 @@ class Script:
                 run(self._engine, join(start))
             raise
         run(self._engine, row)
-        self.stated.update(f"{name}.{word.name}" for word in allowed)
+        given = known.in_full(words, self._vocabulary.properties[kind], kind, strict=False)
+        self.stated.update(f"{name}.{word.name}" for word in given)
 
     def _set(self, words: list[Word]) -> None:
         for word in words:

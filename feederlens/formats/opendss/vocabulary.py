@@ -19,9 +19,10 @@ BUILT = _names(
     "vsource transformer xfmrcode line linecode linegeometry linespacing wiredata cndata tsdata "
     "reactor load loadshape pvsystem generator xycurve"
 )
-UNUSED_PROPERTIES = _names(
-    "spectrum growth cvrcurve memorymapping rcurve lcurve tyearly tdaily tduty "
-    "usermodel userdata shaftmodel shaftdata debugtrace dynamiceq dynout"
+UNUSED_BEHAVIOUR = ("tyearly", "tdaily", "tduty", "usermodel")  # these get a warning
+UNUSED_PROPERTIES = frozenset(UNUSED_BEHAVIOUR) | _names(
+    "spectrum growth cvrcurve memorymapping rcurve lcurve userdata shaftmodel shaftdata debugtrace "
+    "dynamiceq dynout"
 )
 
 # Classes of which the engine learns only the place, as they can load libraries and write traces.
