@@ -81,6 +81,9 @@ class Interpreter:
     def values(self, sample: Sample) -> Floats:
         """(3, 3): voltage, active and reactive power, by phase. NaN is no reading."""
         values = np.full((3, 3), np.nan)
+        if not sample:
+            self._notices.fault("empty", "The meter answers, but gives no voltage, current or power.")
+            return values
         self._awake = self._awake or any(abs(one) > 0 for each in sample.values.values() for one in each)
         if not self._awake:
             self._notices.fault(

@@ -50,6 +50,11 @@ def test_what_a_meter_lacks_is_named_and_the_rest_is_read(missing, channel, said
     assert said in caplog.text
 
 
+def test_a_telegram_with_only_counters_is_named(caplog):
+    same(minute_of(telegram("1-0:1.8.0(000123.456*kWh)")), [NONE] * 3)
+    assert caplog.messages == ["test: The meter answers, but gives no voltage, current or power."]
+
+
 def test_totals_in_watts_and_by_quadrant_serve_a_single_phase():
     quadrants = [f"1-0:{code}.7.0({var:09}*var)" for code, var in ((5, 0), (6, 0), (7, 120), (8, 0))]
     found = minute_of(telegram("1-0:1.7.0(000000000*W)", "1-0:2.7.0(000000950*W)", *quadrants), meter="6")
