@@ -11,6 +11,7 @@ import pytest
 
 import feederlens
 from feederlens.agents.store import Store
+from feederlens.cli import simulate
 from tests import reference
 from tests.brokers import real_broker
 from tests.feeders import busy_loads, chain, street
@@ -96,6 +97,24 @@ def test_simulate_leaves_out_a_meter_and_keeps_to_the_clock(run, folder, broker,
     found = stored(folder, head, np.arange(sent.time_ms[0], 1000 * time.time(), 1000, dtype=np.int64))
     same(found[np.isfinite(found[:, 0, 0])][-1, :2], sent.meters.stack()[-1, :2])
     assert np.isnan(found[:, 2]).all()
+
+
+def test_simulate_runs_only_the_agents_that_are_not_left_out(folder, monkeypatch):
+    driven = []
+    monkeypatch.setattr(feederlens, "drive_meters", lambda *_, meters, **__: driven.extend(meters))
+    given = [
+        str(folder / "street.toml"),
+        "--days",
+        "0.01",
+        "--broker",
+        "mqtt://127.0.0.1:1",
+        "--without",
+        "head",
+    ]
+    simulate.command.main([*given, "--without", "shop"], standalone_mode=False)
+    assert set(driven) == {meter.id for meter in street().meters} - {"shop"}
+    with pytest.raises(feederlens.InputError, match='Did you mean "shop"'):
+        simulate.command.main([*given, "--without", "shp"], standalone_mode=False)
 
 
 def test_the_bridge_records_and_replays_from_the_command_line(start, run, folder, street_truth):

@@ -39,7 +39,7 @@ def open_source(text: str, feeder: Feeder, meter: str) -> Source:
     """Check the text and any file that it names. No device is touched until its ticks are asked for."""
     kind, colon, path = text.partition(":")
     if kind.lower() == "csv" and path:
-        return TableSource(path, feeder, meter)
+        return TableSource(text, feeder, meter)
     spec = Spec(text)
     if not colon or (spec.kind not in LIVE_KINDS and spec.kind not in plugin_kinds()):
         added = "".join(f", {each}:" for each in plugin_kinds())

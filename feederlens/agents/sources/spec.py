@@ -1,4 +1,4 @@
-"""The text of a live source: `kind:path?option=value` or `kind://host:port/path?option=value`."""
+"""The text of a source: `kind:path?option=value` or `kind://host:port/path?option=value`."""
 
 from __future__ import annotations
 

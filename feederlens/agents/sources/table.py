@@ -16,30 +16,43 @@ import warnings
 import weakref
 from collections.abc import AsyncGenerator, Iterator
 from importlib.util import find_spec
-from typing import IO
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from feederlens.agents.messages import CHANNELS, MOST_TICKS, READINGS_LAYOUT, Rows
 from feederlens.agents.sources.recorded import meter_rows
+from feederlens.agents.sources.spec import Spec
 from feederlens.errors import FeederlensError, FeederlensWarning, InputError, counted, quoted, warn
 from feederlens.grid.feeder import Feeder
 
+OPTIONS = ("mapping", "timezone", "dates", "stamps", "power_unit", "encoding", "conflicts")
+LONGEST_STEP_S = 86_400
+
 log = logging.getLogger(__name__)
+
+
+class _Job(NamedTuple):
+    path: str
+    options: dict[str, Any]  # of `read_readings`
+    feeder: Feeder
+    meter: str
 
 
 class TableSource:
     can_wait = True
 
-    def __init__(self, path: str, feeder: Feeder, meter: str) -> None:
+    def __init__(self, text: str, feeder: Feeder, meter: str) -> None:
+        job = _Job(*_path_and_options(text), feeder, meter)
         if not find_spec("polars"):
             raise InputError("A csv: source needs polars, which a slim install lacks: pip install polars")
         self._file = tempfile.TemporaryFile()  # noqa: SIM115, as it lives as long as this object
         weakref.finalize(self, self._file.close)
         if "polars" in sys.modules:  # nothing is left to save
-            _extract(path, feeder, meter, self._file)
+            _extract(job, self._file)
         else:
-            _extract_elsewhere(path, feeder, meter, self._file)
+            _extract_elsewhere(job, self._file)
         self._file.seek(0)
         notes, error = pickle.load(self._file)
         if error:
@@ -63,19 +76,31 @@ class TableSource:
         _note_skipped(skipped)
 
 
+def _path_and_options(text: str) -> tuple[str, dict[str, Any]]:
+    if Path(path := text.partition(":")[2]).exists():  # even with a ? in its name
+        return path, {}
+    spec = Spec(text)
+    options: dict[str, Any] = {name: spec.text(name) for name in OPTIONS}
+    if "step" in spec.options:
+        options["step_s"] = spec.whole("step", 0, LONGEST_STEP_S, 0)
+    spec.finish()
+    return spec.target, options
+
+
 def _note_skipped(ticks: int) -> None:
     if ticks:
         log.info("Skipping %s read before, as the state folder shows.", counted(ticks, "tick"))
 
 
-def _extract(path: str, feeder: Feeder, meter: str, out: IO[bytes]) -> None:
+def _extract(job: _Job, out: IO[bytes]) -> None:
     """Write the reader's warnings and its error, then the meter's rows."""
     from feederlens.formats.tables import read_readings
 
+    path, options, feeder, meter = job
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FeederlensWarning)
         try:
-            rows = meter_rows(feeder, read_readings(path, feeder), meter)
+            rows = meter_rows(feeder, read_readings(path, feeder, **options), meter)
         except FeederlensError as error:
             pickle.dump(([], error), out)
             return
@@ -88,11 +113,11 @@ def _extract(path: str, feeder: Feeder, meter: str, out: IO[bytes]) -> None:
     out.write(rows.tobytes())
 
 
-def _extract_elsewhere(path: str, feeder: Feeder, meter: str, out: IO[bytes]) -> None:
+def _extract_elsewhere(job: _Job, out: IO[bytes]) -> None:
     code = f"from {__name__} import _serve; _serve()"
     done = subprocess.run(
         [sys.executable, "-P", "-c", code],
-        input=pickle.dumps((path, feeder, meter)),
+        input=pickle.dumps(job),
         stdout=out,
         stderr=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},  # so that it finds this very package
@@ -100,10 +125,9 @@ def _extract_elsewhere(path: str, feeder: Feeder, meter: str, out: IO[bytes]) ->
     if done.returncode:
         said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise FeederlensError(
-            f"{path} could not be read: {said or 'its reader was stopped, perhaps for want of memory'}."
+            f"{job.path} could not be read: {said or 'its reader was stopped, perhaps for want of memory'}."
         )
 
 
 def _serve() -> None:
-    path, feeder, meter = pickle.load(sys.stdin.buffer)
-    _extract(path, feeder, meter, sys.stdout.buffer)
+    _extract(pickle.load(sys.stdin.buffer), sys.stdout.buffer)

@@ -21,6 +21,7 @@ from feederlens.agents.roles import Roles
 from feederlens.agents.runner import Runner, until
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.sources.interpretation import own_phases
+from feederlens.agents.sources.notices import Notices
 from feederlens.broker.address import Address
 from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet
@@ -34,6 +35,7 @@ TELEGRAMS_A_TICK = 4  # at least; otherwise one a second, as DSMR 5 sends them
 LOCKSTEP_TELEGRAM_S = 10  # of the readings' time, as Swedish meters send them
 LINGER_S = 3.0  # at the end, for agents elsewhere to close the last tick and ask for what they missed
 LATE_S = 0.02  # a tick's first telegram is this late, to be safely inside it by the gateway's clock
+LATE_SHARE = 0.1  # of a tick: a later start shows in the means that gateways take
 
 log = logging.getLogger(__name__)
 
@@ -52,12 +54,19 @@ class Bench:
         self._phases = {meter: phase_indices(own_phases(self._feeder, meter)) for meter in shown}
         self.devices = {meter: MeterDevice(len(phases)) for meter, phases in self._phases.items()}
         self._agents = [MeterAgent(roles, meter, Settings()) for meter in simulated]
+        self._notices = Notices("The testbed")
         self.runners = [Runner(agent, address) for agent in self._agents if address]
 
     async def by_the_clock(self) -> None:
-        period_s = min(1, self._step_s / TELEGRAMS_A_TICK)
+        began_s, period_s = time.time(), min(1, self._step_s / TELEGRAMS_A_TICK)
         for tick, start_s in enumerate((self._readings.time_ms // 1000).tolist()):
             self._show(tick)
+            if start_s > began_s and (late_s := time.time() - start_s) > LATE_SHARE * self._step_s:
+                self._notices.fault(
+                    "late",
+                    f"A tick began {late_s:.1f} s late, so devices showed the last one's values too long. "
+                    "This machine needs a longer step, or --lockstep.",
+                )
             for due_s in np.arange(start_s, start_s + self._step_s, period_s):
                 if due_s + period_s > time.time():
                     await asyncio.sleep(due_s + LATE_S - time.time())
@@ -97,7 +106,8 @@ class Bench:
     async def finish(self) -> None:
         for device in self.devices.values():
             device.values = np.full_like(device.values, np.nan)
-        await until(lambda: not any(agent.busy for agent in self._agents))
+        log.info("The readings have ended.")
+        await _within(lambda: not any(agent.busy for agent in self._agents), "The agents are still busy")
         for runner in self.runners:
             runner.send(runner.agent.report())
         await asyncio.sleep(LINGER_S)

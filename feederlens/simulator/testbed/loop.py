@@ -11,6 +11,7 @@ import numpy as np
 
 from feederlens.agents.roles import Roles
 from feederlens.agents.sources import Pace
+from feederlens.agents.sources.notices import Notices
 from feederlens.broker.address import parse_url
 from feederlens.errors import InputError, counted
 from feederlens.estimation.methods import tree_to_learn
@@ -48,6 +49,7 @@ class Loop:
         self._fleet, self._terms = fleet, terms
         self._ticks, self._learn_at = 0, FIRST_MODEL_TICKS
         self._told: set[str] = set()
+        self._notices = Notices("Limits")
         self._envelopes = self._engine()
 
     async def answer(self, time_ms: int, values: Floats) -> Floats:
@@ -63,10 +65,10 @@ class Loop:
             read = live.readings(store, readings.time_ms)
             limits = self._envelopes.limits(read.meters.stack()[0], read.head.voltage_v[0])
             found |= {"export_limit_w": limits.export_limit_w, "import_limit_w": limits.import_limit_w}
-            self._tell(
-                "There are no limits: some voltage is beyond the band, whatever is done."
-                * bool(limits.broken)
-            )
+            if limits.broken:
+                self._notices.fault("broken", f"None is safe, even with all customers idle: {limits.broken}.")
+            if limits.fallback:
+                self._notices.fault("fallback", "They rest on no fresh voltage, and are cautious.")
         self._tell(*(f"Voltages: {each}." for each in set(voltages.status[0]) if each))
         self._tell(*(f"Intervals: {each}." for each in set(intervals.status[0]) if each))
         self._ticks += 1
@@ -90,7 +92,7 @@ class Loop:
 
     def _tell(self, *notes: str) -> None:
         """An answer has no room for reasons, so the log gives each once."""
-        for note in sorted(set(notes) - self._told - {""}):
+        for note in sorted(set(notes) - self._told):
             log.warning("%s", note)
         self._told.update(notes)
 

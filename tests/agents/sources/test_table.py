@@ -56,6 +56,17 @@ def test_ticks_read_before_a_restart_are_skipped(table, street_truth):
     assert np.concatenate(asyncio.run(times())).tolist() == street_truth.time_ms[500:].tolist()
 
 
+def test_a_table_takes_the_readers_options(table, street_truth):
+    table.write_text(table.read_text().replace("Z,", ","))
+
+    async def first():
+        return await anext(open_source(f"csv:{table}?timezone=Europe/Oslo", street(), "shop").ticks())
+
+    assert asyncio.run(first())["time_ms"][0] == street_truth.time_ms[0] - 3_600_000
+    with pytest.raises(feederlens.InputError, match="day-first"):
+        open_source(f"csv:{table}?dates=any", street(), "shop")
+
+
 def test_a_slim_install_is_told_what_to_add(table, monkeypatch):
     monkeypatch.setitem(sys.modules, "polars", None)
     with pytest.raises(feederlens.InputError, match="pip install polars"):

@@ -30,6 +30,12 @@ def test_power_on_a_terminal_that_the_feeder_lacks_is_named(caplog):
     assert "L2 carries power" in caplog.text
 
 
+def test_the_heads_meter_has_the_phases_that_are_in_use():
+    same(minute_of({"voltage_v": VOLTS}, meter="head")[0], VOLTS)
+    on_c = feeders.feeder([feeders.line("l", "sub", "h", "c")], [feeders.meter("1", "h", "c")])
+    same(minute_of({"voltage_v": 231.5}, meter="head", feeder=on_c)[0], [nan, nan, 231.5])
+
+
 def test_terminals_can_be_on_other_phases():
     same(minute_of({"voltage_v": VOLTS}, "phases=bca")[0], [232.5, 230.5, 231.5])
     same(minute_of({"voltage_v": VOLTS}, "phases=--b", "no. 2")[0], [nan, 232.5, nan])
