@@ -20,8 +20,10 @@ class Spec:
         self.kind = kind.lower()
         self.options: dict[str, str] = {}
         self._known: list[str] = []
-        if self.remote and "@" in self.target.split("/")[2]:  # not echoed, as it may hold a password
-            raise InputError("A source cannot hold a user or a password. Give credentials=FILE.")
+        if self.remote and "@" in self.target:  # not echoed, as it may hold a password
+            raise InputError(
+                "A source cannot hold a user or a password. Give credentials=FILE, and @ as %40."
+            )
         for pair in filter(None, query.split("&")):
             key, _, value = (unquote(part).strip() for part in pair.partition("="))
             if key in self.options or not value:

@@ -41,7 +41,7 @@ def test_a_bad_source_is_refused_with_the_way_to_mend_it(text, said):
 
 def test_a_password_in_a_source_is_refused_and_not_shown():
     with pytest.raises(InputError, match="credentials=FILE") as refusal:
-        open_source("mqtt://me:secret@127.0.0.1/topic?map=shelly", street(), "shop")
+        open_source("mqtt://me:secret/1@127.0.0.1/topic?map=shelly", street(), "shop")
     assert "secret" not in str(refusal.value)
 
 
