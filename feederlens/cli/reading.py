@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 import click
 
 import feederlens
-from feederlens.cli.options import FILE
+from feederlens.cli.options import FILE, keep_inputs
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _KEY = "feederlens.reading"
+_OUTPUTS = ("out", "paths", "states")  # the commands' options that name a file to write
 
 
 def _choice(*choices: str) -> click.Choice[str]:
@@ -56,4 +57,10 @@ def given() -> dict[str, Any]:
 
 
 def read(path: Path, feeder: feederlens.Feeder) -> feederlens.Readings:
+    """After making sure that no output would replace the mapping file, or a table in the folder."""
+    from feederlens.formats.tables.sources import SUFFIXES
+
+    outputs = [click.get_current_context().params.get(name) for name in _OUTPUTS]
+    tables = [each for each in path.rglob("*") if each.suffix.lower() in SUFFIXES] if path.is_dir() else []
+    keep_inputs([out for out in outputs if isinstance(out, Path)], [given().get("mapping"), *tables])
     return feederlens.read_readings(path, feeder, **given())

@@ -67,3 +67,10 @@ def test_the_command_reports_readings_under_its_options(tmp_path):
         "reactive power is assumed at 2 meters",
         "diagnose no: it needs 100 ticks",
     )
+
+
+def test_an_output_does_not_replace_a_table_in_the_folder_that_is_read(tmp_path):
+    feederlens.write_feeder(tmp_path / "f.toml", chain(1))
+    feederlens.write_readings(tmp_path / "r.csv", chain(1), readings([[230]]))
+    arguments = ["intervals", tmp_path / "f.toml", tmp_path, "--out", tmp_path / "r.csv"]
+    assert "would be lost" in str(CliRunner().invoke(program, list(map(str, arguments))).exception)

@@ -283,6 +283,16 @@ def test_an_empty_export_is_zero_only_where_zeros_are_never_written():
     assert np.isnan(read_readings(csv([header, *table]), FEEDER).meters.active_power_w[0, 0])
 
 
+def test_a_missing_import_beside_no_export_is_no_reading():
+    table = [
+        ["time", "meter", "W import", "W export"],
+        [iso(START), "007", 500, 0],
+        [iso(START + STEP), "007", "", 0],
+    ]
+    watts = read_readings(csv(table), FEEDER).meters.active_power_w
+    assert watts[~np.isnan(watts)].tolist() == [500]
+
+
 def test_energy_by_interval():
     table = rows(values=lambda v, p, q: (v, p / 4000, q / 4000))
     same(csv([[*HEADER[:4], "kWh", "kvarh"], *table]), "taken as energy by interval")

@@ -63,6 +63,8 @@ def powers(
                 "{meters} have no power: it takes a power factor, and apparent power or current and voltage."
             )
             return voltage, NONE, reactive
+        if coarse:
+            note("the currents of {meters} are whole amperes, so their power is coarse and may bias a model.")
         if exports.any() or negative == "export":
             note(f"the power of {{meters}} is {source} times power factor, and export where one is negative.")
         else:
@@ -111,9 +113,8 @@ def _negative_factor(factor: Series, flow: Series, form: Form, problems: Problem
     problems.add(
         factor.row[negative],
         f"power factor: {factor.value[negative][0]:g} is negative, which some meters use for export, some "
-        "for "
-        'leading and some for lagging. Give negative_power_factor = "export", "leading" or "lagging" in a '
-        "--mapping file.",
+        'for leading and some for lagging. Give negative_power_factor = "export", "leading" or "lagging" in '
+        "a --mapping file.",
         "negative factor",
     )
     return None
@@ -127,12 +128,13 @@ def _net(read: Mapping[Channel, Series], quantity: str, note: Callable[[str], No
         return net
     time_ms, at = np.unique(np.concatenate([imported.time_ms, exported.time_ms]), return_index=True)
     sides = []
-    for side, way in ((imported, IMPORT), (exported, EXPORT)):
+    for side, other, way in ((imported, exported, IMPORT), (exported, imported, EXPORT)):
         values = side.at(time_ms)
-        # A column that writes its zeros means by an empty cell that there was no reading.
-        if np.isnan(values).any() and not (side.value == 0).any():
+        # Where either column writes its zeros, an empty cell means that there was no reading.
+        blank = np.isnan(values) & ((other.at(time_ms) != 0) | (not len(side)))
+        if blank.any() and not (side.value == 0).any():
             note(f"where {{meters}} have no {way} of {quantity}, it was taken as 0.")
-            values = np.nan_to_num(values)
+            values[blank] = 0
         sides.append(values)
     both = Series(time_ms, sides[0], np.concatenate([imported.row, exported.row])[at])
     return both.with_values(np.round(sides[0] - np.abs(sides[1]), 9))
