@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from feederlens.cli import options
 from feederlens.cli.terminal import LOG_FORMATS, log_as_service
 from feederlens.errors import FeederlensError, InputError
 
+SWITCH_S = 0.0005  # at Python's 5 ms, each row that the head reads may wait that long for its estimate
 SOURCES = "such as p1:/dev/ttyUSB0, modbus://HOST?map=eastron or csv:FILE"
 
 _feeder = click.argument("feeder_path", metavar="FEEDER", type=options.FILE)
@@ -103,6 +105,7 @@ def meter(feeder_path: Path, meter: str, log_format: str, **settings: Any) -> No
 @click.option("--fallback-import", "fallback_import_w", default=0.0, metavar="W", help="With no model.")
 def head(feeder_path: Path, scenarios: Path | None, log_format: str, **settings: Any) -> None:
     """Run the agent at the feeder's head, until it is stopped."""
+    sys.setswitchinterval(SWITCH_S)
     with _service(log_format):
         feeder = feederlens.read_feeder(feeder_path)
         given = feederlens.read_scenarios(scenarios, feeder) if scenarios else ()
