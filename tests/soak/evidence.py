@@ -55,6 +55,7 @@ class Evidence:
     committed: list
     stored: list
     intervals: list  # as published
+    logs: dict  # by file name
 
     def _at(self, table, meter, phase, time_ms):
         return table[meter, phase][(time_ms - self.start_ms) // TICK_MS % len(table[meter, phase])]
@@ -88,6 +89,7 @@ class Evidence:
                 if None in row or not np.allclose(row[3:], self._at(self.shown, *row[:3]), rtol=0, atol=1e-6)
             ],
             "broken interval": [row for row in bounds if self._broken(*row)],
+            "traceback": [name for name, text in self.logs.items() if "Traceback" in text],
             "never read": set(self.shown) - reading,
             "never bounded": set(self.true_v) - bounded,
         }

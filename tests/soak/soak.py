@@ -76,14 +76,18 @@ class Soak:
             with suppress(TimeoutError):  # the evidence then says what is lost
                 await self._until(lambda: set(self._committed()) <= set(self._stored()))
             await self._stop()
-        return Evidence(START_MS, self._shown, self._true_v, self._committed(), self._stored(), intervals)
+        logs = {agent.log.name: agent.log.read_text() for agent in self._agents.values()}
+        readings = self._committed(), self._stored()
+        return Evidence(START_MS, self._shown, self._true_v, *readings, intervals, logs)
 
     async def _set_up(self, stack, meter, broker_port):
         self._ports[meter] = port = await stack.enter_async_context(P1Port())
         self._proxies.append(proxy := await stack.enter_async_context(Proxy(broker_port)))
         path = self.folder / "feeder.toml"
         role = (
-            ["head", path, "--listen", "off"] if meter == self.feeder.head.meter else ["meter", path, meter]
+            ["head", path, "--listen", "off", "--envelopes", "equal"]
+            if meter == self.feeder.head.meter
+            else ["meter", path, meter]
         )
         source = f"p1://{HOST}:{port.port}?tick=1&clock=meter&zone=UTC"
         options = ["--broker", f"mqtt://{HOST}:{proxy.port}", "--source", source, "--patience", PATIENCE_S]
@@ -154,7 +158,6 @@ class Soak:
             agent.process.terminate()
         for agent in self._agents.values():
             assert await asyncio.to_thread(agent.process.wait, WAIT_S) == 0, agent.said()
-            assert "Traceback" not in agent.log.read_text(), f"See {agent.log}"
             check_state(agent.folder)
 
     def _committed(self):
