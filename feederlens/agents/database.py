@@ -16,6 +16,10 @@ CHECKED_BYTES = 50_000_000  # a larger file takes a small board too long to chec
 LOG_BYTES = 4_000_000  # the write-ahead log shrinks to this after a long reader has made it grow
 
 
+class DamageError(FeederlensError):
+    """A state file is damaged, so its agent must not write to it any more."""
+
+
 def open_database(path: Path, schema: str, version: int, owner: str) -> sqlite3.Connection:
     """Open a file, or make it with `schema`. One that is damaged, newer or another's is left untouched."""
     _make_folder(path.parent)
@@ -37,7 +41,7 @@ def open_database(path: Path, schema: str, version: int, owner: str) -> sqlite3.
                 # A killed process may have left a commit that can be read and is not yet on the disk.
                 database.execute("PRAGMA wal_checkpoint(PASSIVE)")
         except (sqlite3.Error, UnicodeDecodeError) as error:
-            raise FeederlensError(explained(path, error)) from None
+            raise _failure(path, error) from None
         on_failure.pop_all()
     return database
 
@@ -92,13 +96,17 @@ def explained(path: Path, error: Exception) -> str:
     return f"{path} cannot be written ({error}). Free some space on its disk, or let this user write there."
 
 
+def _failure(path: Path, error: Exception) -> FeederlensError:
+    return (DamageError if is_damage(error) else FeederlensError)(explained(path, error))
+
+
 @contextmanager
 def explaining(path: Path) -> Iterator[None]:
     """Turn a failure of this file into one that gives the way on."""
     try:
         yield
     except sqlite3.Error as error:
-        raise FeederlensError(explained(path, error)) from None
+        raise _failure(path, error) from None
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from pathlib import Path
 from feederlens.agents import monitoring
 from feederlens.agents.agent import Settings
 from feederlens.agents.credentials_file import broker_address
-from feederlens.agents.database import explaining, held, is_damage
+from feederlens.agents.database import DamageError, explaining, held, is_damage
 from feederlens.agents.head import HeadAgent
 from feederlens.agents.head_learning import Learnt
 from feederlens.agents.head_models import PRIVATE_NOTE
@@ -171,7 +171,7 @@ async def _keep_learning(
             runner.send(agent.adopt(learnt, time.monotonic()))
             _record(agent.store.folder, learnt, before, file)
         except Exception as error:
-            if isinstance(error, sqlite3.Error) and is_damage(error):
+            if isinstance(error, DamageError) or (isinstance(error, sqlite3.Error) and is_damage(error)):
                 raise
             log.exception("An estimate failed. The last model stays, and another try is due in %g s.", wait_s)
             estimates.failures, estimates.failing = estimates.failures + 1, True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -10,12 +11,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from feederlens.agents.messages import BadMessageError
+from feederlens.errors import quoted
 
 STATES = ("ok", "silent", "offline", "unheard", "clock ahead", "clock behind")
 OK, SILENT, OFFLINE, UNHEARD, AHEAD, BEHIND = STATES
 STALE_STEPS = 3  # with nothing new for so many ticks, what is known is out of date
 APART_STEPS = 10  # from the present, beyond any delay on the way
 MOST_STATUS_BYTES = 16_384
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,10 @@ class Roll:
             json.dumps(status, allow_nan=False)  # it may be passed on
             if isinstance(status, dict) and isinstance(status.get("online"), bool):
                 self._online[meter], self._statuses[meter] = status["online"], status
+                if status["online"] and bool(status.get("private")) != self._private:
+                    log.warning(
+                        "Only one of the head and %s has --private. Give it to all or none.", quoted(meter)
+                    )
                 return
         raise BadMessageError("it is no status")
 

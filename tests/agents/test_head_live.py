@@ -276,6 +276,13 @@ def test_a_feeder_with_nothing_to_learn_is_still_diagnosed(street_truth, tmp_pat
     assert bench.head.schedule.due(bench.now)
 
 
+def test_a_meter_in_the_other_mode_is_named(tmp_path, caplog):
+    bench = Bench(chain(), tmp_path)
+    bench.receive(Packet("m1", "status", b'{"online": true}'))
+    bench.receive(Packet("m2", "status", b'{"online": true, "private": true}'))
+    assert caplog.messages == ['Only one of the head and "m2" has --private. Give it to all or none.']
+
+
 def test_a_private_head_stores_no_reading_gives_the_edge_model_and_says_what_it_lacks(chain_truth, tmp_path):
     network = Network(chain(), tmp_path, private=True)
     network.play(chain_truth[:590])

@@ -120,6 +120,21 @@ def test_a_head_whose_disk_fills_says_so_and_then_stores_all(start, run, folder,
     assert "would be lost" in run("store", "export", "copy", "--out", "copy/head.sqlite", status=2)[1]
 
 
+def test_a_head_that_meets_damage_stops_and_gives_the_way_on(start, run, folder):
+    with real_broker("mosquitto") as broker:
+        head = start(*HEAD, "--broker", broker.url, "--listen", "off")
+        logged(head, "Published a model")
+        with (folder / "top/head.sqlite").open("r+b") as file:
+            file.seek(3 * 4096)  # the index of connections, which the head does not write again
+            file.write(b"\xff" * 4096)
+        start(*METER, "--broker", broker.url, "--patience", 0.2)
+        assert head.wait(WAIT_S) == 1
+    last = head.stderr.readlines()[-1]
+    assert last.startswith("error: top/head.sqlite is damaged")
+    run(*re.search("`feederlens (.*?)`", last)[1].split())
+    assert "is sound" in run("store", "check", "NEW")[0]
+
+
 def test_neither_a_port_in_use_nor_a_failed_estimate_ends_the_head(no_broker, folder):
     script = """if True:
         from feederlens.agents import head_learning, head_service
