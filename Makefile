@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint setup bench clean
+.PHONY: demo test lint soak setup bench clean
 
 demo: setup
 	$(BIN)/feederlens demo
@@ -16,10 +16,14 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+soak: setup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak
+
 bench: setup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/accuracy.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/methods.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/honesty.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/partial.py
 
 setup: $(READY)
 

@@ -45,10 +45,13 @@ def main() -> None:
             held = (paths["min_r_ohm"] <= true) & (true <= paths["max_r_ohm"])
             faulted = any(each.severity == "fault" for each in estimate.findings)
             found[name].append((100 * np.abs(paths["r_ohm"] / true - 1)[metered], held[metered], faulted))
-    print("| Readings | Path resistance (%) | Intervals that hold (%) | Weeks with a fault |\n|---|---|---|---|")
+    print(
+        "| Readings | Path resistance (%) | Intervals that hold (%) | Weeks with a fault |\n|---|---|---|---|"
+    )
     for name, runs in found.items():
         error_pct, held, faulted = zip(*runs, strict=True)
-        print(f"| {name} | {np.median(error_pct):.2g} | {100 * np.mean(held):.0f} | {sum(faulted)} of {len(runs)} |")
+        cells = f"{np.median(error_pct):.2g} | {100 * np.mean(held):.0f} | {sum(faulted)} of {len(runs)}"
+        print(f"| {name} | {cells} |")
 
 
 if __name__ == "__main__":

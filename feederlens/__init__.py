@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from feederlens.agents.head_service import run_head_agent
     from feederlens.agents.meter_service import run_meter_agent
+    from feederlens.agents.provisioning.provision import provision
     from feederlens.broker.embedded import embedded_broker
     from feederlens.errors import FeederlensError, FeederlensWarning, InputError
     from feederlens.estimation.comparison import compare
@@ -19,18 +20,23 @@ if TYPE_CHECKING:
     from feederlens.estimation.diagnosis.verdict import diagnose
     from feederlens.estimation.methods import estimate
     from feederlens.estimation.model import Estimate
+    from feederlens.formats.exports import export_model
     from feederlens.formats.feeder_reader import read_feeder
     from feederlens.formats.feeder_writer import write_feeder
+    from feederlens.formats.importing import import_feeder, import_feeders
     from feederlens.formats.line_table import write_lines
     from feederlens.formats.opendss import import_opendss
     from feederlens.formats.scenario_file import read_scenarios
     from feederlens.formats.tables import (
         read_readings,
+        to_pandas,
+        to_polars,
         write_findings,
         write_paths,
         write_readings,
         write_results,
     )
+    from feederlens.formats.tables.checking import check
     from feederlens.grid.feeder import Feeder
     from feederlens.grid.readings import Channels, Readings
     from feederlens.grid.results import Results
@@ -45,6 +51,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "run_head_agent": "agents.head_service",
     "run_meter_agent": "agents.meter_service",
+    "provision": "agents.provisioning.provision",
     "embedded_broker": "broker.embedded",
     "FeederlensError": "errors",
     "FeederlensWarning": "errors",
@@ -52,18 +59,24 @@ _HOMES = {
     "compare": "estimation.comparison",
     "Finding": "estimation.diagnosis.findings",
     "diagnose": "estimation.diagnosis.verdict",
-    "write_lines": "formats.line_table",
-    "write_paths": "formats.tables",
-    "write_findings": "formats.tables",
     "estimate": "estimation.methods",
     "Estimate": "estimation.model",
+    "export_model": "formats.exports",
     "read_feeder": "formats.feeder_reader",
     "write_feeder": "formats.feeder_writer",
+    "import_feeder": "formats.importing",
+    "import_feeders": "formats.importing",
+    "write_lines": "formats.line_table",
     "import_opendss": "formats.opendss",
     "read_scenarios": "formats.scenario_file",
     "read_readings": "formats.tables",
+    "to_pandas": "formats.tables",
+    "to_polars": "formats.tables",
+    "write_findings": "formats.tables",
+    "write_paths": "formats.tables",
     "write_readings": "formats.tables",
     "write_results": "formats.tables",
+    "check": "formats.tables.checking",
     "Feeder": "grid.feeder",
     "Channels": "grid.readings",
     "Readings": "grid.readings",
@@ -92,6 +105,7 @@ __all__ = [
     "Results",
     "Simulation",
     "WhatIf",
+    "check",
     "cigre_feeder",
     "compare",
     "demo",
@@ -99,8 +113,12 @@ __all__ = [
     "drive_meters",
     "embedded_broker",
     "estimate",
+    "export_model",
+    "import_feeder",
+    "import_feeders",
     "import_opendss",
     "intervals",
+    "provision",
     "read_feeder",
     "read_readings",
     "read_scenarios",
@@ -108,6 +126,8 @@ __all__ = [
     "run_head_agent",
     "run_meter_agent",
     "simulate",
+    "to_pandas",
+    "to_polars",
     "whatif",
     "write_feeder",
     "write_findings",

@@ -12,7 +12,6 @@ import numpy as np
 
 from feederlens.agents.advice import Advice
 from feederlens.agents.advising import advise
-from feederlens.agents.messages import BadMessageError, Body
 from feederlens.agents.roles import Roles
 from feederlens.agents.store import Store
 from feederlens.errors import named
@@ -26,7 +25,6 @@ from feederlens.estimation.learning import learn
 from feederlens.estimation.model import Estimate, as_learnt
 from feederlens.estimation.noise import data_notes, usable_voltages
 from feederlens.estimation.sums import SpanSums
-from feederlens.formats.fields import LARGEST
 from feederlens.grid.feeder import Line, is_transposed
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree
@@ -137,20 +135,3 @@ class Schedule:
         duration = now - (now if self._started is None else self._started)
         self._started, self._ticks = None, ticks
         self._ended, self._rested = now, now + max(REST * duration, LEAST_REST_S)
-
-
-def read_sums(body: Body, sizes: list[int]) -> list[SpanSums]:
-    """A message's sums, one for each of the meter's connections. `sizes` are their spans' unknowns."""
-    lengths = [(size + 2) ** 2 for size in sizes]
-    values = body.floats("sums", sum(lengths))
-    if not (np.abs(values) <= LARGEST**2).all():
-        raise BadMessageError("its sums are out of range")
-    found = []
-    for size, part in zip(sizes, np.split(values, np.cumsum(lengths)[:-1]), strict=True):
-        gram = part.reshape(size + 2, size + 2)
-        scale = np.sqrt(np.maximum(gram.diagonal(), 1e-30))
-        scaled = gram / np.outer(scale, scale)
-        if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < -1e-9:
-            raise BadMessageError("its sums are not those of any readings")
-        found.append(SpanSums(gram))
-    return found

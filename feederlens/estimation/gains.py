@@ -15,10 +15,16 @@ from feederlens.grid.feeder import on_all_phases
 from feederlens.grid.tree import Tree
 
 
-def gain_errors(tree: Tree, impedance_ohm: Complexes) -> Complexes:
-    """(lines, causes, 3, 3): each line's error from one standard deviation of each independent cause."""
+def gain_errors(
+    tree: Tree, impedance_ohm: Complexes, sigma: complex | Complexes = POWER_GAIN_SIGMA
+) -> Complexes:
+    """(lines, causes, 3, 3): each line's error from one standard deviation of each independent cause.
+
+    `sigma` is that of each connection's gain. An imaginary one turns its current instead.
+    """
     fed = tree.feeds.sum(axis=1, keepdims=True)
-    gains = POWER_GAIN_SIGMA * np.hstack([tree.feeds / fed, np.sqrt(1 - 1 / fed)])
+    apart = tree.feeds * sigma / fed
+    gains = np.hstack([apart, np.sqrt(1 - 1 / fed) * apart.sum(axis=1, keepdims=True)])
     path = np.zeros((len(tree.lines) + 1, 3, 3), complex)  # the head's comes last
     off = np.zeros((len(path), gains.shape[1], 3, 3), np.complex64)
     errors = np.zeros_like(off[:-1])

@@ -12,6 +12,7 @@ from feederlens.errors import quoted
 from feederlens.estimation import held_out, noise
 from feederlens.estimation.diagnosis.remedies import AddLoad, Case, Restart
 from feederlens.estimation.diagnosis.verdict import Verdict, reach_verdict
+from feederlens.estimation.guessed_reactive import allowing_for_guesses
 from feederlens.estimation.model import Estimate
 from feederlens.estimation.next_meter import next_meter
 from feederlens.estimation.normal import SMALLEST_NOISE_V
@@ -41,6 +42,7 @@ def learn(
     tree = tree_to_learn(feeder, relearn=relearn)
     settled = verdict.fit if verdict.fit and verdict.fit.problem.tree.lines == tree.lines else None
     estimate, rehearse = method(feeder, tree, readings, settled)
+    estimate = allowing_for_guesses(estimate, tree, readings)
     if assess and (hidden := held_out.hidden_ticks(len(readings))).any():
         impedance_ohm, hidden = rehearse(hidden)
         score = held_out.score(tree, impedance_ohm, readings, hidden)

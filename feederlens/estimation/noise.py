@@ -21,6 +21,8 @@ MOST_SPIKES = 0.05  # of a meter's readings; more than that are a misfit
 MAD_TO_SIGMA = 1.4826
 MISFIT_CLASSES = 1.5  # residuals this many times what the class allows are not the meter's noise
 MISFIT_FLOOR_V = 0.2  # steps and clock jitter leave this much, whatever the class
+BLOCKS = 28  # in a week each is six hours, longer than most loads last
+PERSISTENT = 2.0  # independent ticks pass this about once in a thousand series
 UNBALANCED = "With no power read at the head either, that load is unknown, and can bias the model."
 
 
@@ -42,6 +44,18 @@ def steps_v(voltage_v: Floats) -> Floats:
 def smallest_spike_v(step_v: Floats) -> Floats:
     """With coarse steps most residuals can be nothing at all, which must not make one step a spike."""
     return np.maximum(SMALLEST_SPIKE_V, 2 * step_v)
+
+
+def persistence(scores: Floats, blocks: int = BLOCKS) -> float:
+    """How many times the variance of a sum over ticks is what it would be were they independent; at least 1.
+
+    `scores` is (ticks, series), each a residual times what multiplies it in the fit.
+    """
+    length = len(scores) // blocks
+    if length < 2 or not (alone := float((scores[: length * blocks] ** 2).sum())):
+        return 1.0
+    together = float((scores[: length * blocks].reshape(blocks, length, -1).sum(axis=1) ** 2).sum())
+    return together / alone if together > PERSISTENT * alone else 1.0
 
 
 def varies(values: Floats) -> Bools:

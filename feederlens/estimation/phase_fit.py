@@ -55,12 +55,13 @@ class PhaseFit:
         doubt = np.pad(doubt_v2[:, self.connections], ((0, 0), (0, 1)))
         error = model + self._offset_v - self._read_v
         sound = read = np.isfinite(error)
+        self._warm = step > 1
         if step:  # the first step's residuals hold the model's error, not the meters'
             sound = read & ~self._spikes(error, doubt)
             self._spike_share = 1 - (sound.sum(0) + 1) / (read.sum(0) + 1)
         if hidden is not None:
             sound = sound & ~hidden[:, None]
-        self._raw_error_v, self._doubt_v2 = error, doubt
+        self._raw_error_v, self._doubt_v2, self._drop_v = error, doubt, self.source_v[:, None] - model
         error = np.where(sound, error, 0)
         for _ in range(3 if step else 0):
             self._project(error, sound, doubt)
@@ -130,7 +131,8 @@ class PhaseFit:
         self._offset_error_v = inverse @ (self._weight * self._error_v).sum(0)
         matrix -= cross.T @ self._offset_slope
         gradient -= cross.T @ self._offset_error_v
-        return Normal(matrix, gradient + matrix @ values[self._at]), self._at
+        worth = 1 / self.persistence() if self._warm else 1
+        return Normal(worth * matrix, worth * (gradient + matrix @ values[self._at])), self._at
 
     def _regressors(self, voltage: Complexes, current_a: Complexes) -> Floats:
         feeds = self._feeds[self.connections]
@@ -156,6 +158,12 @@ class PhaseFit:
     def residuals(self) -> tuple[Floats, Floats, Floats]:
         """Each reading's shortfall from the model, spikes included, and its variance; and the offsets."""
         return self._raw_error_v - self._common_v[:, None], self._variance + self._doubt_v2, self._offset_v
+
+    def persistence(self) -> float:
+        """Errors that last, as those of a load that nobody reads, average out more slowly than noise."""
+        drop_v = np.nan_to_num(self._drop_v)
+        drop_v -= (self._share * drop_v).sum(axis=1, keepdims=True)
+        return noise.persistence(self._weight * self._error_v * (drop_v - drop_v.mean(axis=0)))
 
     def misfit_meters(self) -> list[str]:
         poor = noise.misfits(self._variance, self._allowed) | (self._spike_share > noise.MOST_SPIKES)

@@ -75,6 +75,16 @@ def test_a_meters_fault_is_corrected_for_as_long_as_it_lasted(kind, change, tick
     assert near(fault.until, truth, ticks.stop) if ticks.stop else fault.until is None
 
 
+def test_a_shift_has_not_ended_just_because_it_leaves_the_last_ticks_empty(street_truth):
+    (fault,) = diagnose(BARE, changed(street_truth[:480], [8], lambda values: np.roll(values, 3, 0)))
+    assert (fault.kind, fault.since, fault.until) == ("clock-shift", street_truth.time[0], None)
+
+
+def test_a_reversed_meter_that_shares_its_bus_shows_in_the_heads_balance(street_truth):
+    (fault,) = diagnose(BARE, changed(street_truth[:480], [5], lambda values: values * [1, -1, -1]))
+    assert (fault.kind, fault.element) == ("reversed", "4/a#")
+
+
 @pytest.mark.parametrize("method", ["bci", "regression"])
 def test_other_methods_get_the_corrected_readings_too(method, truth):
     sound(estimate(BARE, in_the_field(changed(truth, [1], lambda v: v * [1, -1, -1])), method=method))

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.errors import named
+from feederlens.estimation import noise
 from feederlens.estimation.diagnosis.examination import Examination
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import Restart
-from feederlens.grid.arrays import Floats
+from feederlens.grid.arrays import Bools, Floats
 from feederlens.grid.feeder import PHASES, user_ids
 from feederlens.grid.tree import used_phases
 
@@ -25,8 +26,9 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
     tree, found = seen.tree, []
     if len(seen.readings) <= 2 * EDGE_TICKS:
         return
+    watched = ~tree.feeds[:, _unread(seen)].any(axis=1)
     for phase in used_phases(tree):
-        lines = np.flatnonzero([PHASES[phase] in line.phases for line in tree.lines])
+        lines = np.flatnonzero([PHASES[phase] in line.phases for line in tree.lines] & watched)
         below = (tree.feeds[lines] & (tree.phase == phase)).T.astype(float)
         amps = seen.current_a.real @ below
         weight, total = (
@@ -35,11 +37,14 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
         )
         # What all voltmeters of a phase share was taken for the head's doing, so only the rest can tell.
         trust = weight * (1 - weight / np.maximum(total, 1e-12))
-        ohms, sigmas = _steps(amps, (seen.weight * np.nan_to_num(seen.error_v))[:, :-3] @ below, trust)
+        pull = (seen.weight * np.nan_to_num(seen.error_v))[:, :-3] @ below
+        ohms, sigmas = _steps(amps, pull, trust)
         for at, (line, tick) in enumerate(zip(lines, sigmas.argmax(axis=0), strict=True)):
             least = max(LEAST_OHM, LEAST_SHARE * seen.impedance_ohm[line, phase, phase].real)
             if sigmas[tick, at] > SIGMAS and abs(ohms[tick, at]) > least:
-                found.append((sigmas[tick, at], line, phase, tick, ohms[tick, at]))
+                lasting = _persistence(amps[:, at], pull[:, at], trust[:, at], tick)
+                if (sigma := sigmas[tick, at] / np.sqrt(lasting)) > SIGMAS:
+                    found.append((sigma, line, phase, tick, ohms[tick, at]))
 
     for line in list(dict.fromkeys(each[1] for each in sorted(found, reverse=True)))[:MOST_SUSPECTS]:
         steps = sorted((each for each in found if each[1] == line), reverse=True)
@@ -60,6 +65,21 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
             Finding("fault", "impedance-change", ids[-1], seen.readings.time[tick], detail),
             Restart(tree.columns[tree.feeds[line]], int(tick), rise_v[:, tree.feeds[line]]),
         )
+
+
+def _unread(seen: Examination) -> Bools:
+    """The connections whose load is not known. A change in their habits would pass for one in their lines."""
+    absent = np.isnan(seen.values[..., 1]).mean(axis=0) > 0.5
+    unknown = np.bincount(seen.phase, absent)  # the head's balance makes up for one on each phase
+    return np.asarray(absent & (unknown[seen.phase] > 1))[:-3]
+
+
+def _persistence(amps: Floats, pull: Floats, trust: Floats, tick: int) -> float:
+    """That of what a step leaves. A load that nobody reads comes and goes for hours, and mimics steps."""
+    regressors = np.column_stack([np.ones(len(amps)), amps, amps * (np.arange(len(amps)) >= tick)])
+    inverse = np.linalg.pinv(regressors.T @ (trust[:, None] * regressors))
+    left = pull - trust * (regressors @ inverse @ regressors.T.dot(pull))
+    return noise.persistence((left * (regressors @ inverse[2]))[:, None])
 
 
 def _steps(amps: Floats, pull: Floats, trust: Floats) -> tuple[Floats, Floats]:

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.errors import counted
-from feederlens.estimation.diagnosis.examination import Examination
+from feederlens.estimation.diagnosis.examination import Examination, changes
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import Period, Shift
-from feederlens.estimation.diagnosis.unmetered import imbalance
+from feederlens.estimation.diagnosis.unmetered import culprits
 from feederlens.grid.arrays import Floats
 
 LONGEST_MS = 26 * 3_600_000  # a wrong date, or any time zone
@@ -46,28 +46,17 @@ def shifted_clocks(seen: Examination) -> Iterator[Suspect]:
 def _by_voltage(seen: Examination) -> Iterator[tuple[str, Floats, Floats, str]]:
     """Each meter, its changes, those that they should match, and what they are."""
     meters = np.array(seen.meters)
-    level = _changes(seen.level_v(np.arange(len(meters))))
+    level = changes(seen.level_v(np.arange(len(meters))))
     few = np.isfinite(seen.values[..., 0]).any(axis=0).sum() < CROWD
     for meter in dict.fromkeys(seen.meters):
-        own = _changes(seen.level_v(np.flatnonzero(meters == meter)))
-        others = _changes(seen.level_v(np.flatnonzero(meters != meter))) if few else level
+        own = changes(seen.level_v(np.flatnonzero(meters == meter)))
+        others = changes(seen.level_v(np.flatnonzero(meters != meter))) if few else level
         yield meter, own, others, "voltage correlate with the feeder's"
 
 
 def _by_balance(seen: Examination) -> Iterator[tuple[str, Floats, Floats, str]]:
     """The same for the meter that best explains a phase's imbalance. This needs far fewer ticks."""
-    for phase in np.flatnonzero(imbalance(seen)[1]):
-        on = np.flatnonzero(seen.tree.phase == phase)
-        excess_w, watts = seen.unmetered_va[:, phase].real, seen.values[:, on, 1]
-        own = on[np.argmin([_changes(excess_w) @ _changes(each) for each in watts.T])]
-        read_w = seen.values[:, own, 1]
+    for own, phase in culprits(seen):
+        read_w, excess_w = seen.values[:, own, 1], seen.unmetered_va[:, phase].real
         about = "power correlate with what the head's balance leaves for it"
-        yield seen.meters[own], _changes(read_w), _changes(read_w + excess_w), about
-
-
-def _changes(values: Floats) -> Floats:
-    """From tick to tick, with the largest clipped so that spikes do not decide, and scaled to unit length."""
-    changes = np.nan_to_num(np.diff(values))
-    limit = np.quantile(np.abs(changes), 0.95)
-    changes = np.clip(changes, -limit, limit)
-    return np.asarray(changes / (np.linalg.norm(changes) or 1))
+        yield seen.meters[own], changes(read_w), changes(read_w + excess_w), about

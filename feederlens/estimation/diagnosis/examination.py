@@ -85,6 +85,14 @@ class Examination:
         return median(self.above_usual_v[:, voltmeters], axis=1)
 
 
+def changes(values: Floats) -> Floats:
+    """From tick to tick, with the largest clipped so that spikes do not decide, and scaled to unit length."""
+    steps = np.nan_to_num(np.diff(values))
+    limit = np.quantile(np.abs(steps), 0.95)
+    steps = np.clip(steps, -limit, limit)
+    return np.asarray(steps / (np.linalg.norm(steps) or 1))
+
+
 def surprise(sigmas: Floats) -> Floats:
     """Minus the log of how likely an error is."""
     return np.asarray((TAIL_FREEDOM + 1) / 2 * np.log1p(sigmas**2 / TAIL_FREEDOM))

@@ -10,7 +10,7 @@ import numpy as np
 from feederlens.estimation import noise
 from feederlens.estimation.diagnosis.examination import FINEST_V, PROOF, Examination, surprise
 from feederlens.estimation.diagnosis.findings import Suspect
-from feederlens.estimation.diagnosis.remedies import Case, MeterRemedy, Move, Period
+from feederlens.estimation.diagnosis.remedies import MeterRemedy, Move, Period
 from feederlens.estimation.prediction import voltage_errors
 from feederlens.grid.arrays import Bools, Floats, median
 from feederlens.grid.readings import Readings, time_texts
@@ -24,12 +24,16 @@ def dated(suspect: Suspect, proof: Examination, seen: Examination) -> Suspect:
     assert isinstance(remedy, MeterRemedy)
     time, time_ms = seen.readings.time, seen.readings.time_ms
     known = np.isin(time, proof.readings.time)
-    mended = _errors(proof, remedy.apply(Case(seen.feeder, seen.readings)).readings, known)
+    corrected = remedy.correct(seen.feeder, seen.readings)
+    mended = _errors(proof, corrected, known)
     # Only the fit of the readings as they are has a meter that moved in its declared place.
     as_read = _errors(seen if isinstance(remedy, Move) else proof, seen.readings, known | True)
     floor = np.append(np.full(mended.shape[1] - 3, FINEST_V), [FINEST_W] * 3)
     sigma = np.maximum(noise.MAD_TO_SIGMA * median(np.abs(mended[known]), axis=0), floor)
-    first, end = _best_run(np.nansum(surprise(as_read / sigma) - surprise(mended / sigma), axis=1))
+    gain = np.nansum(surprise(as_read / sigma) - surprise(mended / sigma), axis=1)
+    # A shift leaves gaps, at either end too, which say nothing of it.
+    gaps, before = (np.isnan(each.meters.active_power_w) for each in (corrected, seen.readings))
+    first, end = _best_run(np.where((gaps != before).any(axis=1), 0, gain))
     period = Period(time_ms[first] if first else -math.inf, time_ms[end] if end < len(time) else math.inf)
     finding = replace(finding, since=time[first])
     if not period.ongoing:

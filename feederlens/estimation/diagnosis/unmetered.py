@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feederlens.estimation.diagnosis.examination import Examination
+from feederlens.estimation.diagnosis.examination import Examination, changes
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import AddLoad
 from feederlens.estimation.noise import FEWEST_TICKS
@@ -21,7 +21,7 @@ MOST_SUSPECTS = 3  # places
 PROPORTIONAL = 0.1  # a ratio is the cause if a multiple of the meters' power leaves less of the excess
 
 
-def imbalance(seen: Examination) -> tuple[Bools, Bools, Floats]:
+def _imbalance(seen: Examination) -> tuple[Bools, Bools, Floats]:
     """Where the balance misses, (ticks, 3); and by phase whether often, and by what ratio if by one."""
     excess_w, on = seen.unmetered_va.real, seen.tree.phase[:, None] == range(3)
     watts = np.nan_to_num(seen.values[:, :-3, 1])
@@ -35,9 +35,16 @@ def imbalance(seen: Examination) -> tuple[Bools, Bools, Floats]:
     return beyond, often, np.where(often & alone, 1 + more, np.nan)
 
 
+def culprits(seen: Examination) -> Iterator[tuple[int, int]]:
+    """Each phase that is out of balance, after the connection whose own power looks most like the cause."""
+    for phase in np.flatnonzero(_imbalance(seen)[1]):
+        on, excess = np.flatnonzero(seen.tree.phase == phase), changes(seen.unmetered_va[:, phase].real)
+        yield int(on[np.argmin([excess @ changes(seen.values[:, each, 1]) for each in on])]), int(phase)
+
+
 def wrong_ratio(seen: Examination) -> Iterator[Finding]:
     """The readings cannot tell which side is wrong, so there is no remedy."""
-    ratio = imbalance(seen)[2]
+    ratio = _imbalance(seen)[2]
     if len(phases := np.flatnonzero(np.isfinite(ratio))):
         detail = (
             f"On {''.join(PHASES[each] for each in phases)} the head's power is about {ratio[phases[0]]:.3g} "
@@ -49,7 +56,7 @@ def wrong_ratio(seen: Examination) -> Iterator[Finding]:
 def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
     """The likeliest places for the phase that is furthest out of balance."""
     tree, excess_w = seen.tree, seen.unmetered_va.real
-    beyond, often, ratio = imbalance(seen)
+    beyond, often, ratio = _imbalance(seen)
     often &= np.isnan(ratio)
     if not often.any():
         return

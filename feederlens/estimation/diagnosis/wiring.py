@@ -13,6 +13,7 @@ import numpy as np
 from feederlens.estimation.diagnosis.examination import FINEST_V, Examination
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import Flip, Move, Period
+from feederlens.estimation.diagnosis.unmetered import culprits
 from feederlens.grid.arrays import Floats, Ints, median
 from feederlens.grid.feeder import PHASES
 
@@ -69,15 +70,26 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
             finding = Finding("fault", "wrong-phase", meter.id, start, detail)
             yield Suspect(finding, Move(meter.id, Period(), phases))
 
-    for _, own, volts_per_kw in sorted(turned, reverse=True)[:MOST_SUSPECTS]:
+    evidence = dict(_by_balance(seen)) | {
+        own: f"its voltage rises by {volts_per_kw:.2f} V for each kW that it reports importing"
+        for _, own, volts_per_kw in sorted(turned, reverse=True)[:MOST_SUSPECTS]
+    }
+    for own, why in evidence.items():
         meter, phase = tree.connections[own]
         for phases in dict.fromkeys((phase, meter.phases)):  # one current transformer, or the whole meter
-            detail = (
-                f"Its power has the wrong sign on {phases}: its voltage rises by {volts_per_kw:.2f} V for "
-                "each kW that it reports importing."
+            detail = f"Its power has the wrong sign on {phases}: {why}."
+            yield Suspect(
+                Finding("fault", "reversed", meter.id, start, detail), Flip(meter.id, Period(), phases)
             )
-            finding = Finding("fault", "reversed", meter.id, start, detail)
-            yield Suspect(finding, Flip(meter.id, Period(), phases))
+
+
+def _by_balance(seen: Examination) -> Iterator[tuple[int, str]]:
+    """A meter with no line of its own shows nothing against its neighbours."""
+    for own, phase in culprits(seen):
+        excess_w, read_w = np.nan_to_num([seen.unmetered_va[:, phase].real, seen.values[:, own, 1]])
+        read_w *= excess_w != 0
+        if np.linalg.norm(excess_w + 2 * read_w) < CLOSER * np.linalg.norm(excess_w + read_w):
+            yield own, "the head's balance is out by about twice what it reports"
 
 
 def _regress(values: Floats, own: int, neighbours: Ints) -> _Likeness | None:
