@@ -36,8 +36,9 @@ INSERT INTO present VALUES (NULL);
 """
 DAY_MS = 86_400_000
 AHEAD_MS = DAY_MS  # a tick further than this beyond the present comes from a wrong clock
-USUAL_STEP_S = 60.0
-STEP_TICKS = 16  # of which the median step is taken
+USUAL_STEP_S = 60.0  # until the readings show it
+LONGEST_STEP_S = 3600.0  # more is a gap, and must not make an envelope hold for days
+STEP_TICKS = 4  # of which the shortest step is taken, as the others may be gaps
 PRUNED_TICKS = 500  # in one commit, so that the head is never away for long
 
 log = logging.getLogger(__name__)
@@ -119,11 +120,16 @@ class Store:
             database.execute("UPDATE present SET time_ms = ?", [time_ms])
 
     def step_s(self) -> float:
-        """From one tick to the next, lately."""
-        query = "SELECT time_ms FROM tick WHERE time_ms <= ? ORDER BY time_ms DESC LIMIT ?"
-        time_ms = [each for (each,) in self._database.execute(query, [self.present_ms(), STEP_TICKS])]
-        steps_ms = [later - earlier for later, earlier in itertools.pairwise(time_ms)]
-        return statistics.median_low(steps_ms) / 1000 if steps_ms else USUAL_STEP_S
+        """From one tick to the next, lately, at the middle connection: a few may keep other times."""
+        query = (
+            "SELECT time_ms FROM reading WHERE connection = ? AND time_ms <= ? ORDER BY time_ms DESC LIMIT ?"
+        )
+        present_ms, steps_ms = self.present_ms(), []
+        for connection in self._columns:
+            found = self._database.execute(query, [connection, present_ms, STEP_TICKS]).fetchall()
+            if len(found) > 1:
+                steps_ms.append(min(later - earlier for (later,), (earlier,) in itertools.pairwise(found)))
+        return min(statistics.median_low(steps_ms) / 1000, LONGEST_STEP_S) if steps_ms else USUAL_STEP_S
 
     def latest_times_ms(self, count: int) -> NDArray[np.int64]:
         """The latest ticks, without those of a clock that is far ahead."""

@@ -91,6 +91,15 @@ def test_the_present_comes_back_once_every_clock_is_put_right(street_truth, tmp_
     assert (bench.head.latest_ms, bench.states()) == (street_truth.time_ms[7], {})
 
 
+def test_neither_a_gap_nor_a_meter_that_ticks_faster_changes_the_step(street_truth, tmp_path):
+    bench = Bench(street(), tmp_path)
+    bench.give("6", replace(street_truth[:480], time=START + np.arange(480) * np.timedelta64(1, "s")))
+    bench.play(street_truth[:3], without=["6"])
+    assert bench.head.step_s == 60
+    bench.play(street_truth[500:501])
+    assert bench.head.step_s == 60
+
+
 def test_a_backlog_is_published_once_however_many_meters_send_it(street_truth, tmp_path):
     bench = Bench(street(), tmp_path)
     bench.play(street_truth[200:201])
