@@ -16,6 +16,4 @@ from feederlens.cli import options, reading
 @reading.options
 def command(feeder_path: Path, readings_path: Path | None) -> None:
     """Say what was understood of a feeder and its readings, and what they allow."""
-    from feederlens.formats.tables.checking import check
-
-    click.echo(check(feederlens.read_feeder(feeder_path), readings_path, **reading.given()))
+    click.echo(feederlens.check(feederlens.read_feeder(feeder_path), readings_path, **reading.given()))

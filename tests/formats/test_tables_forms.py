@@ -184,6 +184,13 @@ def test_a_wide_table(name):
     same(csv(wide(name)))
 
 
+def test_a_table_of_hundreds_of_columns():
+    feeder = replace(FEEDER, meters=tuple(Meter(f"house-{at}", "pole", "a") for at in range(300)))
+    header = ["time", *(f"active_power_w_{meter.id}_a" for meter in feeder.meters)]
+    readings = read_readings(csv([header, [iso(START), *range(300)]]), feeder)
+    assert_array_equal(readings.meters.active_power_w, [range(300)])
+
+
 def test_a_wide_table_with_meters_above_quantities():
     header, *body = wide(lambda meter, phase, word: f"{phase} {word}")
     above = [cell for meter, _ in PAIRS for cell in (meter, "", "")]

@@ -105,18 +105,12 @@ class _Splitter:
         if self._order != sorted(self._order) or not self._all_full(data):
             return None
         try:
-            frame = pl.read_csv(
-                data, has_header=False, separator=self._separator, quote_char=None, schema=self._schema
-            )
+            frame = pl.read_csv(data, has_header=False, separator=self._separator, schema=self._schema)
         except (pl.exceptions.PolarsError, OSError):  # OSError: it took the text for compressed data
             return None
-        if '"' in body:
-            if not frame.select(pl.all_horizontal(pl.all().str.contains('^("[^"]*"|[^"]*)$').all())).item():
-                return None
-            frame = frame.select(pl.all().str.strip_chars('"'))
         first = frame.to_series(next((at for at, name in enumerate(self._names) if name), 0))
-        names = "|".join(name.replace("_", r"[\W_]+") for name in self._known)
-        if first.str.contains(rf"(?i)^\W*({names})\W*$").any():  # perhaps the header again
+        words = first.filter(first.str.contains("^[^0-9]")).unique()
+        if any(column_name(word) in self._known for word in words):  # perhaps the header again
             return None
         return frame.with_columns(row=pl.int_range(row, row + len(frame), dtype=pl.Int64))
 
@@ -124,7 +118,10 @@ class _Splitter:
         """Whether each row has the header's cells. polars would fill up a short row without a word."""
         if not self._separator.isascii():
             return False
-        marks = data.translate(None, bytes(set(range(256)) - {ord(self._separator), ord("\n")})) + b"\n"
+        if b'"' in data:  # a whole cell in quotes may hold separators; any other quote is left to fail
+            inside = f"[^{re.escape(self._separator)}\n]"
+            data = re.sub(f'"(?<!{inside}")[^"\n]*"(?!{inside})'.encode(), b"", data)
+        marks = data.translate(None, bytes(set(range(256)) - set(f'{self._separator}"\n'.encode()))) + b"\n"
         full = self._separator.encode() * (len(self._names) - 1) + b"\n"
         return marks == full * (len(marks) // len(full))
 
