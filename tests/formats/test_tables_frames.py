@@ -1,3 +1,10 @@
+import re
+import runpy
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -11,6 +18,7 @@ from tests.feeders import START, chain, street
 pytestmark = pytest.mark.filterwarnings("error")
 
 FEEDER = street()
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
@@ -82,3 +90,25 @@ def test_findings_and_paths_have_their_files_columns(readings, tmp_path):
     findings = to_pandas(FEEDER, [feederlens.Finding("fault", "stuck", "6", START, "Why.")])
     assert findings.iloc[0].tolist() == ["fault", "stuck", "6", pd.Timestamp("2026-01-05T00:00Z"), "Why."]
     assert list(to_polars(FEEDER, []).columns) == ["severity", "kind", "element", "since", "detail"]
+
+
+def test_pandas_is_not_imported_unless_it_is_used():
+    code = (
+        "import sys, feederlens as f; feeder = f.cigre_feeder(); r = f.simulate(feeder, days=0.01).readings;"
+        "f.read_readings(f.to_polars(feeder, r), feeder); sys.exit('pandas' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
+
+
+def test_the_worked_example_runs(capsys):
+    with warnings.catch_warnings(action="ignore", category=feederlens.FeederlensWarning):
+        runpy.run_path(str(ROOT / "examples" / "frames.py"), run_name="__main__")
+    highest_v = float(re.search(r"highest voltage would be (\S+) V", capsys.readouterr().out)[1])
+    feeder = feederlens.cigre_feeder()
+    truth = feederlens.simulate(feeder, days=2, step_s=300).truth
+    hour = truth.time.astype("datetime64[h]").astype(int) % 24
+    sun_w = 3000 * ((hour >= 10) & (hour <= 13))[:, None]
+    power_va = truth.meters.active_power_w - sun_w + 1j * truth.meters.reactive_power_var
+    assert highest_v == pytest.approx(
+        feederlens.WhatIf(feeder).voltages(power_va, truth.head.voltage_v).max(), abs=1
+    )
