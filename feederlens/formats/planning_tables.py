@@ -53,10 +53,8 @@ def write_costs(path: PathLike | None, costs: Costs, feeders: Sequence[str] | No
 
 def _write(path: PathLike | None, columns: Mapping[str, Column]) -> None:
     table = pl.DataFrame([_series(name, column) for name, column in columns.items()])
-    blocks = (
-        block.write_csv(include_header=False, float_precision=RESULT_DECIMALS)
-        for block in table.iter_slices(BLOCK_ROWS)
-    )
+    # A fixed number of decimals would take polars five times as long.
+    blocks = (block.write_csv(include_header=False) for block in table.iter_slices(BLOCK_ROWS))
     write_table(path, table.columns, blocks)
 
 

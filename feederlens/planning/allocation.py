@@ -14,7 +14,7 @@ from feederlens.planning.corners import Corners
 from feederlens.planning.network import Network
 from feederlens.planning.uses import Uses
 
-STEPS = (1, 1, 1, 0.6, 0.5, 0.4, 0.3)  # later ones are damped: a largest total can hop between two answers
+STEPS = (1, 1, 1, 0.5)  # the last is damped: a largest total can hop between two answers
 SETTLED = 3e-3  # the share by which the limits may still move, and overrun a check's room
 SPARE = 2e-3  # volts or amperes left unused, for what the power flow's tolerance leaves
 FOLLOWED = 0.75  # the share of its room from which a check is solved at every step, and not only at the last

@@ -34,7 +34,9 @@ class Checks:
         fuses = np.zeros((2, sum(sizes), count), bool)
         fuses[EXPORT, 2 * count : 3 * count] = fuses[IMPORT, 3 * count : 4 * count] = own
         return cls(
-            weights=np.vstack([drops, drops, own, own, ratings.members, ratings.members]),
+            weights=np.vstack([drops, drops, own, own, ratings.members, ratings.members]).astype(
+                np.complex64
+            ),
             sense=np.repeat([1.0, -1, 1, 1, 1, 1], sizes),
             direction=np.repeat([1.0, 1, *SIGNS, *SIGNS], sizes),
             voltage=np.concatenate([np.arange(count), np.arange(count), np.full(2 * (count + rated), NONE)]),

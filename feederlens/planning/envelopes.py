@@ -24,6 +24,7 @@ from feederlens.planning.uses import Uses
 SHARES = ("proportional", "equal", "total")
 REMEMBERED_TICKS = 1440  # of the head's voltage, for the fallback: a day of minutes
 DRIFT = 0.02  # of nominal, beyond the voltages remembered: about one step of a tap changer
+ABSURD = 1e9  # volts, watts or var: such a value was not read
 NOT_FLEXIBLE = "not flexible"
 FALLBACK = "fallback"
 BLIND = f"{FALLBACK}: nothing is known of the head's voltage"
@@ -90,7 +91,7 @@ class Envelopes:
         read, head = np.asarray(meters, float), np.asarray(head_voltage_v, float)
         if read.shape != (wanted := (len(network.model.connections), 3)) or head.shape != (3,):
             raise InputError(f"One tick has the shapes {wanted} and (3,), not {read.shape} and {head.shape}.")
-        read = np.where(np.isfinite(read), read, np.nan)[network.columns]
+        read = np.where(np.abs(read) < ABSURD, read, np.nan)[network.columns]
         head_v = head_range(network, read[None], head[None])[:, 0]
         if stale := bool(np.isnan(head_v).any()):
             head_v = np.where(np.isnan(head_v).any(axis=0), self._usual_range(), head_v)

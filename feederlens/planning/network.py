@@ -66,7 +66,8 @@ class Network:
                 f"No margin is kept for the error of {counted(len(blind), 'line')} learnt or assumed with no "
                 f"uncertainty: {named(blind)}."
             )
-        self.unsure = bool(self.notes)
+        # An assumed reactance alone is no cause: its uncertainty is in the margin.
+        self.unsure = bool(model.doubts or blind) or any(line.origin == "assumed" for line in lines)
         self.notes += cut_off_notes(model)
         self.fuse_notes = []
         if ids := {m.id: None for m, _ in self.connections if None in (m.max_import_a, m.max_export_a)}:

@@ -10,9 +10,9 @@ import numpy as np
 
 from feederlens.grid.arrays import Bools, Floats, Ints
 
-GAP = 3e-4  # of the objective, as a share, when the search stops
+GAP = 1e-3  # of the objective, as a share, when the search stops
 MOST_STEPS = 80
-CENTRING = 0.15
+LEAST_CENTRING = 0.03  # how far a step aims to close the gap, after one that went the whole way
 TO_BOUNDARY = 0.99
 
 
@@ -55,13 +55,14 @@ def _maximise(usage: Floats, linear: Floats, logarithmic: Floats) -> tuple[Float
     ends *= 0.5 / (rows @ ends).max()
     prices = np.full(len(rows), (linear @ ends + logarithmic.sum()) / len(rows))
     floors = (logarithmic + prices[0]) / ends  # the prices of staying above zero
+    centring = 0.2
     for _ in range(MOST_STEPS):
         slack = 1 - rows @ ends
         gap = prices @ slack + np.abs(floors * ends - logarithmic).sum()
         unbalanced = np.abs(linear + floors - prices @ rows) @ ends
         if gap + unbalanced < GAP * (linear @ ends + logarithmic.sum()):
             break
-        target = CENTRING * gap / (len(rows) + count)
+        target = centring * gap / (len(rows) + count)
         scaled = rows * np.sqrt(prices / slack)[:, None]
         pull = (logarithmic + target) / ends
         move = np.linalg.solve(
@@ -69,9 +70,10 @@ def _maximise(usage: Floats, linear: Floats, logarithmic: Floats) -> tuple[Float
         )
         used = rows @ move
         reprice, refloor = (target + prices * used) / slack - prices, pull - floors - floors * move / ends
-        ends = ends + move * _reach(max((used / slack).max(), (-move / ends).max()))
+        primal = _reach(max((used / slack).max(), (-move / ends).max()))
         dual = _reach(max((-reprice / prices).max(), (-refloor / floors).max()))
-        prices, floors = prices + dual * reprice, floors + dual * refloor
+        ends, prices, floors = ends + primal * move, prices + dual * reprice, floors + dual * refloor
+        centring = max(LEAST_CENTRING, 0.5 * (1 - min(primal, dual)) ** 2)
     all_prices = np.zeros(len(usage))
     all_prices[can_bind] = prices[: len(can_bind)]
     return ends, all_prices

@@ -28,12 +28,13 @@ class Uses:
         """The corner that adds most to each check. The two masks hold some connections to one side."""
         swing = np.abs(self.ends_w) * self.ratio
         most, least = np.fmax(self.reactive_var, swing), np.fmin(self.reactive_var, -swing)
+        most, least, ends_w = (each.astype(np.float32) for each in (most, least, self.ends_w))
         rises = gradient.imag > 0
         giving, taking = (np.where(rises, most[side], least[side]) for side in (EXPORT, IMPORT))
-        takes = gradient.real * self.ends_w.sum(axis=0) + gradient.imag * (taking - giving) > 0
+        takes = gradient.real * ends_w.sum(axis=0) + gradient.imag * (taking - giving) > 0
         takes = (takes | imports) & ~exports
-        corner = np.empty(gradient.shape, complex)
-        corner.real = np.where(takes, self.ends_w[IMPORT], -self.ends_w[EXPORT])
+        corner = np.empty(gradient.shape, np.complex64)
+        corner.real = np.where(takes, ends_w[IMPORT], -ends_w[EXPORT])
         corner.imag = np.where(takes, taking, giving)
         return corner
 

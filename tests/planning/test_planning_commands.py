@@ -45,9 +45,9 @@ def test_hosting_writes_a_row_for_each_meter_or_each_level_of_uptake(run):
     assert "at full power at every tick" in said and "shorter than a week" in said
     rows = table(run("hosting", *FILES, *BAND, "--kind", "charging", "--size", 14000, "--trials", 5)[0])
     assert (rows[0]["broken_pct"], rows[-1]["customers"], rows[-1]["broken_pct"]) == (
-        "0.0000",
+        "0.0",
         "7",
-        "100.0000",
+        "100.0",
     )
 
 
@@ -68,5 +68,5 @@ def test_reinforcement_takes_a_model_or_a_table_and_refuses_negative_growth(run,
     )
     (row,) = table(run("reinforcement", "feeders.csv", *TERMS)[0])
     # 12 V of drop may double, which takes 35.0 years at 2 %.
-    assert (row["feeder"], row["a_drop_v"], row["years"]) == ("'@elm", "12.0000", "35.0028")
+    assert (row["feeder"], row["a_drop_v"], row["years"]) == ("'@elm", "12.0", "35.0028")
     assert "growth_pct is -1" in run("reinforcement", "feeders.csv", *TERMS, "--growth", -1, status=2)[1]
