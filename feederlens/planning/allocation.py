@@ -14,11 +14,14 @@ from feederlens.planning.corners import Corners
 from feederlens.planning.network import Network
 from feederlens.planning.uses import Uses
 
-STEPS = (1, 1, 1, 0.5)  # the last is damped: a largest total can hop between two answers
+STEPS = (1, 1, 1, 0.5, 0.4, 0.3, 0.3, 0.2, 0.2, 0.2, 0.1, 0.1)  # damped, since a largest total can hop about
+USUAL_STEPS, ROUGH = 4, 0.08  # further steps are taken only while a check is off by this share of its room
 SETTLED = 3e-3  # the share by which the limits may still move, and overrun a check's room
-SPARE = 2e-3  # volts or amperes left unused, for what the power flow's tolerance leaves
+SPARE = 0.02  # volts or amperes left unused, for a near tie between corners that the search decides wrongly
 FOLLOWED = 0.75  # the share of its room from which a check is solved at every step, and not only at the last
-SEARCHED = 0.93  # the same for a search from other starts, which gains a few hundredths at most
+SEARCHED = 0.88  # the same for a search from other starts
+SEARCHED_V = 2.0  # from the band, however little room there was: two worsts can be over a volt apart
+SEARCHED_CURRENT = 0.6  # and for a current with a free power factor, whose two worsts lie much further apart
 MOST_SHRINKS = 12
 NO_SOLUTION = "the feeder cannot carry the load"
 
@@ -92,7 +95,7 @@ class _Search:
         side, connection = np.nonzero(self._free)
         fuse = (np.array([self._checks.exports, self._checks.imports])[side, :, connection])[:, self.rows]
         own = fuse.argmax(axis=1)
-        for step in STEPS:
+        for count, step in enumerate(STEPS, 1):
             room = np.maximum(self._ceiling - SPARE - self._intercept, 0.1 * self._room)
             usage = self._slopes * most_w / room[:, None]
             if share == "equal":
@@ -106,10 +109,8 @@ class _Search:
             full = (usage[own] @ ends > 1 - SETTLED) | ((prices @ usage) == 0)
             move = step * (ends * most_w - self.ends_w)
             self._move(move, FOLLOWED)
-            if (
-                np.abs(move).sum() < 10 * SETTLED * self.ends_w.sum()
-                and abs(self._used().max() - 1) < SETTLED
-            ):
+            off, still = abs(self._used().max() - 1), np.abs(move).sum() < 10 * SETTLED * self.ends_w.sum()
+            if (still and off < SETTLED) or (count >= USUAL_STEPS and off < ROUGH):
                 break
         return np.asarray(np.where(full, own, blame))
 
@@ -117,19 +118,24 @@ class _Search:
         """Solve every check at its worst, and shrink all ends alike until none is passed."""
         if not self._move(0 * self.ends_w, -np.inf):
             return False
+        searched = np.where(
+            self._checks.voltage[self.rows] != NONE,
+            np.minimum(SEARCHED, 1 - SEARCHED_V / self._room),
+            SEARCHED_CURRENT if (self._idle.ratio > 0).any() else SEARCHED,
+        )
         shrunk = 1.0
         for attempt in range(MOST_SHRINKS):
-            near = np.flatnonzero(self._used() > SEARCHED)
-            if shrunk > 10 * SETTLED and len(near):
+            near = np.flatnonzero(self._used() > searched)
+            if shrunk > SETTLED and len(near):
                 if not self._corners.search(self.rows[near], self._uses()):
                     self._move(-0.1 * self.ends_w, -np.inf)
                     continue
                 self._tangents(near)
             pushed = self._slopes @ self.ends_w
             excess = self._intercept + pushed - self._ceiling + SPARE
-            if excess.max() <= SPARE / 2:
+            if excess.max() <= SPARE / 4:
                 return True
-            shrunk = min(float((excess / np.maximum(pushed, 1e-12)).max()) * 1.1 * 1.5**attempt, 0.5)
+            shrunk = min(float((excess / np.maximum(pushed, 1e-12)).max()) * 1.1 * 1.2**attempt, 0.5)
             self._move(-shrunk * self.ends_w, FOLLOWED * (1 - shrunk))
         self.ends_w = 0 * self.ends_w  # which `allocate` found safe
         return True
@@ -141,14 +147,13 @@ class _Search:
 
     def _move(self, move: Floats, followed: float) -> bool:
         """Go as far that way as has a solution, and solve the checks that use this share of their room."""
-        start = self.ends_w
+        start, self.ends_w = self.ends_w, self.ends_w + move
+        rows = np.flatnonzero(self._used() > followed)
         for _ in range(MOST_SHRINKS):
-            self.ends_w = start + move
-            rows = np.flatnonzero(self._used() > followed)
             if self._corners.follow(self.rows[rows], self._uses()):
                 self._tangents(rows)
                 return True
-            move = 0.7 * self.ends_w - start
+            self.ends_w = 0.7 * self.ends_w
         self.ends_w = start
         return False
 

@@ -25,9 +25,10 @@ MOST_CLIMBS = 6
 WORTH_CLIMBING = 1e-3  # volts or amperes
 # A check can have several local worsts, as far apart as the angles between voltages can turn.
 TURN_RAD = 0.25
-TURNS = np.exp(
-    1j * TURN_RAD * np.array(list(product((1, -1), repeat=3)))
-)  # the first and last turn all alike
+TURNS = np.exp(1j * TURN_RAD * np.array(list(product((1, -1), repeat=3)))).astype(np.complex64)
+# Nearer ones lie where a customer's two sides almost tie, and its own swing would tip the balance.
+NUDGE_RAD = 0.07
+NUDGES = np.exp(1j * NUDGE_RAD * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])).astype(np.complex64)
 ALIGNED = 0.2  # the cosine from which a current counts as flowing the way that its check fears
 
 
@@ -73,11 +74,25 @@ class Corners:
 
     def search(self, rows: Ints, uses: Uses) -> bool:
         """Climb again from several other starts, and keep whatever is worse than `follow` found."""
-        wanted = (self._checks.voltage[rows, None] != NONE) | np.isin(range(len(TURNS)), (0, len(TURNS) - 1))
+        checks, phase = self._checks, self._network.phase
+        starts = np.concatenate(
+            [
+                self.now.gradient[rows, None] * NUDGES[:, phase],
+                self.idle.gradient[rows, None] * TURNS[:, phase],
+            ],
+            axis=1,
+        )
+        wanted = np.repeat((checks.voltage[rows] != NONE)[:, None], starts.shape[1], axis=1)
+        wanted[:, [0, len(NUDGES), -1]] = True  # a current has only two worsts: leading, and lagging
         at, turn = np.nonzero(wanted)
-        again = rows[at]
-        gradient = self.idle.gradient[again] * TURNS[turn][:, self._network.phase].astype(np.complex64)
-        found = self._climb(again, uses, self.now.take(again)._replace(gradient=gradient))
+        again, gradient = rows[at], starts[at, turn]
+        # Many starts point to one corner, or to that of the first, which `follow` has solved.
+        power = uses.worst(gradient, checks.exports[again], checks.imports[again])
+        fresh = np.array(list({(at[n], power[n].tobytes()): n for n in reversed(range(len(at)))}.values()))
+        if not len(fresh := fresh[turn[fresh] > 0]):
+            return True
+        again = again[fresh]
+        found = self._climb(again, uses, self.now.take(again)._replace(gradient=gradient[fresh]))
         if not np.isfinite(found.value).all():
             return False
         order = np.lexsort((-found.value, again))

@@ -29,7 +29,9 @@ class Uses:
         swing = np.abs(self.ends_w) * self.ratio
         most, least = np.fmax(self.reactive_var, swing), np.fmin(self.reactive_var, -swing)
         most, least, ends_w = (each.astype(np.float32) for each in (most, least, self.ends_w))
-        rises = gradient.imag > 0
+        rises = (
+            gradient.imag >= 0
+        )  # a tie goes to lagging, which lowers the voltage and so raises the current
         giving, taking = (np.where(rises, most[side], least[side]) for side in (EXPORT, IMPORT))
         takes = gradient.real * ends_w.sum(axis=0) + gradient.imag * (taking - giving) > 0
         takes = (takes | imports) & ~exports

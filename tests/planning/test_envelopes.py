@@ -82,15 +82,15 @@ def test_limits_hold_for_any_reactive_power_within_the_power_factor(share):
 def test_one_customer_gets_what_a_calculation_by_hand_gives():
     model = feeder([line("l", "sub", "a", own=0.5)], [meter("m", "a", **FUSES)])
     limits = Envelopes(model, *BAND).limits([[240, 0, 0]], [240, np.nan, np.nan])
-    assert limits.export_limit_w[0] == pytest.approx(253 * (253 - 240) / 0.5, abs=3)
-    assert limits.import_limit_w[0] == pytest.approx(216 * (240 - 216) / 0.5, abs=3)
+    assert limits.export_limit_w[0] == pytest.approx(253 * (253 - 240) / 0.5, abs=12)
+    assert limits.import_limit_w[0] == pytest.approx(216 * (240 - 216) / 0.5, abs=12)
     assert limits.status[0] == 'export: high voltage at "m" phase a; import: low voltage at "m" phase a'
 
 
 def test_a_fuse_binds_at_the_voltage_that_its_own_current_causes():
     model = feeder([line("l", "sub", "a", own=0.5)], [meter("m", "a", max_import_a=20, max_export_a=0)])
     limits = Envelopes(model, *BAND).limits([[240, 0, 0]], HEAD_V)
-    assert limits.import_limit_w[0] == pytest.approx(20 * (240 - 20 * 0.5), abs=3)
+    assert limits.import_limit_w[0] == pytest.approx(20 * (240 - 20 * 0.5), abs=12)
     assert limits.export_limit_w[0] == 0
     assert limits.status[0].count('fuse of "m"') == 2
 
