@@ -28,7 +28,7 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
         return
     watched = ~tree.feeds[:, _unread(seen)].any(axis=1)
     for phase in used_phases(tree):
-        lines = np.flatnonzero([PHASES[phase] in line.phases for line in tree.lines] & watched)
+        lines = np.flatnonzero(np.array([PHASES[phase] in line.phases for line in tree.lines]) & watched)
         below = (tree.feeds[lines] & (tree.phase == phase)).T.astype(float)
         amps = seen.current_a.real @ below
         weight, total = (
