@@ -59,9 +59,19 @@ class Tree:
     def feeds(self) -> Bools:
         """(lines, connections): whether the line is between the connection and the head."""
         feeds = np.zeros((len(self.lines), len(self.bus)), bool)
-        for connection, bus in enumerate(self.bus):
-            feeds[self.path(bus), connection] = True
+        feeds[self.fed_pairs] = True
         return feeds
+
+    @property
+    def fed_pairs(self) -> tuple[Ints, Ints]:
+        """`np.nonzero(feeds)`, without a matrix that grows as the square of the feeder."""
+        pairs = [np.array([self.bus, np.arange(len(self.bus))])]
+        while pairs[-1].size:
+            bus, connection = pairs[-1] = pairs[-1][:, pairs[-1][0] != HEAD]
+            pairs.append(np.array([self.parent[bus], connection]))
+        line, connection = np.hstack(pairs)
+        order = np.lexsort([connection, line])
+        return line[order], connection[order]
 
     def path(self, bus: int) -> list[int]:
         """The lines from a bus up to the head."""

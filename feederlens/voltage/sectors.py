@@ -52,15 +52,21 @@ class Sectors:
 
         `values` is (ticks, meters, 3): voltage, active and reactive power.
         """
-        power: np.ndarray = np.nan_to_num(values[..., 1]) + 1j * np.nan_to_num(values[..., 2])
-        current: Complexes = power / np.nan_to_num(values[..., 0], nan=LOWEST_VOLTAGE * nominal_voltage_v)
+        volts = np.nan_to_num(values[..., 0], nan=LOWEST_VOLTAGE * nominal_voltage_v)
+        active, reactive = (np.nan_to_num(values[..., at]) / volts for at in (1, 2))
+        size, reactive = np.sqrt(np.square(active) + np.square(reactive)), np.abs(reactive)
+        cos, sin = np.cos(self.half_angle_rad), np.sin(self.half_angle_rad)
 
-        def distance(current: Complexes, limit_a: Floats) -> Floats:
-            beside = np.maximum(np.abs(np.angle(current)) - self.half_angle_rad, 0)
-            along, across = np.abs(current) * np.cos(beside), np.abs(current) * np.sin(beside)
-            return np.asarray(np.hypot(along - np.clip(along, 0, limit_a), across))
+        def squared_distance(active: Floats, limit_a: Floats) -> Floats:
+            """From a wedge's arc for a current between its edges, and else from its nearer edge."""
+            across, along = np.maximum(reactive * cos - active * sin, 0), active * cos + reactive * sin
+            along = np.where((across == 0) & (along >= 0), size, along)
+            return np.asarray(np.square(along - np.clip(along, 0, limit_a)) + np.square(across))
 
-        return np.minimum(distance(current, self.import_a), distance(-current, self.export_a))
+        nearest = np.minimum(
+            squared_distance(active, self.import_a), squared_distance(-active, self.export_a)
+        )
+        return np.asarray(np.sqrt(nearest))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +105,7 @@ def drops(tree: Tree, impedances: Impedances) -> list[Drop]:
     The fall in magnitude lies between the projections of the phasor drop on the voltages at the line's two
     ends. So widened sectors bound it exactly, with no term of second order left over.
     """
-    line, connection = np.nonzero(tree.feeds)  # a pair for each connection that each line feeds
+    line, connection = tree.fed_pairs  # a pair for each connection that each line feeds
     phase, starts = tree.phase[connection], np.flatnonzero(np.diff(line, prepend=-1))
     sectors = Sectors.of([meter for meter, _ in tree.connections])[connection]
     value, error = np.nan_to_num(impedances.value_ohm), SIGMAS * np.abs(np.nan_to_num(impedances.sigma_ohm))
@@ -111,8 +117,9 @@ def drops(tree: Tree, impedances: Impedances) -> list[Drop]:
     def most(direction: complex, spread_rad: float) -> Floats:
         return total(sectors.most(factor * direction, spread_rad))
 
-    swing_v = tree.feeds.T @ (most(1j, SPREAD_RAD[0]) + most(-1j, SPREAD_RAD[0]))
-    swing_rad = swing_v.max(initial=0) / tree.feeder.nominal_voltage_v
+    swings_v = (most(1j, SPREAD_RAD[0]) + most(-1j, SPREAD_RAD[0]))[line].T
+    swing_v = max(np.bincount(connection, on_phase).max(initial=0) for on_phase in swings_v)
+    swing_rad = swing_v / tree.feeder.nominal_voltage_v
     spread = float(np.clip(swing_rad + HEAD_UNBALANCE_RAD, *SPREAD_RAD))
     doubt = total(error[line, :, phase].T * np.maximum(sectors.import_a, sectors.export_a))
     doubt[np.isnan(impedances.value_ohm + impedances.sigma_ohm).any(axis=(1, 2))] = np.inf

@@ -5,6 +5,7 @@ import pytest
 
 from feederlens import FeederlensWarning, intervals
 from feederlens.grid.feeder import as_matrix
+from feederlens.voltage.sectors import Sectors
 from tests import reference
 from tests.feeders import feeder, line, meter, readings, street, with_meters
 
@@ -56,6 +57,17 @@ def test_a_current_read_beyond_its_limit_widens_the_bounds_to_hold():
     with pytest.warns(FeederlensWarning, match='"h" beyond the declared limits'):
         low, _, _ = bounds(two_houses(), with_meters(true, voltage_v=np.full((1, 2), np.nan)))
     assert true.meters.voltage_v[0, 1] - 2 < low[0, 1] < true.meters.voltage_v[0, 1]
+
+
+@pytest.mark.parametrize("power_factor", [None, 0.8, 1.0])
+def test_a_current_s_excess_is_its_distance_from_the_nearest_current_allowed(power_factor):
+    turns = np.exp(1j * np.arccos(power_factor or 0) * np.linspace(-1, 1, 201))
+    allowed = np.outer(np.linspace(-10, 20, 151), turns).ravel()
+    amps = np.add.outer(np.arange(-30, 31, 5), 1j * np.arange(-30, 31, 6)).ravel()
+    values = np.stack([np.full(len(amps), 200), 200 * amps.real, 200 * amps.imag], axis=-1)
+    sectors = Sectors.of([meter("m", "h", min_power_factor=power_factor, **LIMITS)])
+    nearest = [np.abs(allowed - each).min() for each in amps]
+    assert sectors.excess_a(values[:, None], 230)[:, 0] == pytest.approx(nearest, abs=0.2)
 
 
 def test_a_contradiction_empties_its_whole_phase_and_no_other():
