@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from feederlens.grid.feeder import Feeder, Head, Line, Meter, as_matrix
@@ -14,6 +16,7 @@ MAINS_OHM_PER_KM = (  # positive and zero sequence
 )
 SERVICES_OHM_PER_KM = (1.7 + 0.16j, 2.3 + 0.17j, 3.8 + 0.19j)  # out and back
 HOUSES_A_POLE = 3
+STREET_HOUSES = 50
 
 
 def street(houses: int, seed: int) -> Feeder:
@@ -33,3 +36,31 @@ def street(houses: int, seed: int) -> Feeder:
         )
         meters.append(Meter(name, name, phase, 0.5))
     return Feeder(f"street-{seed}", 230.0, Head("pole-0", "head", 0.2), tuple(lines), tuple(meters))
+
+
+def district(houses: int, seed: int) -> Feeder:
+    """Streets of 50 houses or so, on a trunk that forks until each has a branch of its own.
+
+    Each line of the trunk is sized for the houses that it feeds, so that any number can be supplied. All
+    share its first line, so the feeder does not fall apart into small ones.
+    """
+    rng, lines, meters = np.random.default_rng(seed), [], []
+    positive, zero = MAINS_OHM_PER_KM[0]
+    cable = positive * np.eye(3) + (zero - positive) / 3
+
+    def supply(near: str, far: str, houses: int) -> None:
+        ohm = cable * rng.uniform(0.01, 0.03) * STREET_HOUSES / houses
+        lines.append(Line(f"trunk-{far}", near, f"{far}-pole-0", "abc", as_matrix(ohm)))
+        if houses >= 1.5 * STREET_HOUSES:
+            supply(f"{far}-pole-0", f"{far}l", houses // 2)
+            supply(f"{far}-pole-0", f"{far}r", houses - houses // 2)
+            return
+        one = street(houses, int(rng.integers(2**31)))
+        lines.extend(
+            replace(e, id=f"{far}-{e.id}", from_bus=f"{far}-{e.from_bus}", to_bus=f"{far}-{e.to_bus}")
+            for e in one.lines
+        )
+        meters.extend(replace(each, id=f"{far}-{each.id}", bus=f"{far}-{each.bus}") for each in one.meters)
+
+    supply("substation", "s", houses)
+    return Feeder(f"district-{seed}", 230.0, Head("substation", "head", 0.2), tuple(lines), tuple(meters))

@@ -2,29 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from feederlens.grid.arrays import Complexes, Floats, Ints
+from feederlens.grid.sweep import Sweep
 
 CHUNK_VALUES = 16_384  # a chunk's few arrays stay in the processor's cache
-QUICK_ITERATIONS = 12  # an ordinary loading settles in half as many
-QUICK_TOLERANCE_V = 5e-4  # of the last step; what is left is a fraction of it
+LEAST_CHUNK_TICKS = 256  # with fewer, a section's product takes less time than the call to it
+QUICK_PASSES = 13  # an ordinary loading settles in three or four
+QUICK_ERROR_V = 8e-4  # with single precision's rounding, that is within a millivolt
+QUICK_STEP_V = 5e-4  # a step so small, within so few passes, leaves less than itself to go
+# Below this stress, V = source − conj(S / V)·Z is a contraction, so the loading is sure to have a solution.
+SURE_STRESS = 0.25
 EXACT_ITERATIONS = 1000  # reaches to within 0.01 % of the largest load that has a solution
 EXACT_TOLERANCE_V = 1e-8
 
 
-def phasors(coupling_ohm: Complexes, power_va: Complexes, source_v: Floats) -> Complexes:
+def phasors(coupling_ohm: Complexes | Sweep, power_va: Complexes, source_v: Floats) -> Complexes:
     """Voltages in double precision, each relative to its phase's direction at the head.
 
     Iterates V = source − conj(S / V)·Z. All but the coupling are (ticks, connections). A tick that
     does not settle has no solution, and is NaN.
     """
+
+    def drops(current_a: Complexes) -> Complexes:
+        if isinstance(coupling_ohm, Sweep):
+            return np.asarray(coupling_ohm(current_a.T[None])[0].T)
+        return current_a @ coupling_ohm
+
     result = np.full(power_va.shape, np.nan, complex)
     ticks = np.arange(len(power_va))
     volts = source_v.astype(complex)
     with np.errstate(all="ignore"):
         for _ in range(EXACT_ITERATIONS):
-            volts, previous = source_v - np.conj(power_va / volts) @ coupling_ohm, volts
+            volts, previous = source_v - drops(np.conj(power_va / volts)), volts
             step = np.abs(volts - previous).max(axis=1, initial=0)
             settled = step <= EXACT_TOLERANCE_V
             result[ticks[settled]] = volts[settled]
@@ -36,28 +49,90 @@ def phasors(coupling_ohm: Complexes, power_va: Complexes, source_v: Floats) -> C
     return result
 
 
-def magnitudes(coupling_ohm: Complexes, power_va: Complexes, head_v: Floats, phase: Ints) -> Floats:
-    """The magnitudes of `phasors` to within a millivolt, several times sooner, in single precision.
+def magnitudes(coupling_ohm: Complexes | Sweep, power_va: Complexes, head_v: Floats, phase: Ints) -> Floats:
+    """The magnitudes of `phasors` to within a millivolt, many times sooner, in single precision.
 
     `head_v` is (ticks, 3), and `phase` is each connection's.
     """
+    sweep = coupling_ohm if isinstance(coupling_ohm, Sweep) else Sweep.whole(coupling_ohm)
     result = np.empty(power_va.shape)
-    coupling = coupling_ohm.astype(np.complex64)
-    size = max(32, CHUNK_VALUES // max(1, len(coupling)))
     with np.errstate(all="ignore"):
-        for start in range(0, len(result), size):
-            chunk = slice(start, start + size)
-            drawn = np.conj(power_va[chunk].astype(np.complex64, order="C"))
-            source = head_v[chunk].astype(np.float32).take(phase, axis=1)
-            volts = source - (drawn / source) @ coupling
-            for _ in range(QUICK_ITERATIONS):
-                scale = 1 / (np.square(volts.real) + np.square(volts.imag))
-                volts, previous = source - (drawn * volts * scale) @ coupling, volts
-                step = np.abs((volts - previous).view(np.float32))
-                if step.max(initial=0) <= QUICK_TOLERANCE_V:
-                    break
-            result[chunk] = np.abs(volts)
-            if not step.max(initial=0) <= QUICK_TOLERANCE_V:
-                slow = start + np.flatnonzero(~(step.max(axis=1) <= QUICK_TOLERANCE_V))
+        for ticks, power, source in chunks(power_va, head_v, phase):
+            slow = ticks.start + _settle(sweep, power, source, result[ticks])
+            if len(slow):
                 result[slow] = np.abs(phasors(coupling_ohm, power_va[slow], head_v[slow][:, phase]))
     return result
+
+
+def chunks(power_va: Complexes, head_v: Floats, phase: Ints) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Some ticks, their P and Q as (2, connections, ticks), and their source as (connections, ticks)."""
+    size = max(LEAST_CHUNK_TICKS, CHUNK_VALUES // max(1, len(phase)) // 64 * 64)
+    for start in range(0, len(power_va), size):
+        ticks = slice(start, start + size)
+        drawn = power_va[ticks].T
+        power = np.empty((2, *drawn.shape), np.float32)
+        power[0], power[1] = drawn.real, drawn.imag
+        yield ticks, power, head_v[ticks].T.astype(np.float32, order="C").take(phase, axis=0)
+
+
+def stress(sweep: Sweep, power: Floats, source_v: Floats) -> Floats:
+    """For each tick of a chunk, the largest drop if all currents were in line, as a share of the source."""
+    worst = sweep.sizes(np.sqrt(_squared(power))[None])[0].max(axis=0, initial=0)
+    return np.asarray(worst / np.square(source_v.min(axis=0, initial=np.inf)))
+
+
+def currents_at_source(power: Floats, source_v: Floats) -> Floats:
+    """conj(S / source) for a chunk."""
+    current = power / source_v
+    current[1] *= -1
+    return current
+
+
+def _settle(sweep: Sweep, power: Floats, source_v: Floats, result_v: Floats) -> Ints:
+    """Fill in a chunk's (ticks, connections) magnitudes, and return the ticks that did not settle."""
+    allowed = np.square(_last_step_v(stress(sweep, power, source_v)))
+    ticks = np.arange(len(result_v))
+    volts = _volts(sweep, currents_at_source(power, source_v), source_v)
+    for left in reversed(range(QUICK_PASSES - 1)):
+        volts, step = _volts(sweep, _currents(power, volts), source_v), volts
+        step -= volts
+        going = np.flatnonzero(~(_squared(step).max(axis=0, initial=0) <= allowed))
+        if 2 * len(going) <= len(ticks) or not left:  # else parting them costs more than it saves
+            result_v[ticks if len(ticks) < len(result_v) else slice(None)] = np.sqrt(_squared(volts)).T
+            ticks = ticks[going]
+            if not len(ticks):
+                break
+            power, source_v, volts, allowed = (x.take(going, -1) for x in (power, source_v, volts, allowed))
+    return ticks
+
+
+def _last_step_v(stress: Floats) -> Floats:
+    """The step after which the error is within `QUICK_ERROR_V`.
+
+    No drop exceeds the share r of the source for which r·(1 − r) = stress. So each pass shrinks the error
+    by r / (1 − r) at least, and what is left is at most r / (1 − 2r) times the last step.
+    """
+    root = np.sqrt(1 - stress / SURE_STRESS)  # 1 − 2r
+    return np.asarray(np.fmax(QUICK_ERROR_V * root * (1 + root) / (2 * stress), QUICK_STEP_V))
+
+
+def _currents(power: Floats, volts: Floats) -> Floats:
+    """conj(S / V), which is conj(S)·V / |V|²."""
+    current: Floats = power[0] * volts
+    current[0] += power[1] * volts[1]
+    current[1] -= power[1] * volts[0]
+    current /= _squared(volts)
+    return current
+
+
+def _volts(sweep: Sweep, current_a: Floats, source_v: Floats) -> Floats:
+    volts = sweep.single(current_a)
+    np.subtract(source_v, volts[0], out=volts[0])
+    np.negative(volts[1], out=volts[1])
+    return volts
+
+
+def _squared(planes: Floats) -> Floats:
+    squares: Floats = np.square(planes[0])
+    squares += np.square(planes[1])
+    return squares

@@ -36,15 +36,19 @@ class Routes:
         flow, around = np.split(_flows(feeder, routes, indices), [len(nodes)], axis=2)
         self._flow: np.ndarray = flow
         if conductors.closing:
-            loops = _drops(around, self.impedance_ohm, around) + LOOP_RESISTANCE_OHM * np.eye(around.shape[2])
-            self._flow = flow - around @ np.linalg.solve(loops, _drops(flow, self.impedance_ohm, around).T)
+            loops = drops_along(around, self.impedance_ohm, around) + LOOP_RESISTANCE_OHM * np.eye(
+                around.shape[2]
+            )
+            self._flow = flow - around @ np.linalg.solve(
+                loops, drops_along(flow, self.impedance_ohm, around).T
+            )
 
     def coupling_ohm(self, impedance_ohm: Complexes) -> Complexes:
         """Entry (k, m) is the drop at m for an ampere at k, each in its own phase's nominal direction.
 
         It is linear in the (lines, 3, 3) impedances, so it also turns a change in them into its own.
         """
-        return _drops(self._flow, impedance_ohm, self._flow) * self._direction[:, None] / self._direction
+        return drops_along(self._flow, impedance_ohm, self._flow) * self._direction[:, None] / self._direction
 
 
 def coupling(feeder: Feeder) -> tuple[Complexes, list[Line]]:
@@ -53,7 +57,7 @@ def coupling(feeder: Feeder) -> tuple[Complexes, list[Line]]:
     return routes.coupling_ohm(routes.impedance_ohm), routes.lines
 
 
-def _drops(driving: np.ndarray, impedance_ohm: Complexes, along: np.ndarray) -> Complexes:
+def drops_along(driving: np.ndarray, impedance_ohm: Complexes, along: np.ndarray) -> Complexes:
     """The drop that each of some flows causes along each of some others."""
     return np.tensordot(impedance_ohm @ driving, along, ([0, 1], [0, 1]))
 

@@ -9,9 +9,9 @@ import numpy as np
 from feederlens.errors import counted
 from feederlens.grid import power_flow
 from feederlens.grid.arrays import Complexes, Floats, Ints
+from feederlens.grid.power_flow import SURE_STRESS
+from feederlens.grid.sweep import Sweep
 
-# Below this stress, V = source − conj(S / V)·Z is a contraction, so the loading is sure to have a solution.
-SURE_STRESS = 0.25
 CHECKED_TICKS = 16  # by each of two measures of load
 
 
@@ -20,7 +20,7 @@ class Approximation(NamedTuple):
     note: str  # how far off they are
 
 
-def approximate(coupling_ohm: Complexes, power_va: Complexes, head_v: Floats, phase: Ints) -> Approximation:
+def approximate(sweep: Sweep, power_va: Complexes, head_v: Floats, phase: Ints) -> Approximation:
     """V = source − Re(conj(S / source)·Z): no losses, and the phases 120° apart everywhere.
 
     The arguments are those of `power_flow.magnitudes`. A linear drop gives a number for any loading, so
@@ -29,27 +29,18 @@ def approximate(coupling_ohm: Complexes, power_va: Complexes, head_v: Floats, ph
     """
     volts = np.empty(power_va.shape)
     stress, largest_v = np.zeros((2, len(volts)))
-    r_ohm, x_ohm, size_ohm = (
-        each.astype(np.float32) for each in (coupling_ohm.real, coupling_ohm.imag, np.abs(coupling_ohm))
-    )
-    size = max(32, power_flow.CHUNK_VALUES // max(1, len(phase)))
     with np.errstate(all="ignore"):
-        for start in range(0, len(volts), size):
-            chunk = slice(start, start + size)
-            source = head_v[chunk].astype(np.float32).take(phase, axis=1)
-            active = power_va[chunk].real.astype(np.float32) / source
-            reactive = power_va[chunk].imag.astype(np.float32) / source
-            drop = active @ r_ohm + reactive @ x_ohm
-            volts[chunk] = source - drop
-            largest_v[chunk] = np.abs(drop).max(axis=1, initial=0)
-            amps = np.sqrt(np.square(active) + np.square(reactive))
-            stress[chunk] = (amps @ size_ohm / source).max(axis=1, initial=0)
+        for ticks, power, source in power_flow.chunks(power_va, head_v, phase):
+            drop = sweep.single(power_flow.currents_at_source(power, source))[0]
+            volts[ticks] = (source - drop).T
+            largest_v[ticks] = np.abs(drop).max(axis=0, initial=0)
+            stress[ticks] = power_flow.stress(sweep, power, source)
 
     unsure = ~(stress < SURE_STRESS)
-    volts[unsure] = power_flow.magnitudes(coupling_ohm, power_va[unsure], head_v[unsure], phase)
+    volts[unsure] = power_flow.magnitudes(sweep, power_va[unsure], head_v[unsure], phase)
     linear = np.flatnonzero(~unsure)
     checked = linear[np.union1d(*(np.argsort(each[linear])[-CHECKED_TICKS:] for each in (stress, largest_v)))]
-    exact = power_flow.magnitudes(coupling_ohm, power_va[checked], head_v[checked], phase)
+    exact = power_flow.magnitudes(sweep, power_va[checked], head_v[checked], phase)
     off_v = float(np.abs(volts[checked] - exact).max(initial=0))
     return Approximation(volts, _note(off_v, len(checked), len(linear), int((stress >= SURE_STRESS).sum())))
 

@@ -16,9 +16,9 @@ from feederlens.grid.feeder import Feeder, connection_phases
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import CUT_OFF, Results, Statuses, no_statuses
 from feederlens.voltage.caveats import assumption_notes
-from feederlens.voltage.coupling import coupling
 from feederlens.voltage.error_bars import ErrorBars, with_error_bars
 from feederlens.voltage.linear import approximate
+from feederlens.voltage.sections import sweep_of
 
 NO_SOLUTION = "no solution: the feeder cannot carry this loading"
 
@@ -27,7 +27,7 @@ class Solver:
     """`WhatIf` for callers that trust their arrays, and pass its `notes` on in their own way."""
 
     def __init__(self, model: Feeder) -> None:
-        self._coupling_ohm, lines = coupling(model)
+        self._sweep, lines = sweep_of(model)
         self.notes = assumption_notes(model, lines)
         self.supplied = supplied(model)
         self.phase = connection_phases(model)
@@ -35,7 +35,7 @@ class Solver:
     def voltages(self, power_va: np.ndarray, head_voltage_v: Floats, *, linear: bool = False) -> Floats:
         """The `linear` form warns of how far off it is."""
         live = slice(None) if self.supplied.all() else self.supplied  # a slice copies nothing
-        arguments = self._coupling_ohm, power_va[:, live], head_voltage_v, self.phase[live]
+        arguments = self._sweep, power_va[:, live], head_voltage_v, self.phase[live]
         if linear:
             found, note = approximate(*arguments)
             warn(note)
@@ -62,6 +62,7 @@ class WhatIf:
 
     def __init__(self, model: Feeder, *, linear: bool = False) -> None:
         self._model, self._solver, self._linear = model, Solver(model), linear
+        self._phases_in_use = np.unique(self._solver.phase[self._solver.supplied])
         for note in self._solver.notes:
             warn(note)
 
@@ -89,7 +90,7 @@ class WhatIf:
             raise InputError(
                 f"head_voltage_v must be real numbers of shape ({len(power)}, 3), not {head.shape}."
             )
-        if (head[:, np.unique(self._solver.phase[self._solver.supplied])] <= 0).any():
+        if (head[:, self._phases_in_use] <= 0).any():
             raise InputError("head_voltage_v must be above zero on every phase in use.")
         return power, head
 

@@ -44,6 +44,17 @@ def test_one_resistor_follows_the_quadratic_up_to_its_limit_and_has_no_solution_
     assert np.isnan(volts[3:]).all()
 
 
+@pytest.mark.parametrize("own", [1, 0.6 + 0.8j, 1j])
+def test_every_tick_is_within_a_millivolt_however_soon_it_stops(own):
+    # One load behind one line, where the bound that stops a tick is tightest: |V|² solves a quadratic.
+    rng = np.random.default_rng(0)
+    power = 13_000 * rng.random(40_000) ** 2 * np.exp(2j * np.pi * rng.random(40_000))
+    half = 230**2 / 2 - (power * np.conj(own)).real
+    true = np.sqrt(half + np.sqrt(half**2 - np.abs(power) ** 2))
+    volts = WhatIf(chain(1, own=own)).voltages(power[:, None], np.full((len(power), 3), 230))
+    assert np.abs(volts[:, 0] - true).max() < 0.001
+
+
 def test_a_column_of_the_head_that_the_feeder_lacks_is_ignored():
     assert WhatIf(chain(1, own=1)).voltages([[0]], [[231, np.nan, 0]]) == pytest.approx(231)
 
