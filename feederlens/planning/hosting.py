@@ -11,6 +11,7 @@ from feederlens.errors import quoted, warn
 from feederlens.grid.arrays import Floats, Ints
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
+from feederlens.planning.network import as_sentence
 from feederlens.planning.strain import Strain
 
 FIRST_TRY_W = 1000.0
@@ -63,7 +64,7 @@ def hosting(
     each_w, bound_by = _capacity(strain, start, spread, room_w)
     together_w, alone_w = np.minimum(each_w, room_w), np.array([watts for watts, _ in alone])
     summary = (
-        f"{strain.prefix.capitalize()}All customers can add {_kw(each_w)} of {kind} each"
+        f"{as_sentence(strain.prefix)}All customers can add {_kw(each_w)} of {kind} each"
         f"{', or what their fuses allow' * bool((room_w < each_w).any())}, {_kw(together_w.sum())} in all, "
         f"{strain.shape}. What stops more: {bound_by}. Alone, one can add from {_kw(alone_w.min())} "
         f"({quoted(meters[alone_w.argmin()])}) to {_kw(alone_w.max())} ({quoted(meters[alone_w.argmax()])})."

@@ -115,6 +115,11 @@ class Network:
         )
 
 
+def as_sentence(prefix: str) -> str:
+    """The marks that start a status, such as "unsure model; ", in the form that starts a summary."""
+    return prefix and f"{prefix.removesuffix('; ').capitalize()}. "
+
+
 def check_band(low_v: float, high_v: float, nominal_v: float, what: str = "The voltage band") -> None:
     if not (isfinite(low_v) and isfinite(high_v) and low_v < high_v):
         raise InputError(f"{what} must run from a lower voltage to a higher, not {low_v:g} to {high_v:g} V.")

@@ -16,7 +16,7 @@ from feederlens.grid.readings import Readings
 from feederlens.planning import distributions
 from feederlens.planning.costs import NEVER, PAST, check_terms, present_cost, years_to_limit
 from feederlens.planning.growth import Room, Wiring, exact_room, grown, voltages
-from feederlens.planning.network import UNSURE, Network
+from feederlens.planning.network import UNSURE, Network, as_sentence
 from feederlens.planning.period import Period, recorded
 from feederlens.planning.substations import Costs
 from feederlens.planning.swaps import balanced_coupling, best_swaps
@@ -175,7 +175,7 @@ def _costs(
     labels = {"case": names} | {
         n: np.array([getattr(each, n) for each in cases], object) for n in ("meter", "phase")
     }
-    return Costs(labels, values, np.array(status, object), prefix.capitalize() + _summary(cases, values))
+    return Costs(labels, values, np.array(status, object), as_sentence(prefix) + _summary(cases, values))
 
 
 def _summary(cases: list[_Case], values: dict[str, Floats]) -> str:

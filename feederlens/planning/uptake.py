@@ -12,6 +12,7 @@ from feederlens.errors import InputError
 from feederlens.grid.arrays import Floats, Ints
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
+from feederlens.planning.network import as_sentence
 from feederlens.planning.strain import Strain
 
 LEVELS = 10  # of uptake, above none
@@ -79,7 +80,7 @@ def uptake(
     status = tuple(
         (strain.prefix + (each.most_common(1)[0][0] if each else "")).strip("; ") for each in causes
     )
-    summary = f"{strain.prefix.capitalize()}With {size_w / 1000:g} kW of {kind} each, {strain.shape}, "
+    summary = f"{as_sentence(strain.prefix)}With {size_w / 1000:g} kW of {kind} each, {strain.shape}, "
     return Uptake(values, status, summary + _finding(counts, broken_pct, trials))
 
 
