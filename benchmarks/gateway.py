@@ -154,11 +154,7 @@ def process(feeder: feederlens.Feeder) -> None:
             )
             stack.enter_context(program)
             stack.callback(lambda: program.poll() is None and program.terminate())
-            next(
-                line
-                for line in program.stderr
-                if "first tick" in line or (kind == "head" and "Connected" in line)
-            )
+            next(line for line in program.stderr if "Connected" in line)
             return program
 
         start("head", "--listen", "off")
@@ -168,6 +164,8 @@ def process(feeder: feederlens.Feeder) -> None:
         def progress(ticks: int) -> None:
             nonlocal done
             done += ticks
+            if agent.poll() is not None and done < len(readings):
+                raise SystemExit(f"The agent ended early:\n{agent.stderr.read()}")
             if MEASURED_TICKS <= done < len(readings):
                 cpu_s, resident = sum(agent.cpu_times()[:2]), agent.memory_info().rss
                 samples.append([done, cpu_s, agent.io_counters().write_bytes, resident])

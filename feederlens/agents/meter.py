@@ -17,7 +17,7 @@ from feederlens.agents.learner import Learner
 from feederlens.agents.messages import MOST_TICKS, READINGS_LAYOUT, BadMessageError, Block, Rows
 from feederlens.agents.meter_state import Learning, MeterState
 from feederlens.agents.neighbours import Neighbours
-from feederlens.agents.outbox import Outbox
+from feederlens.agents.outbox import REPLAY_RESEND_S, RESEND_S, Outbox
 from feederlens.agents.post import Post
 from feederlens.agents.reporter import Reporter
 from feederlens.agents.roles import Roles
@@ -55,7 +55,7 @@ class MeterAgent(Agent):
         self._hands_over = standbys and roles.standby(meter) is not None
         self._timeline = state.timeline() if state else Timeline()
         unstored = state.unstored() if state and not settings.private else np.empty(0, READINGS_LAYOUT)
-        self._outbox = Outbox(self._timeline, unstored)
+        self._outbox = Outbox(self._timeline, unstored, REPLAY_RESEND_S if settings.replay else RESEND_S[0])
         self._reporter = Reporter(self._codec, settings)
         self._ticks_skipped = 0
         self._unsaved = False  # whether it has learnt anything since it last saved

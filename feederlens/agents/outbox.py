@@ -15,6 +15,7 @@ from feederlens.agents.timeline import Timeline
 KEPT_MS = 8 * 86_400_000  # a week and a day to spare; under a megabyte of minutes
 LONGEST_STEP_MS = 3_600_000  # a longer gap counts as this much, or a clock's jump would push all else out
 RESEND_S = (2.0, 60.0)  # the first wait for the head's word, and the longest
+REPLAY_RESEND_S = 8.0  # the first, where the head shares one thread with all who send to it
 
 log = logging.getLogger(__name__)
 
@@ -33,13 +34,13 @@ class _Batch:
 
 
 class Outbox:
-    def __init__(self, timeline: Timeline, rows: Rows) -> None:
+    def __init__(self, timeline: Timeline, rows: Rows, first_wait_s: float = RESEND_S[0]) -> None:
         self.ticks = self.lost_ticks = 0
         self.released: list[tuple[int, int]] = []  # ranges that have left, until the disk is told
         self._timeline = timeline
         self._batches: deque[_Batch] = deque()
         self._resend_at = -math.inf
-        self._wait_s = RESEND_S[0]
+        self._wait_s = self._first_wait_s = first_wait_s
         self.add(rows, -math.inf)
 
     @property
@@ -75,11 +76,11 @@ class Outbox:
         ]:
             times = batch.rows["time_ms"]
             self._release(batch, int(times.searchsorted(first_ms)), int(times.searchsorted(last_ms, "right")))
-            self._resend_at, self._wait_s = -math.inf, RESEND_S[0]
+            self._resend_at, self._wait_s = -math.inf, self._first_wait_s
 
     def due(self, now: float) -> Rows | None:
         """The oldest rows, if it is time to send them again."""
-        if not self._batches or now < max(self._resend_at, self._batches[0].sent_at + RESEND_S[0]):
+        if not self._batches or now < max(self._resend_at, self._batches[0].sent_at + self._first_wait_s):
             return None
         self._batches[0].sent_at = now
         # Once the head is long gone, one tick asks as well as a block, and costs a metered link far less.

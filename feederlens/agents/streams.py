@@ -15,6 +15,7 @@ KEPT_TICKS = 2 * MOST_TICKS  # at each end; an agent is never more than a block 
 KEPT_BLOCKS = 64  # at the receiver's end, which can ask again for those that it had no room for
 ASK_EVERY_S = 1.0
 FIRST_ASK_S = 5.0  # gateways close a tick up to a few seconds apart, and asking them costs data
+REPLAY_ASK_S = (4.0, 32.0)  # the first pause before asking, which doubles up to the second
 LONGEST_PATIENCES = 3  # for a sender that answers but does not deliver
 FAR_MS = 86_400_000  # a tick this much later comes from a wrong clock, and says nothing of the present
 RESENDS = 4  # rows that one asker may have again for each row sent; a fifth of messages lost needs about one
@@ -77,7 +78,7 @@ class Inbox:
         self.sender, self.kind, self.layout = sender, kind, layout
         self.given_up = False  # until it sends rows again
         self._patience_s = patience_s
-        self._first_ask_s = ASK_EVERY_S if math.isinf(patience_s) else min(FIRST_ASK_S, patience_s / 4)
+        self._first_ask_s = min(FIRST_ASK_S, patience_s / 4)
         self._blocks: list[_Held] = []
         self._heard = self._asked = self._looked = self._awake = -math.inf
         self._out_of_step = False  # it was there, but did not deliver: so only timely rows bring it back
@@ -125,7 +126,12 @@ class Inbox:
 
     def should_ask(self, ticks: int, since: float, now: float) -> bool:
         """With several ticks waiting it is behind, and asks sooner."""
-        if (
+        if math.isinf(self._patience_s):
+            # In a replay a late block mostly means a busy machine, which resending would only make busier.
+            pause_s = min(max(self._asked - since, REPLAY_ASK_S[0]), REPLAY_ASK_S[1])
+            if now - max(since, self._asked) < pause_s:
+                return False
+        elif (
             now - since < (self._first_ask_s if ticks == 1 else ASK_EVERY_S)
             or now - self._asked < ASK_EVERY_S
         ):

@@ -6,14 +6,15 @@ import asyncio
 from collections.abc import Callable, Collection
 
 from feederlens.agents.agent import Settings
+from feederlens.agents.credentials_file import broker_address
 from feederlens.agents.meter import MeterAgent
 from feederlens.agents.meter_service import feed
 from feederlens.agents.roles import Roles
 from feederlens.agents.runner import Runner, alongside, run_to_end
 from feederlens.agents.sources import Pace, meter_rows
-from feederlens.broker.address import parse_url
 from feederlens.errors import InputError
 from feederlens.estimation.methods import tree_to_learn
+from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
 from feederlens.simulator.fleet import connect
@@ -24,6 +25,7 @@ def drive_meters(
     readings: Readings,
     *,
     broker: str,
+    credentials: PathLike | None = None,
     meters: Collection[str] | None = None,
     relearn: bool = False,
     private: bool = False,
@@ -33,9 +35,14 @@ def drive_meters(
     """Run the live agent of every meter on these readings, until a head agent has stored them all.
 
     With `meters`, only those run here, and the rest may be real agents elsewhere. The head's meter is one.
+    All log in with the same `credentials`, which must let them publish as each of these.
     """
     check_match(feeder, readings)
-    roles, address, pace = Roles(tree_to_learn(feeder, relearn=relearn)), parse_url(broker), Pace(speed)
+    roles, address, pace = (
+        Roles(tree_to_learn(feeder, relearn=relearn)),
+        broker_address(broker, credentials),
+        Pace(speed),
+    )
     chosen = [roles.require(meter).meter for meter in dict.fromkeys(roles.of if meters is None else meters)]
     if not chosen:
         raise InputError("No meter is left to simulate.")

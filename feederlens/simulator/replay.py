@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederlens.agents.credentials_file import broker_address
 from feederlens.agents.roles import Roles
 from feederlens.agents.runner import run_to_end
 from feederlens.agents.sources import Pace
-from feederlens.broker.address import parse_url
-from feederlens.errors import counted
+from feederlens.errors import InputError, counted
 from feederlens.estimation.methods import tree_to_learn
 from feederlens.estimation.model import Estimate
+from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import CUT_OFF, Results, joined
@@ -42,6 +43,7 @@ def replay(
     readings: Readings,
     *,
     broker: str | None = None,
+    credentials: PathLike | None = None,
     relearn: bool = False,
     scenarios: Sequence[Scenario] = (),
     speed: float | None = None,
@@ -50,11 +52,14 @@ def replay(
     """Run an agent for each meter and the head over MQTT, on the broker at that URL or on one of its own.
 
     `speed` is a multiple of real time; without it they go flat out. `progress` is told of ticks done.
+    All agents log in with the same `credentials`, which must open all of the feeder's topics.
     """
     check_match(feeder, readings)
     pace = Pace(speed)
     roles = Roles(tree_to_learn(feeder, relearn=relearn))
-    address = parse_url(broker) if broker else None
+    if credentials and not broker:
+        raise InputError("Credentials are for a broker of yours. Give its URL too.")
+    address = broker_address(broker, credentials) if broker else None
     unread = np.isnan(readings.meters.voltage_v[:, roles.tree.columns]).mean(axis=0)
     standby_spans = bool((unread > UNREAD_SHARE).any())
 
