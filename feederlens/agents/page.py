@@ -53,6 +53,7 @@ class Page:
             "revision": self._revision,
             "stale": self._stale(now),
             "current": abs(behind_s) <= max(CURRENT_STEPS * head.step_s, CURRENT_S),
+            "doubted": bool(head.live.model and head.live.model.doubts),
             **self._latest_voltages(),
             "envelopes": self._envelopes(),
             "agents": [_agent(meter, health, now) for meter, health in head.health(now).items()],

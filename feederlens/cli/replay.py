@@ -57,4 +57,5 @@ def command(
     warn_all(run.notes)
     click.echo(f"Wrote {intervals}, {voltages}{f', {standing}' if run.scenarios else ''}.")
     words = ["feederlens", "report", feeder_path, readings_path, "--model", out, "--out", out / "report.html"]
-    say(f"To see it as a page: {shlex.join(map(str, words))}")
+    also = ", and the same options for reading the table" * bool(reading.given())
+    say(f"To see it as a page: {shlex.join(map(str, words))}{also}")

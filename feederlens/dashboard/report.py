@@ -30,6 +30,7 @@ from feederlens.voltage.intervals import bounded
 # The settling is shown by estimates from the first readings, each from this many times more than the last.
 # All together they cost half as much again as the longest.
 GROWTH, FEWEST_TICKS = 3, 30
+NO_ENVELOPES = "None are given, as the model is in doubt."
 SHARES = "The shares are proportionally fair."
 
 
@@ -92,12 +93,14 @@ def _examine(
         words.said_of_readings(run, records),
     ]
     ticks = {f"{name.capitalize()} voltage": tick for name, (tick, _) in run.extremes().items()}
-    shared = {"agents": records, "alerts": alert_rows(alerts)}
+    shared = {"agents": records, "alerts": alert_rows(alerts), "doubted": fit.tone == "bad"}
+    if shared["doubted"] and not model.doubts:
+        warn(fit.text)
     history = _history(model, verdict.remedied(Case(feeder, chosen)))
     return said, {
         "feeder": outline | {"model": model_outline(model, history)},
         "moments": [
-            {"name": name, "state": _state(run, engine, tick) | shared}
+            {"name": name, "state": _state(run, None if shared["doubted"] else engine, tick) | shared}
             for name, tick in {**ticks, "Last tick": len(readings) - 1}.items()
         ],
         "trend": run.trend(),
@@ -112,12 +115,14 @@ def _band(standard: str | tuple[float, float], model: Feeder) -> tuple[float, fl
     return STANDARDS[standard].band_v(model.nominal_voltage_v)
 
 
-def _state(run: Run, engine: Envelopes, tick: int) -> Document:
+def _state(run: Run, engine: Envelopes | None, tick: int) -> Document:
     readings = run.readings[tick : tick + 1]
+    state = voltages_at(run.model, run.band_v, readings, run.solved(tick), bounded(run.model, readings)[0])
+    if engine is None:
+        return state | {"envelopes": envelopes_at(None, NO_ENVELOPES)}
     limits = engine.limits(readings.meters.stack()[0], readings.head.voltage_v[0])
     values = {"export_limit_w": limits.export_limit_w[None], "import_limit_w": limits.import_limit_w[None]}
     table = Results(readings.time, values, limits.status[None])
-    state = voltages_at(run.model, run.band_v, readings, run.solved(tick), bounded(run.model, readings)[0])
     return state | {"envelopes": envelopes_at(table, SHARES, fallback=limits.fallback)}
 
 

@@ -89,6 +89,7 @@ def test_an_operator_watches_asks_and_is_told_of_every_failure(
     for key in ("Tab", "Space"):
         page.keyboard.press(key)
     expect(page.locator("#answer")).to_contain_text("With 7 kW at 1 house")
+    expect(page.locator("#answer .verdict")).to_contain_text("Every voltage would stay within 207 to 253 V.")
     last = truth[300:301]
     power = last.meters.active_power_w + 1j * last.meters.reactive_power_var
     charged = reference.solve(FEEDER, power + 7000 * (np.arange(9) == 8), last.head.voltage_v)
@@ -104,12 +105,14 @@ def test_an_operator_watches_asks_and_is_told_of_every_failure(
     shares = np.array([len(meter.phases) for meter, _ in FEEDER.connections])
     sunny = reference.solve(FEEDER, power - 20_000 / shares, last.head.voltage_v).meters.voltage_v[0]
     above = sum(float(volts) > 253 for volts in worst_of_each(FEEDER, sunny).values())
-    expect(page.locator(".verdict")).to_contain_text(f"That would put {above} houses above 253 V")
+    expect(page.locator("#answer .verdict")).to_contain_text(
+        re.compile(f"would put (about )?{above} houses above 253 V")
+    )
     expect(page.locator("#map path.above")).to_have_count(above)
     assert watched.fits_a_phone()
     page.check("#kind input[value=charger]")
     page.fill("#size", "900")
-    expect(page.locator(".verdict")).to_contain_text("No solution")
+    expect(page.locator("#answer .verdict")).to_contain_text("No solution")
     expect(page.locator("#map .unknown")).to_have_count(7)
     page.fill("#size", "-1")
     expect(page.locator("#answer")).to_have_text("Give a size from 0 to 1000 kW.")
@@ -143,7 +146,7 @@ def test_an_operator_watches_asks_and_is_told_of_every_failure(
     expect(page.locator("#headline")).to_contain_text("The present voltages are not known")
     expect(page.locator("#agent-count")).to_have_text("8 not known")
     page.fill("#size", "3")
-    expect(page.locator(".verdict")).to_contain_text("the head did not answer")
+    expect(page.locator("#answer .verdict")).to_contain_text("the head did not answer")
     broker.start()
     agent("head", *options, "--listen", head.url.split("/")[2])
     expect(page.locator("#banner")).to_contain_text("No new readings have come since the head started")
@@ -177,3 +180,15 @@ def test_a_token_is_asked_for_and_readings_that_stop_go_stale(watched, agent, br
     page.locator(".house", has_text=re.compile("^1, phase a")).click()
     expect(page.locator("#detail")).to_contain_text("The 275.0 V read is taken as a spike")
     assert not [url for url in watched.requests if TOKEN in url]
+
+
+def test_a_model_in_doubt_gives_no_confident_answer(watched, agent, broker, street_truth, tmp_path):
+    feeder, page = replace(FEEDER, doubts=("Its readings were of another street.",)), watched.page
+    feederlens.write_feeder(tmp_path / "feeder.toml", feeder)
+    page.goto(agent("head", "--listen", "127.0.0.1:0").url)
+    feederlens.drive_meters(feeder, street_truth[:3], broker=broker.url, speed=None)
+    expect(page.locator("#pulse")).to_contain_text("Playing readings of")
+    expect(page.locator("#doubt")).to_be_visible()
+    expect(page.locator("#alert-list")).to_contain_text("of another street")
+    page.check("#kind input[value=solar]")
+    expect(page.locator("#answer .verdict")).to_contain_text("Do not rely on this")

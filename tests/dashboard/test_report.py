@@ -110,6 +110,8 @@ def test_a_wrong_model_is_called_so_and_so_is_all_that_rests_on_it(tmp_path, cha
     said = findings(tmp_path, chain(own=0.02 + 0.014j), chain_truth[:60])
     assert said["Model"].startswith("Do not rely on the model")
     assert "in doubt" in said["Solar"]
+    state = data(tmp_path)["moments"][0]["state"]
+    assert (state["doubted"], state["envelopes"]["limits"]) == (True, [])
     assert f"The lowest was {chain_truth.meters.voltage_v[:60].min():.1f} V" in said["Voltage"]
 
 

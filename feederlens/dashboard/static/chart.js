@@ -28,7 +28,7 @@ export function chart({ width, height, title, description, across, up, acrossTic
     "svg",
     { viewBox: `0 0 ${width} ${height}`, width, height, role: "img", "aria-label": description },
     text(0, 13, "start", title, "strong"),
-    roundTicks(up, 6).map(([value, words]) => [segment("grid", left, y(value), right, y(value)), text(left - 6, y(value) + 4, "end", words)]),
+    roundTicks(up, 8).map(([value, words]) => [segment("grid", left, y(value), right, y(value)), text(left - 6, y(value) + 4, "end", words)]),
     acrossTicks.map(([value, words]) => [segment("grid", x(value), bottom, x(value), bottom + 5), text(x(value), bottom + 17, "middle", words)]),
     segment("grid", left, bottom, right, bottom),
     text((left + right) / 2, height - 4, "middle", acrossName),

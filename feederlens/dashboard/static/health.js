@@ -40,11 +40,11 @@ export function drawAgents({ state, lost }) {
   fill(byId("agent-count"), counts.filter(([count]) => count).map((each) => each.join(" ")).join(", "));
   const columns = [
     ["Meter", null, (agent) => html("bdi", {}, agent.meter)],
-    ["Health", null, (agent) => [tag(TONES[agent.health] ?? "warn", agent.health === "ok" ? "OK" : capital(agent.health)), agent.detail && hint(agent.detail)]],
-    ["Last tick", null, (agent) => when(agent.time)],
+    ["Health", null, (agent) => tag(TONES[agent.health] ?? "warn", agent.health === "ok" ? "OK" : capital(agent.health))],
     agents.some((agent) => "read_pct" in agent)
       ? ["Ticks read", "number", (agent) => `${Math.floor(10 * agent.read_pct) / 10} %`]
       : ["Heard", "number", (agent) => (known(agent.heard_s) ? `${duration(agent.heard_s)} ago` : NONE)],
+    ["Last tick", "words", (agent) => [html("small", {}, when(agent.time)), agent.detail && hint(agent.detail)]],
   ];
   fill(byId("agent-list"), table(columns, agents));
 }

@@ -18,7 +18,7 @@ export const headLabel = ({ head: [x, y] }) => text("", x, y - 14, "Head");
 
 /** A house's name and value, on the side away from its cable. */
 export function nameLabel({ radius }, { id, at: [x, y], side }, value) {
-  const top = side < 0 ? y - radius - 22 : y + radius + 17;
+  const top = side < 0 ? y - radius - 24 : y + radius + 19;
   return [text("", x, top, shortened(id)), text("strong", x, top + 14, value)];
 }
 

@@ -21,7 +21,7 @@ function placed(wires, houses, head, move) {
 /** The shape of tree that fills the room best. On a phone that is often one that runs downwards. */
 export function treeLayout(feeder, room, zoom) {
   const [root, small] = [branches(feeder)[0], isSmall(feeder)];
-  const pad = small ? 46 : 28;
+  const pad = small ? 52 : 28;
   const [wide, high] = [room.width - 2 * pad, room.height - 2 * pad];
   const options = SHORT.map((short) => streets(root, short, small ? 3.5 : 2.45)).flatMap((tree) => {
     const depth = tree.bottom - tree.top;
@@ -31,9 +31,9 @@ export function treeLayout(feeder, room, zoom) {
   const spacing = (option) => Math.min(option.along, option.across, 44);
   const best = options.reduce((one, other) => (spacing(other) > spacing(one) ? other : one));
   const { tree, upright } = best;
-  const unit = small ? 46 : Math.max(spacing(best), LEAST_SPACING);
+  const unit = small ? Math.min(Math.max(best.along, 46), 70) : Math.max(spacing(best), LEAST_SPACING);
   const stretched = (fits, most) => zoom * Math.min(Math.max(fits, unit), most * unit);
-  const [along, across] = [stretched(small ? Math.max(best.along, 62) : best.along, small ? 4 : 2), stretched(best.across, small ? 1 : 1.3)];
+  const [along, across] = [stretched(small ? Math.max(best.along, 62) : best.along, small ? 2.6 : 2), stretched(best.across, small ? 1 : 1.3)];
   const turned = (pair) => (upright ? pair.reverse() : pair);
   const move = ([x, y]) => turned([pad + x * along, pad + (y - tree.top) * across]);
   const [width, height] = turned([tree.length * along + 2 * pad, best.depth * across + 2 * pad]);
@@ -53,7 +53,7 @@ export function mapLayout(feeder, room, zoom) {
   const points = feeder.buses.flatMap((bus) => bus.route);
   const span = (axis) => points.reduce(([low, high], point) => [Math.min(low, point[axis]), Math.max(high, point[axis])], [Infinity, -Infinity]);
   const [[left, right], [bottom, top]] = [span(0), span(1)];
-  const pad = isSmall(feeder) ? 48 : 26;
+  const pad = isSmall(feeder) ? 52 : 26;
   const fits = Math.min((room.width - 2 * pad) / (right - left), (room.height - 2 * pad) / (top - bottom));
   const scale = zoom * (Number.isFinite(fits) ? fits : 1);
   const [width, height] = [(right - left) * scale + 2 * pad, (top - bottom) * scale + 2 * pad];

@@ -22,18 +22,15 @@ export function standing(feeder, voltage) {
   return voltage < feeder.min_voltage_v ? "below" : "inside";
 }
 
-/** The extremes of some connections, and how many meters are outside, without a voltage, or inside but not surely. */
+/** The extremes of some connections, and how many meters are outside or without a voltage. */
 export function survey(feeder, connections) {
   const rising = connections.filter((each) => known(each.voltage_v)).sort((a, b) => a.voltage_v - b.voltage_v);
-  const meters = (test) => new Set(connections.filter(test).map((each) => each.meter)).size;
-  const stands = (word) => meters((each) => standing(feeder, each.voltage_v) === word);
-  const crosses = (each) => known(each.min_voltage_v) && Math.min(margin(feeder, each.min_voltage_v), margin(feeder, each.max_voltage_v)) < 0;
+  const stands = (word) => new Set(connections.filter((each) => standing(feeder, each.voltage_v) === word).map((each) => each.meter)).size;
   return {
     lowest: rising[0],
     highest: rising.at(-1),
     above: stands("above"),
     below: stands("below"),
     unknown: stands("unknown"),
-    unsure: meters((each) => standing(feeder, each.voltage_v) === "inside" && crosses(each)),
   };
 }

@@ -100,10 +100,10 @@ export function drawMap({ feeder, state, whatif, picked, selected }) {
   );
   if (order.includes(selected)) map.setAttribute("aria-activedescendant", `house-${order.indexOf(selected)}`);
   else map.removeAttribute("aria-activedescendant");
-  drawScale(feeder);
+  drawScale(feeder, picked);
 }
 
-function drawScale(feeder) {
+function drawScale(feeder, picked) {
   const [low, high, steps] = [feeder.min_voltage_v, feeder.max_voltage_v, 30];
   const swatch = (_, step) => svg("rect", { x: 4 * step, width: 4.5, height: 10, fill: colour(feeder, low + ((high - low) * step) / (steps - 1)) });
   fill(
@@ -113,5 +113,6 @@ function drawScale(feeder) {
     key(mark("below", KEY_CENTRE, 5, "mark", colour(feeder, low)), "too low"),
     key(mark("inside", KEY_CENTRE, 6, "mark silent", "none"), "not read: estimated"),
     key(mark("unknown", KEY_CENTRE, 6), "not known"),
+    picked && key(square("added", KEY_CENTRE, 7), "added here"),
   );
 }

@@ -7,6 +7,7 @@ import { KEY_CENTRE, diamond, key, mark, pathOf, segment, square } from "./marks
 import { known, place, volts } from "./words.js";
 
 const HEIGHT = 290;
+const USUAL = 2.5; // times the median width
 
 /** How far out each meter is: in metres if every line has a length, or else in lines. */
 function distances(feeder) {
@@ -31,6 +32,14 @@ function outline(points) {
   return [...half(sorted), ...half(sorted.reverse())];
 }
 
+/** One silent house's wide interval must not set the scale and the band for all. Its bar runs to the edge. */
+function usualIntervals(connections) {
+  const bounded = connections.filter((each) => known(each.min_voltage_v));
+  const width = (each) => each.max_voltage_v - each.min_voltage_v;
+  const median = bounded.map(width).sort((a, b) => a - b)[Math.floor(bounded.length / 2)];
+  return bounded.filter((each) => width(each) <= USUAL * median);
+}
+
 export function drawProfile({ feeder, state, whatif, selected }) {
   const [distance, measured] = distances(feeder);
   const supplied = (connections) => connections.filter((each) => known(distance.get(each.meter)));
@@ -38,21 +47,23 @@ export function drawProfile({ feeder, state, whatif, selected }) {
   const phases = [..."abc"].filter((phase) => now.some((each) => each.phase === phase));
   const headVoltage = (phase) => state.head.voltage_v["abc".indexOf(phase)];
   const closeUp = byId("close-up").checked;
-  const values = [...now, ...supposed].flatMap((each) => [each.voltage_v, each.min_voltage_v, each.max_voltage_v]).concat(phases.map(headVoltage)).filter(known);
+  const usual = usualIntervals(now);
+  const bounds = [...usual, ...supposed].flatMap((each) => [each.min_voltage_v, each.max_voltage_v]);
+  const values = [...[...now, ...supposed].map((each) => each.voltage_v), ...bounds, ...phases.map(headVoltage)].filter(known);
   const up = padded(extent(closeUp && values.length ? values : [...values, feeder.min_voltage_v, feeder.max_voltage_v]), 0.5);
   const across = [0, Math.max(1, extent(now.map((each) => distance.get(each.meter)))[1])];
   const radius = now.length > 60 ? 2.6 : 3.6;
 
   const marks = (phase) => (frame) => {
     const { x, y } = frame;
-    const at = (each, value = each.voltage_v) => [x(distance.get(each.meter)), y(value)];
+    const at = (each, value = each.voltage_v) => [x(distance.get(each.meter)), y(Math.min(Math.max(value, up[0]), up[1]))];
     const having = (connections, name) => connections.filter((each) => each.phase === phase && known(each[name]));
     const ends = (each) => [at(each, each.min_voltage_v), at(each, each.max_voltage_v)];
-    const bounded = having(now, "min_voltage_v");
+    const [bounded, banded] = [now, usual].map((connections) => having(connections, "min_voltage_v"));
     const dot = (each) => mark(standing(feeder, each.voltage_v), at(each), radius, each.basis === "estimate" ? "dot silent" : "dot");
     const named = (figure, each) => svg("g", {}, svg("title", {}, `${place(each)}: ${volts(each.voltage_v)}`), figure);
     return [
-      bounded.length > 0 && svg("path", { class: "band", d: `${pathOf(outline(bounded.flatMap(ends)))}Z` }),
+      banded.length > 0 && svg("path", { class: "band", d: `${pathOf(outline(banded.flatMap(ends)))}Z` }),
       bounded.map((each) => segment("range", ...ends(each).flat())),
       limitLines(feeder, frame),
       !bounded.length && state.time && svg("text", { x: frame.right, y: 13, "text-anchor": "end" }, "no intervals"),
