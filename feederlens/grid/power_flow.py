@@ -9,7 +9,7 @@ import numpy as np
 from feederlens.grid.arrays import Complexes, Floats, Ints
 from feederlens.grid.sweep import Sweep
 
-CHUNK_VALUES = 16_384  # a chunk's few arrays stay in the processor's cache
+CHUNK_VALUES = 32_768  # a chunk's few arrays stay in the processor's cache
 LEAST_CHUNK_TICKS = 256  # with fewer, a section's product takes less time than the call to it
 QUICK_PASSES = 13  # an ordinary loading settles in three or four
 QUICK_ERROR_V = 8e-4  # with single precision's rounding, that is within a millivolt

@@ -16,7 +16,7 @@ from feederlens.voltage.caveats import require_impedances
 from feederlens.voltage.coupling import LOOP_RESISTANCE_OHM, coupling, drops_along
 
 WHOLE_CONNECTIONS = 80  # up to here one product is quicker than several
-SECTION_TAPS = 20  # more cost arithmetic, and fewer cost calls
+SECTION_TAPS = 24  # more cost arithmetic, and fewer cost calls
 
 
 class Wire(NamedTuple):
