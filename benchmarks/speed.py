@@ -9,8 +9,10 @@ import argparse
 import subprocess
 import sys
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -19,13 +21,14 @@ from speed_machine import hardware, limits, load, median_s, peak_mb, spread, tim
 from streets import district, street
 
 import feederlens
-from feederlens.grid import sweep
 from feederlens.grid.readings import Channels, Readings
+from feederlens.grid.sweep import Sweep, Whole
 from feederlens.simulator.loads import Uptake, draw_loads
 
 DAY, WEEK = 1440, 10_080  # in ticks of a minute
 HOMES = 200  # simulated; a larger feeder has them again, some days later
 STREETS, DISTRICTS = (24, 55, 124), (100, 1000, 10_000)
+LARGEST_BESIDE_PEERS = 500  # connections; the peers would take many minutes for more
 PEERS = {  # and one tick in how many each gets
     "power-grid-model": (peers.with_power_grid_model, 1),
     "OpenDSS": (peers.with_opendss, 1),
@@ -80,9 +83,7 @@ def near_the_limits(feeders: dict[str, feederlens.Feeder], pool: np.ndarray, rou
     table(title, "Feeder", "ns a connection-tick", *shares, "One tick, ms", "Linear form, ns")
     for name, feeder in feeders.items():
         engine, (power, head_v) = feederlens.WhatIf(feeder), loading(feeder, pool, WEEK)
-        with patch.object(sweep, "_product", wraps=sweep._product) as product:
-            engine.voltages(power, head_v)
-        flop = sum(2 * call.args[0].size * call.args[1].shape[-1] for call in product.call_args_list)
+        flop = operations(partial(engine.voltages, power, head_v))
         week_s, linear_s = (
             median_s(partial(each.voltages, power, head_v), rounds)
             for each in (engine, feederlens.WhatIf(feeder, linear=True))
@@ -90,6 +91,27 @@ def near_the_limits(feeders: dict[str, feederlens.Feeder], pool: np.ndarray, rou
         used = f"{flop / flop_s / week_s:.0%}", f"{MOVED_BYTES * power.size / bytes_s / week_s:.0%}"
         ns, linear_ns = (f"{1e9 * seconds / power.size:.0f}" for seconds in (week_s, linear_s))
         row(name, ns, *used, one_tick_ms(engine, power, head_v), linear_ns)
+
+
+def operations(solve: peers.Solve) -> int:
+    """The additions and multiplications in the matrix products of one solve, but for the sums going up."""
+    counts = []
+
+    def counting(kind: type, entries: Callable[[Any], int]) -> Any:
+        apply = kind.__call__
+
+        def counted(coupling: Any, current_a: np.ndarray) -> np.ndarray:
+            counts.append(2 * entries(coupling) * current_a.shape[-1])
+            return apply(coupling, current_a)
+
+        return patch.object(kind, "__call__", counted)
+
+    with (
+        counting(Whole, lambda whole: whole.matrix.size),
+        counting(Sweep, lambda sweep: sum(section.matrix.size for section in sweep.sections)),
+    ):
+        solve()
+    return sum(counts)
 
 
 def one_tick_ms(engine: feederlens.WhatIf, power: np.ndarray, head_v: np.ndarray) -> str:
@@ -138,6 +160,7 @@ def main() -> None:
     print(load())
 
     feeders = {f"Street of {houses}": street(houses, given.seed) for houses in STREETS}
+    feeders[f"District of {LARGEST_BESIDE_PEERS}"] = district(LARGEST_BESIDE_PEERS, given.seed)
     feeders |= {path.resolve().parent.name: feederlens.import_opendss(path) for path in given.masters}
     feeders = {name: peers.reduced(feeder) for name, feeder in feeders.items()}
     pool = homes(given.seed)

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.grid.arrays import Complexes, Floats, Ints
-from feederlens.grid.sweep import Sweep
+from feederlens.grid.sweep import Coupling, Whole
 
-CHUNK_VALUES = 32_768  # a chunk's few arrays stay in the processor's cache
-LEAST_CHUNK_TICKS = 256  # with fewer, a section's product takes less time than the call to it
+CHUNK_VALUES = 49_152  # a chunk's few arrays stay in the processor's cache
+LEAST_CHUNK_TICKS = 192  # with fewer, a section's product takes less time than the call to it
+VECTOR_TICKS = 16  # so many fill the widest vector register
 QUICK_PASSES = 13  # an ordinary loading settles in three or four
 QUICK_ERROR_V = 8e-4  # with single precision's rounding, that is within a millivolt
 QUICK_STEP_V = 5e-4  # a step so small, within so few passes, leaves less than itself to go
@@ -20,7 +21,7 @@ EXACT_ITERATIONS = 1000  # reaches to within 0.01 % of the largest load that has
 EXACT_TOLERANCE_V = 1e-8
 
 
-def phasors(coupling_ohm: Complexes | Sweep, power_va: Complexes, source_v: Floats) -> Complexes:
+def phasors(coupling_ohm: Complexes | Coupling, power_va: Complexes, source_v: Floats) -> Complexes:
     """Voltages in double precision, each relative to its phase's direction at the head.
 
     Iterates V = source − conj(S / V)·Z. All but the coupling are (ticks, connections). A tick that
@@ -28,7 +29,7 @@ def phasors(coupling_ohm: Complexes | Sweep, power_va: Complexes, source_v: Floa
     """
 
     def drops(current_a: Complexes) -> Complexes:
-        if isinstance(coupling_ohm, Sweep):
+        if isinstance(coupling_ohm, Coupling):
             return np.asarray(coupling_ohm(current_a.T[None])[0].T)
         return current_a @ coupling_ohm
 
@@ -49,16 +50,18 @@ def phasors(coupling_ohm: Complexes | Sweep, power_va: Complexes, source_v: Floa
     return result
 
 
-def magnitudes(coupling_ohm: Complexes | Sweep, power_va: Complexes, head_v: Floats, phase: Ints) -> Floats:
+def magnitudes(
+    coupling_ohm: Complexes | Coupling, power_va: Complexes, head_v: Floats, phase: Ints
+) -> Floats:
     """The magnitudes of `phasors` to within a millivolt, many times sooner, in single precision.
 
     `head_v` is (ticks, 3), and `phase` is each connection's.
     """
-    sweep = coupling_ohm if isinstance(coupling_ohm, Sweep) else Sweep.whole(coupling_ohm)
+    coupling = coupling_ohm if isinstance(coupling_ohm, Coupling) else Whole(coupling_ohm.T)
     result = np.empty(power_va.shape)
     with np.errstate(all="ignore"):
         for ticks, power, source in chunks(power_va, head_v, phase):
-            slow = ticks.start + _settle(sweep, power, source, result[ticks])
+            slow = ticks.start + _settle(coupling, power, source, result[ticks])
             if len(slow):
                 result[slow] = np.abs(phasors(coupling_ohm, power_va[slow], head_v[slow][:, phase]))
     return result
@@ -66,7 +69,7 @@ def magnitudes(coupling_ohm: Complexes | Sweep, power_va: Complexes, head_v: Flo
 
 def chunks(power_va: Complexes, head_v: Floats, phase: Ints) -> Iterator[tuple[slice, Floats, Floats]]:
     """Some ticks, their P and Q as (2, connections, ticks), and their source as (connections, ticks)."""
-    size = max(LEAST_CHUNK_TICKS, CHUNK_VALUES // max(1, len(phase)) // 64 * 64)
+    size = max(LEAST_CHUNK_TICKS, CHUNK_VALUES // max(1, len(phase)) // VECTOR_TICKS * VECTOR_TICKS)
     for start in range(0, len(power_va), size):
         ticks = slice(start, start + size)
         drawn = power_va[ticks].T
@@ -75,9 +78,9 @@ def chunks(power_va: Complexes, head_v: Floats, phase: Ints) -> Iterator[tuple[s
         yield ticks, power, head_v[ticks].T.astype(np.float32, order="C").take(phase, axis=0)
 
 
-def stress(sweep: Sweep, power: Floats, source_v: Floats) -> Floats:
+def stress(coupling: Coupling, power: Floats, source_v: Floats) -> Floats:
     """For each tick of a chunk, the largest drop if all currents were in line, as a share of the source."""
-    worst = sweep.sizes(np.sqrt(_squared(power))[None])[0].max(axis=0, initial=0)
+    worst = coupling.sizes(np.sqrt(_squared(power))[None])[0].max(axis=0, initial=0)
     return np.asarray(worst / np.square(source_v.min(axis=0, initial=np.inf)))
 
 
@@ -88,13 +91,13 @@ def currents_at_source(power: Floats, source_v: Floats) -> Floats:
     return current
 
 
-def _settle(sweep: Sweep, power: Floats, source_v: Floats, result_v: Floats) -> Ints:
+def _settle(coupling: Coupling, power: Floats, source_v: Floats, result_v: Floats) -> Ints:
     """Fill in a chunk's (ticks, connections) magnitudes, and return the ticks that did not settle."""
-    allowed = np.square(_last_step_v(stress(sweep, power, source_v)))
+    allowed = np.square(_last_step_v(stress(coupling, power, source_v)))
     ticks = np.arange(len(result_v))
-    volts = _volts(sweep, currents_at_source(power, source_v), source_v)
+    volts = _volts(coupling, currents_at_source(power, source_v), source_v)
     for left in reversed(range(QUICK_PASSES - 1)):
-        volts, step = _volts(sweep, _currents(power, volts), source_v), volts
+        volts, step = _volts(coupling, _currents(power, volts), source_v), volts
         step -= volts
         going = np.flatnonzero(~(_squared(step).max(axis=0, initial=0) <= allowed))
         if 2 * len(going) <= len(ticks) or not left:  # else parting them costs more than it saves
@@ -125,8 +128,8 @@ def _currents(power: Floats, volts: Floats) -> Floats:
     return current
 
 
-def _volts(sweep: Sweep, current_a: Floats, source_v: Floats) -> Floats:
-    volts = sweep.single(current_a)
+def _volts(coupling: Coupling, current_a: Floats, source_v: Floats) -> Floats:
+    volts = coupling.single(current_a)
     np.subtract(source_v, volts[0], out=volts[0])
     np.negative(volts[1], out=volts[1])
     return volts

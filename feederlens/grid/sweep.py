@@ -1,92 +1,115 @@
-"""The coupling as a chain of small matrix products, whose cost is in proportion to the feeder.
+"""The map from currents to drops, as one matrix product or as a sweep of small ones.
 
-The feeder is cut into sections. A section's *taps* are where current leaves it: connections, the ends of
-loops, and the *roots* of the sections below, by which current enters those. One table has a row for each.
-Going up, each section sums its taps' currents into its roots' rows. Coming down, it replaces those currents
-by drops, from them and the drops at its roots. A small feeder is one section, and that is its whole coupling.
+For a sweep the feeder is cut into sections. A section's *taps* are where current leaves it: connections, the
+ends of loops, and the *roots* of the sections below, by which current enters those. Going up, each section
+sums its taps' currents for the taps that feed it. Coming down, it finds its taps' drops from those currents
+and the drops at its roots. So the cost is in proportion to the feeder.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.grid.arrays import Complexes, Ints
+from feederlens.grid.arrays import Ints
+
+ONE, J = np.eye(2), np.array([[0, -1], [1, 0]])  # what each does to a real and an imaginary part
 
 
-class Section(NamedTuple):
-    rows: Ints  # of its taps, then of its roots; the head's bus has no drop, and needs no row
-    below: np.ndarray  # (roots, taps): 1 where the tap hangs from the root
-    matrix: np.ndarray  # (taps, taps + roots): from currents at taps and drops at roots to drops at taps
+class Coupling(ABC):
+    """Each current and drop is in its own phase's nominal direction."""
+
+    @abstractmethod
+    def __call__(self, current_a: np.ndarray) -> np.ndarray:
+        """Drops from currents, both (planes, connections, ticks). Complex numbers are one plane."""
+
+    @abstractmethod
+    def _real(self, planes: int) -> Coupling:
+        """`single` for two planes, and `sizes` for one."""
+
+    @cached_property
+    def single(self) -> Coupling:
+        """The same in single precision, on two planes: the real parts and the imaginary."""
+        return self._real(2)
+
+    @cached_property
+    def sizes(self) -> Coupling:
+        """From the currents' sizes, on one plane: no less than the drops can be, whatever their angles."""
+        return self._real(1)
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
-    """A linear map from currents to drops, each in its own phase's nominal direction.
-
-    The table's rows are the connections, then the loops' ends, then the roots.
-    """
-
-    connections: int
-    rows: int
-    sections: tuple[Section, ...]  # each after those that feed it
-    loops: np.ndarray  # (connections, ends): what closing the loops adds, for the drops at their open ends
-
-    @classmethod
-    def whole(cls, coupling_ohm: Complexes) -> Sweep:
-        """From a matrix whose entry (k, m) is the drop at m for an ampere at k."""
-        count = len(coupling_ohm)
-        section = Section(np.arange(count), np.zeros((0, count)), coupling_ohm.T)
-        return cls(count, count, (section,), np.zeros((count, 0)))
-
-    @cached_property
-    def single(self) -> Sweep:
-        """The same in single precision, on two planes: the real parts and the imaginary."""
-        return self._in_single_precision(_on_planes)
-
-    @cached_property
-    def sizes(self) -> Sweep:
-        """From the currents' sizes, on one plane: no less than the drops can be, whatever their angles."""
-        return self._in_single_precision(np.abs)
+class Whole(Coupling):
+    matrix: np.ndarray  # (drops, currents), each plane after plane
 
     def __call__(self, current_a: np.ndarray) -> np.ndarray:
-        """Drops from currents, both (planes, connections, ticks). Complex numbers are one plane."""
-        count = self.connections
-        if self.rows == count and len(self.sections) == 1:
-            return _product(self.sections[0].matrix, current_a)
-        table = np.empty((len(current_a), self.rows, current_a.shape[2]), current_a.dtype)
-        table[:, :count], table[:, count:] = current_a, 0
-        self.run(table)
-        if ends := self.loops.shape[1] // len(table):
-            table[:, :count] += _product(self.loops, table[:, count : count + ends])
-        return table[:, :count]
+        planes, rows, ticks = current_a.shape
+        drops = self.matrix @ current_a.reshape(planes * rows, ticks)
+        return np.reshape(drops, (planes, len(drops) // planes, ticks))
 
-    def run(self, table: np.ndarray) -> None:
-        """Turn a whole table's currents into drops, with every loop open."""
-        for rows, below, _ in reversed(self.sections):
-            roots, taps = below.shape
-            if roots:
-                table[:, rows[taps:]] = below @ table.take(rows[:taps], axis=1)
-        for rows, below, matrix in self.sections:
-            table[:, rows[: below.shape[1]]] = _product(matrix, table.take(rows, axis=1))
-
-    def _in_single_precision(self, change: Callable[[np.ndarray], np.ndarray]) -> Sweep:
-        sections = tuple(
-            Section(rows, below.astype(np.float32), change(matrix).astype(np.float32, order="C"))
-            for rows, below, matrix in self.sections
-        )
-        return replace(self, sections=sections, loops=change(self.loops).astype(np.float32))
+    def _real(self, planes: int) -> Whole:
+        if planes == 1:
+            return Whole(np.abs(self.matrix).astype(np.float32))
+        real, imag = self.matrix.real.astype(np.float32), self.matrix.imag.astype(np.float32)
+        return Whole(np.vstack([np.hstack([real, -imag]), np.hstack([imag, real])]))
 
 
-def _on_planes(matrix: np.ndarray) -> np.ndarray:
-    return np.vstack([np.hstack([matrix.real, -matrix.imag]), np.hstack([matrix.imag, matrix.real])])
+class Section(NamedTuple):
+    taps: slice  # of the sweep's rows
+    roots: slice  # the rows that follow; the head's bus has no drop, and needs none
+    above: Ints  # (roots,) the tap that feeds each
+    below: np.ndarray  # (roots, taps): 1 where the tap hangs from the root
+    matrix: np.ndarray  # (taps, taps + roots): to drops at taps, with each row's planes side by side
+
+    def real(self, planes: int) -> Section:
+        whole = self.matrix
+        matrix = np.abs(whole) if planes == 1 else np.kron(whole.real, ONE) + np.kron(whole.imag, J)
+        return self._replace(below=self.below.astype(np.float32), matrix=matrix.astype(np.float32))
 
 
-def _product(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    planes, rows, ticks = values.shape
-    product: np.ndarray = matrix @ values.reshape(planes * rows, ticks)
-    return product.reshape(planes, len(matrix) // planes, ticks)
+@dataclass(frozen=True, eq=False)
+class Sweep(Coupling):
+    sections: tuple[Section, ...]  # each after those that feed it
+    connections: Ints  # their rows
+    ends: Ints  # the rows of the two ends of each loop, which is cut open
+    loops: Coupling  # what closing the loops adds at the connections, for the drops at those ends
+
+    def __call__(self, current_a: np.ndarray) -> np.ndarray:
+        drops = self.opened(current_a, self.connections)
+        found = drops.take(_places(self.connections, len(current_a)), axis=0)
+        if len(self.ends):
+            found += self.loops(drops.take(_places(self.ends, len(current_a)), axis=0))
+        return found
+
+    def opened(self, current_a: np.ndarray, at: Ints) -> np.ndarray:
+        """The (rows × planes, ticks) drops with every loop open, for currents at the rows `at`.
+
+        Those are all the connections, and may be the loops' ends too.
+        """
+        planes, _, ticks = current_a.shape
+        rows = self.sections[-1].roots.stop
+        table = np.empty((rows * planes, ticks), current_a.dtype)  # currents, until drops replace them
+        by_row = table.reshape(rows, planes * ticks)
+        by_row[self.ends] = 0
+        table[_places(at, planes)] = current_a
+        for taps, _, above, below, _ in reversed(self.sections):
+            if len(above):
+                by_row[above] = below @ by_row[taps]
+        for taps, roots, above, _, matrix in self.sections:
+            by_row[roots] = by_row.take(above, axis=0)
+            start = planes * taps.start
+            table[start : planes * taps.stop] = matrix @ table[start : planes * roots.stop]
+        return table
+
+    def _real(self, planes: int) -> Sweep:
+        sections = tuple(section.real(planes) for section in self.sections)
+        return replace(self, sections=sections, loops=self.loops._real(planes))
+
+
+def _places(rows: Ints, planes: int) -> Ints:
+    """(planes, rows): where each lies when a row's planes are side by side."""
+    return planes * rows + np.arange(planes)[:, None]

@@ -16,7 +16,7 @@ from feederlens.voltage.bounds import CONTRADICTION, NO_BOUND, Bounds, reported
 from feederlens.voltage.caveats import assumption_notes, require_impedances
 from feederlens.voltage.sectors import DEFAULT_LIMIT_A, Drop, Impedances, Sectors, drops
 
-CHUNK_TICKS = 1024  # a chunk holds 72 bytes a tick for every line
+CHUNK_TICKS = 1024  # fewer save memory, but each chunk costs some dozens of calls a line
 NOTABLE_EXCESS_A = 1.0  # less is the power factor of a house that draws almost nothing
 INTERPOLATED = "rests on interpolated voltages: not a hard bound"
 

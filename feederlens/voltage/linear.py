@@ -10,7 +10,7 @@ from feederlens.errors import counted
 from feederlens.grid import power_flow
 from feederlens.grid.arrays import Complexes, Floats, Ints
 from feederlens.grid.power_flow import SURE_STRESS
-from feederlens.grid.sweep import Sweep
+from feederlens.grid.sweep import Coupling
 
 CHECKED_TICKS = 16  # by each of two measures of load
 
@@ -20,7 +20,7 @@ class Approximation(NamedTuple):
     note: str  # how far off they are
 
 
-def approximate(sweep: Sweep, power_va: Complexes, head_v: Floats, phase: Ints) -> Approximation:
+def approximate(coupling: Coupling, power_va: Complexes, head_v: Floats, phase: Ints) -> Approximation:
     """V = source − Re(conj(S / source)·Z): no losses, and the phases 120° apart everywhere.
 
     The arguments are those of `power_flow.magnitudes`. A linear drop gives a number for any loading, so
@@ -31,16 +31,16 @@ def approximate(sweep: Sweep, power_va: Complexes, head_v: Floats, phase: Ints) 
     stress, largest_v = np.zeros((2, len(volts)))
     with np.errstate(all="ignore"):
         for ticks, power, source in power_flow.chunks(power_va, head_v, phase):
-            drop = sweep.single(power_flow.currents_at_source(power, source))[0]
+            drop = coupling.single(power_flow.currents_at_source(power, source))[0]
             volts[ticks] = (source - drop).T
             largest_v[ticks] = np.abs(drop).max(axis=0, initial=0)
-            stress[ticks] = power_flow.stress(sweep, power, source)
+            stress[ticks] = power_flow.stress(coupling, power, source)
 
     unsure = ~(stress < SURE_STRESS)
-    volts[unsure] = power_flow.magnitudes(sweep, power_va[unsure], head_v[unsure], phase)
+    volts[unsure] = power_flow.magnitudes(coupling, power_va[unsure], head_v[unsure], phase)
     linear = np.flatnonzero(~unsure)
     checked = linear[np.union1d(*(np.argsort(each[linear])[-CHECKED_TICKS:] for each in (stress, largest_v)))]
-    exact = power_flow.magnitudes(sweep, power_va[checked], head_v[checked], phase)
+    exact = power_flow.magnitudes(coupling, power_va[checked], head_v[checked], phase)
     off_v = float(np.abs(volts[checked] - exact).max(initial=0))
     return Approximation(volts, _note(off_v, len(checked), len(linear), int((stress >= SURE_STRESS).sum())))
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.grid.arrays import Complexes
+from feederlens.grid.arrays import Complexes, Ints
 from feederlens.grid.conductors import Conductors, Node, trace
 from feederlens.grid.feeder import PHASES, ROTATION, Feeder, Line, on_all_phases
-from feederlens.grid.sweep import Section, Sweep
+from feederlens.grid.sweep import Coupling, Section, Sweep, Whole
 from feederlens.voltage.caveats import require_impedances
 from feederlens.voltage.coupling import LOOP_RESISTANCE_OHM, coupling, drops_along
 
@@ -36,12 +37,12 @@ class Layout:
     ends: list[int] = field(default_factory=list)  # in pairs: the two nodes that each loop joins
 
 
-def sweep_of(feeder: Feeder) -> tuple[Sweep, list[Line]]:
+def sweep_of(feeder: Feeder) -> tuple[Coupling, list[Line]]:
     """The map from currents to drops at the supplied connections, and the lines that carry current."""
     layout = _layout(feeder) if len(feeder.connections) > WHOLE_CONNECTIONS else None
     if layout is None:
         coupling_ohm, lines = coupling(feeder)
-        return Sweep.whole(coupling_ohm), lines
+        return Whole(coupling_ohm.T), lines
 
     tapped = [*layout.connections, *layout.ends]
     runs = _runs(layout.wires, tapped)
@@ -49,21 +50,10 @@ def sweep_of(feeder: Feeder) -> tuple[Sweep, list[Line]]:
     lines = [feeder.lines[index] for index in indices]
     require_impedances(feeder, lines)
 
-    taps: list[dict[int, int]] = [{} for _ in runs]  # for each section, the node of each row
-    section_of = {wire: index for index, run in enumerate(runs) for wire in run}
-    for row, node in enumerate(tapped):
-        taps[section_of.get(node, 0)][row] = node
-    rows, sections = len(tapped), []
-    for run, own in zip(reversed(runs), reversed(taps), strict=True):
-        roots = sorted({near for wire in run if 0 <= (near := layout.wires[wire].near) < run[0]})
-        for row, node in enumerate(roots, rows):
-            taps[section_of[node]][row] = node
-        below, matrix = _matrices(feeder, layout.wires, run, list(own.values()), roots)
-        sections.append(Section(np.array([*own, *range(rows, rows + len(roots))], np.intp), below, matrix))
-        rows += len(roots)
-    count = len(layout.connections)
-    opened = Sweep(count, rows, tuple(reversed(sections)), np.zeros((count, 0)))
-    return replace(opened, loops=_closed(opened, len(layout.ends) // 2)), lines
+    sections, rows = _sections(feeder, layout.wires, runs, tapped)
+    connections, ends = np.split(rows, [len(layout.connections)])
+    opened = Sweep(sections, connections, ends, Whole(np.zeros((len(connections), 0))))
+    return (replace(opened, loops=_closed(opened)) if len(ends) else opened), lines
 
 
 def _layout(feeder: Feeder) -> Layout | None:
@@ -125,6 +115,29 @@ def _runs(wires: list[Wire], tapped: list[int]) -> list[list[int]]:
     return runs
 
 
+def _sections(
+    feeder: Feeder, wires: list[Wire], runs: list[list[int]], tapped: list[int]
+) -> tuple[tuple[Section, ...], Ints]:
+    """The sections, and the row of each of the `tapped` nodes."""
+    roots = [sorted({near for wire in run if 0 <= (near := wires[wire].near) < run[0]}) for run in runs]
+    nodes = [*tapped, *chain.from_iterable(roots)]
+    section_of = {wire: index for index, run in enumerate(runs) for wire in run}
+    owned: list[list[int]] = [[] for _ in runs]
+    for tap, node in enumerate(nodes):
+        owned[section_of.get(node, 0)].append(tap)  # the first also takes those on the head's bus
+
+    rows, sections = np.empty(len(nodes), np.intp), []
+    row, fed = 0, len(tapped)
+    for run, own, own_roots in zip(runs, owned, roots, strict=True):
+        middle, end = row + len(own), row + len(own) + len(own_roots)
+        rows[own] = range(row, middle)
+        below, matrix = _matrices(feeder, wires, run, [nodes[tap] for tap in own], own_roots)
+        above = rows[fed : fed + len(own_roots)]
+        sections.append(Section(slice(row, middle), slice(middle, end), above, below, matrix))
+        row, fed = end, fed + len(own_roots)
+    return tuple(sections), rows[: len(tapped)]
+
+
 def _matrices(
     feeder: Feeder, wires: list[Wire], run: list[int], taps: list[int], roots: list[int]
 ) -> tuple[np.ndarray, Complexes]:
@@ -143,12 +156,11 @@ def _matrices(
     return below, np.hstack([own_ohm.T * direction / direction[:, None], below.T])
 
 
-def _closed(opened: Sweep, loops: int) -> Complexes:
+def _closed(opened: Sweep) -> Whole:
     """`Sweep.loops`: each loop carries the current that brings its two ends to one voltage."""
+    loops = len(opened.ends) // 2
     across = np.kron(np.eye(loops), [1, -1])  # (loops, ends)
-    ends = slice(opened.connections, opened.connections + 2 * loops)
-    table = np.zeros((1, opened.rows, loops), complex)
-    table[0, ends] = across.T
-    opened.run(table)
-    around_ohm = across @ table[0, ends] + LOOP_RESISTANCE_OHM * np.eye(loops)
-    return np.asarray(-table[0, : opened.connections] @ np.linalg.solve(around_ohm, across))
+    current_a = np.vstack([np.zeros((len(opened.connections), loops), complex), across.T])
+    drops = opened.opened(current_a[None], np.concatenate([opened.connections, opened.ends]))
+    around_ohm = across @ drops[opened.ends] + LOOP_RESISTANCE_OHM * np.eye(loops)
+    return Whole(-drops[opened.connections] @ np.linalg.solve(around_ohm, across))

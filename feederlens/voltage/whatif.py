@@ -27,7 +27,7 @@ class Solver:
     """`WhatIf` for callers that trust their arrays, and pass its `notes` on in their own way."""
 
     def __init__(self, model: Feeder) -> None:
-        self._sweep, lines = sweep_of(model)
+        self._coupling, lines = sweep_of(model)
         self.notes = assumption_notes(model, lines)
         self.supplied = supplied(model)
         self.phase = connection_phases(model)
@@ -35,7 +35,7 @@ class Solver:
     def voltages(self, power_va: np.ndarray, head_voltage_v: Floats, *, linear: bool = False) -> Floats:
         """The `linear` form warns of how far off it is."""
         live = slice(None) if self.supplied.all() else self.supplied  # a slice copies nothing
-        arguments = self._sweep, power_va[:, live], head_voltage_v, self.phase[live]
+        arguments = self._coupling, power_va[:, live], head_voltage_v, self.phase[live]
         if linear:
             found, note = approximate(*arguments)
             warn(note)
