@@ -163,4 +163,5 @@ def _closed(opened: Sweep) -> Whole:
     current_a = np.vstack([np.zeros((len(opened.connections), loops), complex), across.T])
     drops = opened.opened(current_a[None], np.concatenate([opened.connections, opened.ends]))
     around_ohm = across @ drops[opened.ends] + LOOP_RESISTANCE_OHM * np.eye(loops)
-    return Whole(-drops[opened.connections] @ np.linalg.solve(around_ohm, across))
+    # Ideal switches can leave `around_ohm` all but singular. Solving it for these drops keeps that harmless.
+    return Whole(-np.linalg.solve(around_ohm.T, drops[opened.connections].T).T @ across)

@@ -100,6 +100,19 @@ def test_a_loop_of_ideal_switches_changes_nothing(small_sections):
     assert WhatIf(grid).voltages(power, head_v) == pytest.approx(true, abs=0.001)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_doubled_ideal_switches_in_a_ring_keep_full_precision(seed):
+    plain = town(150, seed, ties=3)
+    switches = [line(f"{pole}-{n}", "sub", pole, "abc", 0) for pole in ("p20", "p40") for n in range(2)]
+    grid = replace(plain, lines=(*plain.lines, *switches))
+    # For OpenDSS, which cannot hold an ideal switch, one of ten nanoohms.
+    near = replace(plain, lines=(*plain.lines, *(line(s.id, "sub", s.to_bus, "abc", 1e-8) for s in switches)))
+    power, head_v = loading(grid)
+    source_v = head_v[:, ["abc".index(phase) for _, phase in grid.connections]]
+    volts = np.abs(phasors(sections.sweep_of(grid)[0], power, source_v))
+    assert volts == pytest.approx(reference.solve(near, power, head_v).meters.voltage_v, abs=5e-5)
+
+
 def test_a_loading_has_a_solution_up_to_the_limit_and_none_beyond():
     # A hundred equal loads on 50 Ω each, behind 0.5 Ω, are one load behind 1 Ω: at most 230² / 4 = 13,225 W.
     lines = [line("main", "sub", "p", own=0.5), *(line(f"s{n}", "p", f"h{n}", own=50) for n in range(100))]
