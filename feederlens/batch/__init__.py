@@ -1,0 +1,1 @@
+"""A folder of feeders, estimated and assessed on Dask, and ranked by trouble."""
