@@ -12,10 +12,6 @@ from feederlens.grid.arrays import Bools, Complexes
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree
 
-# Whole stretches are held out, as a tick is much like the next. In a week they go round the clock.
-STRETCHES, EVERY = 40, 5
-FEWEST_TICKS = 60
-
 
 @dataclass(frozen=True)
 class Score:
@@ -32,13 +28,6 @@ class Score:
             f"the median and {self.p95_v:.2g} V at the 95th percentile, the meters' noise included. With no "
             f"model the latter is {self.without_model_v:.2g} V."
         )
-
-
-def hidden_ticks(count: int) -> Bools:
-    """Those to leave out; none if there are too few."""
-    return np.asarray(
-        (np.arange(count) * STRETCHES // max(count, 1) % EVERY == EVERY // 2) & (count >= FEWEST_TICKS)
-    )
 
 
 def without_voltages(readings: Readings, hidden: Bools) -> Readings:

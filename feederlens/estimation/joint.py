@@ -20,7 +20,6 @@ from feederlens.estimation.structures import (
     unknowns_of,
 )
 from feederlens.estimation.unknowns import Unknowns
-from feederlens.grid.arrays import Bools, Complexes
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree
@@ -53,13 +52,8 @@ def estimate_jointly(
     if structure and structure != "untransposed" and contradicted(problem, unknowns, fitted.values):
         found.append(contradiction(structure))
 
-    def rehearse(hidden: Bools) -> tuple[Complexes, Bools]:
-        """This near the solution the problem is linear, so one step gets there."""
-        problem.use(unknowns)
-        data = problem.linearise(fitted.values, hidden)
-        return unknowns.impedances(fit(unknowns, data).values), hidden
-
-    return Outcome(build_estimate(tree, unknowns, fitted, notes, found), rehearse)
+    estimate = build_estimate(tree, unknowns, fitted, notes, found)
+    return Outcome(estimate, lambda hidden: (unknowns.impedances(problem.unseen()), hidden))
 
 
 def _untransposed(problem: JointProblem, transposed: Unknowns, fitted: Fit) -> Fit | None:
@@ -81,12 +75,16 @@ def _untransposed(problem: JointProblem, transposed: Unknowns, fitted: Fit) -> F
     values = np.zeros(len(whole))
     values[~added] = fitted.values
     problem.use(whole)
-    data = problem.linearise(values)
+    data = problem.linearise(values, sampled=True)
     wider = fit(whole, data)
+    # A sample of the ticks has a best transposed fit of its own.
+    held = Normal(data.matrix[np.ix_(~added, ~added)], data.vector[~added])
+    best = values.copy()
+    best[~added] = fit(transposed, held, fitted, rounds=1).values
 
     decided = np.einsum("ij,ji->i", wider.covariance[added], data.matrix[:, added]).sum()
     asymmetry = whole.impedances(wider.values * added) - whole.known_ohm
-    if not clearly_better(tree, data.gain(values, wider.values), decided, asymmetry, impedance):
+    if not clearly_better(tree, data.gain(best, wider.values), decided, asymmetry, impedance):
         return None
     problem.follow(wider.values - values)
     return wider

@@ -17,6 +17,7 @@ from feederlens.estimation.model import Estimate
 from feederlens.estimation.next_meter import next_meter
 from feederlens.estimation.normal import SMALLEST_NOISE_V
 from feederlens.estimation.paths import Paths
+from feederlens.estimation.selection import hidden_ticks
 from feederlens.estimation.settled import Settled
 from feederlens.grid.arrays import Bools, Complexes
 from feederlens.grid.feeder import Feeder, doubt_notes, is_made_up, user_ids
@@ -43,7 +44,7 @@ def learn(
     settled = verdict.fit if verdict.fit and verdict.fit.problem.tree.lines == tree.lines else None
     estimate, rehearse = method(feeder, tree, readings, settled)
     estimate = allowing_for_guesses(estimate, tree, readings)
-    if assess and (hidden := held_out.hidden_ticks(len(readings))).any():
+    if assess and (hidden := hidden_ticks(len(readings))).any():
         impedance_ohm, hidden = rehearse(hidden)
         score = held_out.score(tree, impedance_ohm, readings, hidden)
         if score and len(estimate.posterior.unknowns):

@@ -14,6 +14,9 @@ from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree, used_phases
 
 STEADY = 0.02  # of a line's power: several times a meter's error
+LOSSES_V, SETTLED_V = 0.1, 1e-5  # of the last step: enough for the losses, and for the finest voltmeter
+QUICK_STEPS = 10
+CHUNK_VALUES = 16_384
 BALANCE_SIGMA = 0.01  # of the head's power, where no complete tick shows how well it balances
 
 
@@ -27,6 +30,9 @@ class Loads:
         self._power = self._bridged.copy()
         self._head_va = readings.head.active_power_w + 1j * readings.head.reactive_power_var
         self._tree = tree
+        self._drop_v: np.ndarray = np.zeros(
+            (1, 1), complex
+        )  # at the last solution, where the next one starts
         # What the head sent beyond all meters and losses, at the ticks with no silent meter on the phase.
         self.unmetered_va = np.full(self._head_va.shape, complex(np.nan, np.nan))
 
@@ -35,13 +41,14 @@ class Loads:
         """Those whose power hardly varies. Their current follows the voltage, but so do meters' errors."""
         steady = np.ones(len(self._tree.lines), bool)
         for phase in used_phases(self._tree):
-            power = self._power @ (self._tree.feeds & (self._tree.phase == phase)).T
+            on = self._tree.phase == phase
+            power = self._power[:, on] @ self._tree.feeds[:, on].T.astype(complex)
             steady &= power.std(axis=0) <= STEADY * np.abs(power).mean(axis=0)
         return steady
 
     def solve(self, coupling: Complexes, source_v: Floats) -> tuple[Complexes, Complexes, Floats]:
         """Voltages (NaN with no solution), currents, and the currents' doubt in A²."""
-        voltage = phasors(coupling, self._power, source_v)
+        voltage = _settled(coupling, self._power, source_v, source_v - self._drop_v, LOSSES_V)
         doubt = np.empty(self._doubt.shape)
         for phase in used_phases(self._tree):
             on = np.flatnonzero(self._tree.phase == phase)
@@ -50,10 +57,11 @@ class Loads:
             excess = self._head_va[:, phase] - (sent_va - self._power[:, on] + self._bridged[:, on]).sum(1)
             self.unmetered_va[:, phase] = np.where(self._doubt[:, on].any(axis=1), np.nan, excess)
             self._balance(on, excess, self._head_va[:, phase], doubt)
-        if (gaps := (self._doubt + self._guessed).any(axis=1)).any():
-            voltage[gaps] = phasors(coupling, self._power[gaps], source_v[gaps])
+        voltage = _settled(coupling, self._power, source_v, voltage, SETTLED_V)
         solved = np.where(np.isnan(voltage), source_v, voltage)
-        return voltage, np.conj(self._power / solved), doubt / source_v**2
+        self._drop_v = (source_v - solved).astype(np.complex64)
+        doubt /= source_v**2
+        return voltage, np.conj(np.divide(self._power, solved, out=solved), out=solved), doubt
 
     def _balance(self, on: Ints, excess_va: Complexes, head_va: Complexes, doubt: Floats) -> None:
         """Share what the head sent and no meter read among the silent, as far as the balance is sound."""
@@ -74,3 +82,30 @@ class Loads:
         reactive = np.where(guessed[:, None] > 0, reactive, share)
         self._power[:, on] = self._bridged[:, on] + share * left.real + 1j * reactive * left.imag
         doubt[:, on] = self._doubt[:, on] * (1 - share) + self._guessed[:, on] * (1 - reactive)
+
+
+def _settled(
+    coupling: Complexes, power_va: Complexes, source_v: Floats, start_v: np.ndarray, step_v: float
+) -> Complexes:
+    """`phasors`, in the few steps that it takes from near them. Corrections need only single precision."""
+    voltage, size = np.empty(power_va.shape, complex), max(256, CHUNK_VALUES // len(coupling))
+    single = coupling.astype(np.complex64)
+    with np.errstate(all="ignore"):
+        for first in range(0, len(voltage), size):
+            ticks = slice(first, first + size)
+            drawn = np.conj(power_va[ticks])
+            current = drawn / np.conj(start_v[ticks])
+            exact = step_v < LOSSES_V
+            drop = current @ coupling if exact else current.astype(np.complex64) @ single
+            volts: np.ndarray = source_v[ticks] - drop
+            for _ in range(QUICK_STEPS):
+                current, before = drawn * volts * (1 / (volts.real**2 + volts.imag**2)), current
+                change = (current - before).astype(np.complex64) @ single
+                volts -= change
+                if (step := np.abs(change.view(np.float32))).max() <= step_v:
+                    break
+            else:
+                slow = ~(step.max(axis=1) <= step_v)
+                volts[slow] = phasors(coupling, power_va[ticks][slow], source_v[ticks][slow])
+            voltage[ticks] = volts
+    return voltage

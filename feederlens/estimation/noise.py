@@ -80,7 +80,7 @@ def data_notes(tree: Tree, readings: Readings) -> Iterator[str]:
         ids = {meter.id: None for (meter, _), lacks in zip(tree.connections, lacking, strict=True) if lacks}
         return f"{counted(len(ids), 'meter')}: {named(ids)}"
 
-    volts, watts, var = np.isfinite(readings.meters.stack()[:, tree.columns]).sum(0).T
+    volts, watts, var = (np.isfinite(each).sum(0)[tree.columns] for each in vars(readings.meters).values())
     real = np.array([not is_made_up(meter) for meter, _ in tree.connections], bool)
     if (absent := real & (volts + watts == 0)).any():
         balanced = np.isfinite(readings.head.active_power_w[:, tree.phase[absent]]).any(axis=0).all()

@@ -10,6 +10,7 @@ from feederlens.errors import FeederlensError
 from feederlens.grid.arrays import Bools, Floats, Ints
 
 SMALLEST_NOISE_V = 1e-4  # no meter is better, and it keeps perfect data from swamping the arithmetic
+SMALL = 500  # unknowns: for fewer, loading scipy takes longer than it saves
 LARGEST_JITTER = 1e9
 JITTER = 1e-13  # of the diagonal: rounding must not leave a matrix singular
 
@@ -37,8 +38,13 @@ class Normal:
 
 def invert(matrix: Floats) -> Floats:
     """The inverse of a matrix whose rows differ widely in scale, and that is positive but for rounding."""
-    scale, scaled, _ = _positive(matrix)
-    return np.asarray(np.linalg.inv(scaled) * np.outer(scale, scale))
+    scale, scaled, lower = _positive(matrix)
+    if len(scale) <= SMALL:
+        return np.asarray(np.linalg.inv(scaled) * np.outer(scale, scale))
+    from scipy.linalg.lapack import dpotri  # a quarter of the work; a meter agent never gets here
+
+    half = np.triu(dpotri(lower.T, overwrite_c=True)[0])
+    return np.asarray((half + np.triu(half, 1).T) * np.outer(scale, scale))
 
 
 def square_root(matrix: Floats) -> Floats:

@@ -2,19 +2,48 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from feederlens.estimation import noise
 from feederlens.estimation.normal import SMALLEST_NOISE_V, Normal
+from feederlens.estimation.phase_sums import PhaseSums, Sums, Weighed
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Bools, Complexes, Floats, Ints, median
-from feederlens.grid.feeder import PHASES, ROTATION
 from feederlens.grid.tree import Tree
 
-CHUNK_TICKS = 1024
 QUIETEST = 0.05  # of the median variance: a meter that seems quieter would soon outvote all the others
 TRUSTED_TICKS = 50  # with fewer, the fit hides much of the noise, so the meter's class speaks for it
 SOURCE_RANGE = (0.1, 10.0)  # of nominal: absurd readings must not lead to an overflow
+
+
+class Eliminated(NamedTuple):
+    normal: Normal
+    at: Ints  # the unknowns that it concerns
+    offset_slope: Floats  # (voltmeters, those unknowns)
+    offset_error_v: Floats
+
+    def offsets_moved(self, change: Floats) -> Floats:
+        return np.asarray(self.offset_slope @ change[self.at] - self.offset_error_v)
+
+
+class Equations(NamedTuple):
+    parts: list[Sums]
+    at: Ints
+    worth: float  # of a reading, beside one whose error does not last
+
+    def eliminated(self, values: Floats, parts: int) -> Eliminated:
+        """Normal equations about `values` from the first few parts, without the offsets."""
+        sums = sum(self.parts[1:parts], self.parts[0])
+        sizes, directions = np.linalg.eigh(sums.offsets)
+        told = sizes > 1e-10 * max(sizes[-1], 1)  # an offset common to all voltmeters is not
+        inverse = (directions[:, told] / sizes[told]) @ directions[:, told].T
+        slope, error_v = inverse @ sums.cross, inverse @ sums.offset_gradient
+        matrix = self.worth * (sums.matrix - sums.cross.T @ slope)
+        gradient = self.worth * (sums.gradient - sums.cross.T @ error_v)
+        return Eliminated(Normal(matrix, gradient + matrix @ values[self.at]), self.at, slope, error_v)
 
 
 class PhaseFit:
@@ -25,8 +54,6 @@ class PhaseFit:
         self.connections = np.flatnonzero(tree.phase == phase)
         self._tree = tree
         self._phase = phase
-        self._lines = np.flatnonzero([PHASES[phase] in line.phases for line in tree.lines])
-        self._feeds = tree.feeds[self._lines].T.astype(complex)  # (all connections, lines)
 
         meters = [tree.connections[index].meter for index in self.connections]
         self._ids = [*(meter.id for meter in meters), feeder.head.meter]
@@ -43,24 +70,18 @@ class PhaseFit:
 
     def use(self, unknowns: Unknowns) -> None:
         """Say what the whole tree's unknowns are, before the first step and whenever they change."""
-        self._unknowns = unknowns.of_lines(self._lines)
-        self._at = np.flatnonzero(np.isin(unknowns.line, self._lines))
-        # (voltmeters, unknowns): whether the unknown's line is between the voltmeter and the head.
-        self._below = np.pad(self._feeds[self.connections].real, ((0, 1), (0, 0)))[:, self._unknowns.line]
-        self._nested = self._below.T @ (1 - self._below) == 0  # the first's voltmeters are all the second's
+        self._sums = PhaseSums(self._tree, self._phase, unknowns)
 
-    def weigh(self, voltage_v: Floats, doubt_v2: Floats, step: int, hidden: Bools | None) -> None:
-        """Set each reading's residual and weight, given the model's voltages and their doubt."""
-        model = np.column_stack([voltage_v[:, self.connections], self.source_v])
-        doubt = np.pad(doubt_v2[:, self.connections], ((0, 0), (0, 1)))
+    def weigh(self, voltage_v: Floats, doubt_v2: Floats, step: int) -> None:
+        """Set each reading's residual and weight, given its connections' model voltages and their doubt."""
+        model = np.column_stack([voltage_v, self.source_v])
+        doubt = np.pad(doubt_v2, ((0, 0), (0, 1)))
         error = model + self._offset_v - self._read_v
         sound = read = np.isfinite(error)
         self._warm = step > 1
         if step:  # the first step's residuals hold the model's error, not the meters'
             sound = read & ~self._spikes(error, doubt)
             self._spike_share = 1 - (sound.sum(0) + 1) / (read.sum(0) + 1)
-        if hidden is not None:
-            sound = sound & ~hidden[:, None]
         self._raw_error_v, self._doubt_v2, self._drop_v = error, doubt, self.source_v[:, None] - model
         error = np.where(sound, error, 0)
         for _ in range(3 if step else 0):
@@ -93,60 +114,23 @@ class PhaseFit:
         seen = freedom > 1e-6
         if not seen.any():
             return
-        fitted = min(0.5, (len(self._unknowns) / 3 + len(self._ids)) / sound.sum())
+        fitted = min(0.5, (len(self._sums.at) / 3 + len(self._ids)) / sound.sum())
         found = ((trust * self._error_v) ** 2).sum(0) / np.maximum(freedom, 1e-6) / (1 - fitted)
         found = np.maximum(found, max(QUIETEST * np.median(found[seen]), SMALLEST_NOISE_V**2))
         found = np.maximum(found, self._step_v**2 / 12)
         trusted = seen & (sound.sum(0) >= TRUSTED_TICKS)
         self._variance = np.where(trusted, found, np.maximum(found, self._allowed))
 
-    def linearise(self, voltage: Complexes, current_a: Complexes, values: Floats) -> tuple[Normal, Ints]:
-        """Normal equations about `values`, and the unknowns that they concern.
-
-        Voltages are relative to their phase's direction, and currents to phase a's. A voltmeter sees the
-        drops of all lines above it, so each sum over voltmeters becomes one over the weights below a line.
-        """
-        size, voltmeters = len(self._unknowns), len(self._ids)
-        direct, shared, gradient = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
-        cross = np.zeros((voltmeters, size))
-        self._common_slope = np.empty((len(voltage), size), np.float32)
-        for start in range(0, len(voltage), CHUNK_TICKS):
-            ticks = slice(start, start + CHUNK_TICKS)
-            regressors = self._regressors(voltage[ticks], current_a[ticks])
-            weight, share = self._weight[ticks], self._share[ticks]
-            weighted, common = regressors * (weight @ self._below), regressors * (share @ self._below)
-            direct += weighted.T @ regressors
-            shared += weighted.T @ common
-            cross += self._below * (weight.T @ regressors) - share.T @ weighted
-            gradient += (regressors * ((weight * self._error_v[ticks]) @ self._below)).sum(0)
-            self._common_slope[ticks] = common
-        matrix = np.where(self._nested, direct, self._nested.T * direct.T) - shared
-
-        offsets = np.diag(self._weight.sum(0)) - self._share.T @ self._weight
-        scale = self._weight.sum(0).max()
-        sizes, directions = np.linalg.eigh(offsets)
-        told = sizes > 1e-10 * scale  # an offset common to all voltmeters is not
-        inverse = (directions[:, told] / sizes[told]) @ directions[:, told].T
-        self._offset_slope = inverse @ cross
-        self._offset_error_v = inverse @ (self._weight * self._error_v).sum(0)
-        matrix -= cross.T @ self._offset_slope
-        gradient -= cross.T @ self._offset_error_v
+    def equations(self, voltage: Complexes, current_a: Complexes, parts: Sequence[Ints]) -> Equations:
+        """The sums over each of some sets of ticks, with the weights as they are now."""
+        data = Weighed(voltage[:, self.connections], current_a, self._weight, self._error_v)
         worth = 1 / self.persistence() if self._warm else 1
-        return Normal(worth * matrix, worth * (gradient + matrix @ values[self._at])), self._at
+        return Equations([self._sums.over(ticks, data) for ticks in parts], self._sums.at, worth)
 
-    def _regressors(self, voltage: Complexes, current_a: Complexes) -> Floats:
-        feeds = self._feeds[self.connections]
-        direction = np.nan_to_num(voltage[:, self.connections], nan=1) @ feeds * ROTATION[self._phase]
-        turn = np.conj(direction) / np.abs(direction)
-        on_each = [self._tree.phase == phase for phase in range(3)]
-        line_a = np.stack([current_a[:, on] @ self._feeds[on] * turn for on in on_each], axis=-1)
-        return self._unknowns.regressors(line_a, self._phase)
-
-    def follow(self, change: Floats) -> None:
-        """Move the offsets and the head's voltages along with a change in the unknowns."""
-        moved = self._offset_slope @ change[self._at] - self._offset_error_v
+    def follow(self, moved: Floats, fall_v: Floats) -> None:
+        """Move the offsets, and the head's voltages along with them and with the connections' own fall."""
         source = self.source_v - self._common_v - self._share @ moved
-        source += self._common_slope @ change[self._at].astype(np.float32)
+        source += np.einsum("tm,tm->t", self._share[:, :-1], fall_v)
         offset = self._offset_v + moved
         used = self._weight.any(axis=0)
         level = np.median(offset[used]) if used.any() else 0  # the middle voltmeter is taken to be right

@@ -11,7 +11,8 @@ import numpy as np
 from feederlens.estimation.fit import ROUNDS, Fit, fit
 from feederlens.estimation.loads import Loads
 from feederlens.estimation.normal import Normal
-from feederlens.estimation.phase_fit import PhaseFit
+from feederlens.estimation.phase_fit import Eliminated, PhaseFit
+from feederlens.estimation.selection import hidden_ticks
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Bools, Complexes, Floats
 from feederlens.grid.feeder import ROTATION
@@ -21,6 +22,8 @@ from feederlens.grid.tree import Tree, used_phases
 MOST_STEPS = 15  # each gains a factor of 20 or more, so perfect data need about six
 FEWEST_STEPS = 3  # one to get near, one to find the spikes, one to find the noise
 SETTLED = 1.0  # a step's squared length, in standard deviations of the estimate
+NEAR = 20.0  # the same for each unknown, while ticks are sampled
+SAMPLED_TICKS = 2048
 FAINT = 0.02  # of a line's clearest mix of unknowns: several times a meter's error in power
 
 
@@ -31,47 +34,82 @@ class JointProblem:
         self.loads = Loads(tree, readings)
         self._shape = voltage_v.shape
         self._steps = 0
+        count, rng = len(voltage_v), np.random.default_rng(0)
+        self._sample = np.sort(
+            rng.permutation(count)[: SAMPLED_TICKS if count > 2 * SAMPLED_TICKS else count]
+        )
 
     def use(self, unknowns: Unknowns) -> None:
         self.unknowns = unknowns
         for each in self.phases:
             each.use(unknowns)
 
-    def evaluate(self, values: Floats, hidden: Bools | None = None) -> Complexes:
-        """Find the currents, residuals and weights, and give the voltages. `hidden` ticks get no weight."""
+    def evaluate(self, values: Floats) -> None:
+        """Find the voltages, currents, residuals and weights."""
         coupling = tree_coupling(self.tree, self.unknowns.impedances(values))
         source = np.empty(self._shape)
         for each in self.phases:
             source[:, each.connections] = each.source_v[:, None]
-        voltage, current, doubt_a2 = self.loads.solve(coupling, source)
-        self.current_a = current
-        doubt_v2 = doubt_a2 @ np.abs(coupling) ** 2
+        self._voltage = self.current_a = np.empty(0, complex)  # the old ones need not take room meanwhile
+        self._voltage, self.current_a, doubt_a2 = self.loads.solve(coupling, source)
         for each in self.phases:
-            each.weigh(np.abs(voltage), doubt_v2, self._steps, hidden)
-        return voltage
+            on = each.connections
+            each.weigh(np.abs(self._voltage[:, on]), doubt_a2 @ np.abs(coupling[:, on]) ** 2, self._steps)
 
-    def linearise(self, values: Floats, hidden: Bools | None = None) -> Normal:
-        voltage, data = self.evaluate(values, hidden), Normal.empty(len(values))
-        for each in self.phases:
-            data.add(*each.linearise(voltage, self.current_a * ROTATION[self.tree.phase], values))
+    def linearise(self, values: Floats, *, sampled: bool = False) -> Normal:
+        """From all ticks, or from a sample of them that is enough to get near the solution."""
+        self.evaluate(values)
         self._steps += 1
-        return without_faint_mixes(self.unknowns, data, values, self.loads.steady_lines)
+        ticks, hidden = np.arange(self._shape[0]), hidden_ticks(self._shape[0])
+        parts = [self._sample] if sampled else [ticks[~hidden], ticks[hidden]]
+        self._equations = [each.equations(self._voltage, self.current_a, parts) for each in self.phases]
+        self._eliminated = [each.eliminated(values, len(parts)) for each in self._equations]
+        return self._normal(self.unknowns, self._eliminated, values)
+
+    def _normal(self, unknowns: Unknowns, eliminated: list[Eliminated], values: Floats) -> Normal:
+        data = Normal.empty(len(values))
+        for each in eliminated:
+            data.add(each.normal, each.at)
+        return without_faint_mixes(unknowns, data, values, self.loads.steady_lines)
 
     def follow(self, change: Floats) -> None:
-        for each in self.phases:
-            each.follow(change)
+        """Move the offsets and the head's voltages along with a change in the unknowns."""
+        coupling = tree_coupling(self.tree, self.unknowns.impedances(change) - self.unknowns.known_ohm)
+        coupling, current = coupling.astype(np.complex64), self.current_a.astype(np.complex64)
+        for each, eliminated in zip(self.phases, self._eliminated, strict=True):
+            volts, drop = self._voltage[:, each.connections], current @ coupling[:, each.connections]
+            with np.errstate(invalid="ignore"):
+                fall_v = np.nan_to_num((drop * np.conj(volts)).real / np.abs(volts))
+            each.follow(eliminated.offsets_moved(change), fall_v)
 
     def settle(self, values: Floats, fitted: Fit | None = None) -> Fit:
-        for _ in range(MOST_STEPS):
-            data = self.linearise(values)
+        sampled = near = len(self._sample) < self._shape[0]
+        for step in range(MOST_STEPS):
+            data = self.linearise(values, sampled=sampled and step < MOST_STEPS - 1)
             warm = self._steps >= FEWEST_STEPS  # until the noise is known, the priors start afresh
             fitted = fit(self.unknowns, data, fitted if warm else None, rounds=2 if warm else ROUNDS)
+            self._last = self.unknowns, self._equations, values
             change, values = fitted.values - values, fitted.values
             self.follow(change)
-            if warm and change @ data.matrix @ change < SETTLED:
-                break
+            # The step from a sample's solution is its noise, and leaves a twentieth of that at most.
+            limit = NEAR * len(values) if near else SETTLED
+            if warm and change @ data.matrix @ change < limit:
+                if not sampled:
+                    break
+                sampled = False
+            elif not sampled:
+                near = False
         assert fitted is not None
         return fitted
+
+    def unseen(self) -> Floats:
+        """The values that the last `settle` would have found without the voltages of the `hidden_ticks`.
+
+        So near the solution the problem is linear, and its last step's sums are all that this needs.
+        """
+        unknowns, equations, values = self._last
+        data = self._normal(unknowns, [each.eliminated(values, 1) for each in equations], values)
+        return fit(unknowns, data).values
 
 
 def without_faint_mixes(unknowns: Unknowns, data: Normal, values: Floats, steady: Bools) -> Normal:

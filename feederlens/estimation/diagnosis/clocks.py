@@ -25,7 +25,7 @@ def shifted_clocks(seen: Examination) -> Iterator[Suspect]:
     most = min(LONGEST_MS // step_ms, len(seen.readings) // 3)
     lags, found = np.arange(-most, most + 1), {}
     for meter, own, others, about in (*_by_balance(seen), *_by_voltage(seen)):
-        size = 2 * len(own)
+        size = 1 << (len(own) + most).bit_length()  # enough that no lag wraps round, and quick
         match = np.fft.irfft(np.fft.rfft(own, size) * np.conj(np.fft.rfft(others, size)), size)[lags]
         best = match.argmax()
         if match[best] > max(match[most] + LEAD, SIGMAS / np.sqrt(len(own))):
