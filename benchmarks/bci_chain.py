@@ -16,10 +16,10 @@ from study import save_plot, study_parser
 
 import feederlens
 from feederlens.estimation.bci import estimate_by_bci
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.grid.arrays import Complexes, Floats
 from feederlens.grid.feeder import Feeder, Head, Line, Meter
 from feederlens.grid.readings import Channels, Readings
+from feederlens.grid.tree import tree_to_learn
 
 LINES, TICKS, NOMINAL_V = 10, 5000, 230.0
 OHM_PER_M, X_OVER_R = 0.4e-3, 0.7

@@ -33,7 +33,7 @@ import feederlens
 from feederlens.agents.roles import Roles
 from feederlens.agents.sources import meter_rows
 from feederlens.broker.topics import Packet, topic
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.drive import drive_meters
 from feederlens.simulator.network import Faults, Network
 

@@ -15,11 +15,11 @@ import plotly.graph_objects as go
 from study import save_plot, study_parser
 
 import feederlens
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.estimation.structures import STRUCTURES
 from feederlens.estimation.wlav import estimate_by_wlav
 from feederlens.grid.feeder import Feeder, as_matrix
 from feederlens.grid.readings import Channels, Readings
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.simulation import solve
 
 TICKS, UNSEEN_TICKS, AVERAGED = 200, 10, 3  # each tick is the mean of three readings of five minutes

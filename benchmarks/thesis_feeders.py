@@ -14,10 +14,10 @@ from plotly.subplots import make_subplots
 from study import save_plot, study_parser
 
 import feederlens
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.estimation.regression import estimate_by_regression
 from feederlens.grid.feeder import Feeder, Head, Line, Meter, as_matrix
 from feederlens.grid.readings import Readings
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.households import Weather
 from feederlens.simulator.metering import GRADES, measure
 from feederlens.simulator.simulation import solve

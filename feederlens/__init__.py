@@ -13,20 +13,26 @@ if TYPE_CHECKING:
     from feederlens.agents.head_service import run_head_agent
     from feederlens.agents.meter_service import run_meter_agent
     from feederlens.agents.provisioning.provision import provision
+    from feederlens.agents.salvage import salvage_state
+    from feederlens.agents.upkeep import back_up_state, check_state, export_readings
     from feederlens.broker.embedded import embedded_broker
+    from feederlens.dashboard.report import report
     from feederlens.errors import FeederlensError, FeederlensWarning, InputError
     from feederlens.estimation.comparison import compare
     from feederlens.estimation.diagnosis.findings import Finding
     from feederlens.estimation.diagnosis.verdict import diagnose
     from feederlens.estimation.methods import estimate
     from feederlens.estimation.model import Estimate
+    from feederlens.formats.csip_file import write_csip
     from feederlens.formats.exports import export_model
     from feederlens.formats.feeder_reader import read_feeder
     from feederlens.formats.feeder_writer import write_feeder
     from feederlens.formats.importing import import_feeder, import_feeders
     from feederlens.formats.line_table import write_lines
     from feederlens.formats.opendss import import_opendss
+    from feederlens.formats.planning_tables import write_compliance, write_costs, write_hosting
     from feederlens.formats.scenario_file import read_scenarios
+    from feederlens.formats.substation_table import read_substations
     from feederlens.formats.tables import (
         read_readings,
         to_pandas,
@@ -40,6 +46,12 @@ if TYPE_CHECKING:
     from feederlens.grid.feeder import Feeder
     from feederlens.grid.readings import Channels, Readings
     from feederlens.grid.results import Results
+    from feederlens.planning.compliance import compliance
+    from feederlens.planning.envelopes import Envelopes, Limits, envelopes
+    from feederlens.planning.hosting import hosting
+    from feederlens.planning.reinforcement import reinforcement
+    from feederlens.planning.substations import substation_costs
+    from feederlens.planning.uptake import uptake
     from feederlens.simulator.cigre import cigre_feeder
     from feederlens.simulator.demo import demo
     from feederlens.simulator.drive import drive_meters
@@ -52,7 +64,12 @@ _HOMES = {
     "run_head_agent": "agents.head_service",
     "run_meter_agent": "agents.meter_service",
     "provision": "agents.provisioning.provision",
+    "salvage_state": "agents.salvage",
+    "back_up_state": "agents.upkeep",
+    "check_state": "agents.upkeep",
+    "export_readings": "agents.upkeep",
     "embedded_broker": "broker.embedded",
+    "report": "dashboard.report",
     "FeederlensError": "errors",
     "FeederlensWarning": "errors",
     "InputError": "errors",
@@ -61,6 +78,7 @@ _HOMES = {
     "diagnose": "estimation.diagnosis.verdict",
     "estimate": "estimation.methods",
     "Estimate": "estimation.model",
+    "write_csip": "formats.csip_file",
     "export_model": "formats.exports",
     "read_feeder": "formats.feeder_reader",
     "write_feeder": "formats.feeder_writer",
@@ -68,7 +86,11 @@ _HOMES = {
     "import_feeders": "formats.importing",
     "write_lines": "formats.line_table",
     "import_opendss": "formats.opendss",
+    "write_compliance": "formats.planning_tables",
+    "write_costs": "formats.planning_tables",
+    "write_hosting": "formats.planning_tables",
     "read_scenarios": "formats.scenario_file",
+    "read_substations": "formats.substation_table",
     "read_readings": "formats.tables",
     "to_pandas": "formats.tables",
     "to_polars": "formats.tables",
@@ -81,6 +103,14 @@ _HOMES = {
     "Channels": "grid.readings",
     "Readings": "grid.readings",
     "Results": "grid.results",
+    "compliance": "planning.compliance",
+    "Envelopes": "planning.envelopes",
+    "Limits": "planning.envelopes",
+    "envelopes": "planning.envelopes",
+    "hosting": "planning.hosting",
+    "reinforcement": "planning.reinforcement",
+    "substation_costs": "planning.substations",
+    "uptake": "planning.uptake",
     "cigre_feeder": "simulator.cigre",
     "demo": "simulator.demo",
     "drive_meters": "simulator.drive",
@@ -94,26 +124,34 @@ _HOMES = {
 }
 __all__ = [
     "Channels",
+    "Envelopes",
     "Estimate",
     "Feeder",
     "FeederlensError",
     "FeederlensWarning",
     "Finding",
     "InputError",
+    "Limits",
     "Readings",
     "Replay",
     "Results",
     "Simulation",
     "WhatIf",
+    "back_up_state",
     "check",
+    "check_state",
     "cigre_feeder",
     "compare",
+    "compliance",
     "demo",
     "diagnose",
     "drive_meters",
     "embedded_broker",
+    "envelopes",
     "estimate",
     "export_model",
+    "export_readings",
+    "hosting",
     "import_feeder",
     "import_feeders",
     "import_opendss",
@@ -122,15 +160,25 @@ __all__ = [
     "read_feeder",
     "read_readings",
     "read_scenarios",
+    "read_substations",
+    "reinforcement",
     "replay",
+    "report",
     "run_head_agent",
     "run_meter_agent",
+    "salvage_state",
     "simulate",
+    "substation_costs",
     "to_pandas",
     "to_polars",
+    "uptake",
     "whatif",
+    "write_compliance",
+    "write_costs",
+    "write_csip",
     "write_feeder",
     "write_findings",
+    "write_hosting",
     "write_lines",
     "write_paths",
     "write_readings",

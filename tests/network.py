@@ -10,7 +10,7 @@ from feederlens.agents.meter import MeterAgent
 from feederlens.agents.meter_state import MeterState
 from feederlens.agents.roles import Roles
 from feederlens.broker.topics import escape
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator import network
 from tests.feeders import with_meters
 

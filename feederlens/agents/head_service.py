@@ -29,10 +29,10 @@ from feederlens.dashboard.access import DEFAULT_LISTEN, Access, read_access
 from feederlens.dashboard.server import serving
 from feederlens.errors import FeederlensError, InputError, counted
 from feederlens.estimation.comparison import compare, summary
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.formats.feeder_writer import write_feeder
 from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import Feeder
+from feederlens.grid.tree import tree_to_learn
 from feederlens.voltage.scenarios import Scenario
 
 RETENTION_DAYS = 400  # a year, and the same weeks of the year before

@@ -23,9 +23,9 @@ from feederlens.agents.streams import ASK_EVERY_S
 from feederlens.agents.systemd import supervised
 from feederlens.broker.address import Address
 from feederlens.errors import InputError, counted, quoted
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import PHASES, Feeder, Line, on_all_phases, user_ids
+from feederlens.grid.tree import tree_to_learn
 
 LINGER_S = 3 * ASK_EVERY_S  # at the end of a file, for neighbours to ask for what they missed
 FEED_POLL_S = 0.02

@@ -117,6 +117,22 @@ class Client(aiomqtt.Client):
             del packet["packet"][_HEADER_BYTES if self._oversized else MOST_PACKET_BYTES :]
         return bytes(self._read_socket(min(count, _HEADER_BYTES)))
 
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt's own watches the socket's number a moment later, when it may be closed or another's."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
+
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         before = self._queue.qsize()
         if not self._oversized:

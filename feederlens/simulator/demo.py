@@ -19,7 +19,6 @@ from feederlens.agents.sources import Pace
 from feederlens.dashboard.access import read_access
 from feederlens.dashboard.server import serving
 from feederlens.errors import FeederlensError, counted, quoted
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.formats.feeder_writer import write_feeder
 from feederlens.formats.tables import write_readings, write_results
 from feederlens.formats.text import PathLike, make_folder
@@ -27,7 +26,7 @@ from feederlens.grid.arrays import Floats
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Channels, Readings
 from feederlens.grid.results import Results
-from feederlens.grid.tree import path_impedances, reduce
+from feederlens.grid.tree import path_impedances, reduce, tree_to_learn
 from feederlens.simulator.fleet import Fleet, running_fleet
 from feederlens.simulator.simulation import simulate
 from feederlens.voltage.whatif import Solver

@@ -13,10 +13,10 @@ from feederlens.agents.roles import Roles
 from feederlens.agents.runner import Runner, alongside, run_to_end
 from feederlens.agents.sources import Pace, meter_rows
 from feederlens.errors import InputError
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.fleet import connect
 
 

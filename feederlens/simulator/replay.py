@@ -13,12 +13,12 @@ from feederlens.agents.roles import Roles
 from feederlens.agents.runner import run_to_end
 from feederlens.agents.sources import Pace
 from feederlens.errors import InputError, counted
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.estimation.model import Estimate
 from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import CUT_OFF, Results, joined
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.fleet import running_fleet
 from feederlens.voltage.intervals import interval_notes
 from feederlens.voltage.scenarios import Scenario

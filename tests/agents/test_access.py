@@ -5,7 +5,7 @@ import feederlens
 from benchmarks.streets import street as random_street
 from feederlens.agents.access import readable
 from feederlens.agents.roles import Roles
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from tests.feeders import chain
 
 

@@ -20,7 +20,7 @@ from feederlens.agents.store import Store
 from feederlens.broker.address import Address
 from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from tests import reference
 from tests.feeders import START, chain, feeder, in_the_field, line, meter, street
 from tests.network import Network

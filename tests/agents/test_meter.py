@@ -13,7 +13,7 @@ from feederlens.agents.meter import MeterAgent
 from feederlens.agents.meter_state import MeterState
 from feederlens.agents.roles import Roles
 from feederlens.agents.sources import meter_rows
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from tests import reference
 from tests.feeders import busy_loads, chain, in_the_field, path_error_pct, street, times, with_meters
 from tests.network import Network, only_from

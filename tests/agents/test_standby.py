@@ -8,7 +8,7 @@ import pytest
 import feederlens
 from feederlens.agents.meter import MeterAgent
 from feederlens.agents.roles import Roles
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from tests import reference
 from tests.feeders import chain, path_error_pct, street, with_meters
 from tests.network import Network, only_from

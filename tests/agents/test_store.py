@@ -15,7 +15,7 @@ from feederlens.agents.salvage import salvage_state
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.store import DAY_MS, Store
 from feederlens.agents.upkeep import back_up_state, check_state, export_readings
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from tests.feeders import START, chain, feeder, line, meter, readings, street
 from tests.network import Network
 

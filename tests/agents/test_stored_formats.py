@@ -15,7 +15,7 @@ from feederlens.agents.meter import MeterAgent
 from feederlens.agents.meter_state import MeterState
 from feederlens.agents.roles import Roles
 from feederlens.agents.store import Store
-from feederlens.estimation.methods import tree_to_learn
+from feederlens.grid.tree import tree_to_learn
 from tests.feeders import chain
 
 

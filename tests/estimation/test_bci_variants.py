@@ -6,8 +6,8 @@ import pytest
 import feederlens
 from feederlens import InputError
 from feederlens.estimation.bci import estimate_by_bci
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.grid.readings import Channels
+from feederlens.grid.tree import tree_to_learn
 from tests import reference
 from tests.feeders import (
     busy_loads,

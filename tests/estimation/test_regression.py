@@ -5,10 +5,10 @@ import pytest
 
 import feederlens
 from feederlens import InputError
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.estimation.regression import estimate_by_regression
 from feederlens.grid.feeder import without_impedances
 from feederlens.grid.readings import Channels
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.metering import GRADES, measure
 from tests import reference
 from tests.feeders import (

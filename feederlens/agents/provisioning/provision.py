@@ -23,10 +23,10 @@ from feederlens.agents.provisioning.user_files import SECRETS, broker_url, user_
 from feederlens.agents.provisioning.users import BROKER, GATEWAYS, User, gateway, users
 from feederlens.agents.roles import Roles
 from feederlens.errors import InputError, did_you_mean, named, quoted, warn
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.formats.feeder_writer import feeder_text
 from feederlens.formats.text import PathLike, check_folder, make_folder
 from feederlens.grid.feeder import Feeder, without_loads
+from feederlens.grid.tree import tree_to_learn
 
 _HOST_NAME = re.compile(r"(?=.{1,253}$)(\w[\w-]{0,62}\.)*(?!\d+$)\w[\w-]{0,62}", re.ASCII)
 

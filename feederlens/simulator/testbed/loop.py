@@ -14,12 +14,12 @@ from feederlens.agents.sources import Pace
 from feederlens.agents.sources.notices import Notices
 from feederlens.broker.address import parse_url
 from feederlens.errors import InputError, counted
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.formats.fields import LARGEST
 from feederlens.grid.arrays import Floats
 from feederlens.grid.feeder import PHASES, Feeder
 from feederlens.grid.readings import Channels, Readings
 from feederlens.grid.results import rounded
+from feederlens.grid.tree import tree_to_learn
 from feederlens.planning.envelopes import Envelopes
 from feederlens.simulator.fleet import Fleet, running_fleet
 from feederlens.simulator.testbed.signals import RESULTS

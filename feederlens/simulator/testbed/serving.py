@@ -16,9 +16,9 @@ from feederlens.agents.sources.clocks import EARLIEST_S, LATEST_S
 from feederlens.agents.sources.ticker import DAY_S, LONGEST_TICK_S
 from feederlens.broker.address import Address, parse_url
 from feederlens.errors import InputError, warn
-from feederlens.estimation.methods import tree_to_learn
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
+from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.fleet import connect
 from feederlens.simulator.testbed.bench import Bench
 from feederlens.simulator.testbed.devices import MeterDevice
