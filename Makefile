@@ -1,14 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint soak setup bench clean
+.PHONY: demo test lint soak setup bench accuracy clean
 
 demo: setup
 	$(BIN)/feederlens demo
 
 test: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2
+	$(BIN)/pytest -q --numprocesses 2
 
 lint: setup
 	$(BIN)/ruff check .
@@ -17,13 +18,18 @@ lint: setup
 	$(BIN)/lint-imports
 
 soak: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.soak
+	$(BIN)/python -m tests.soak
 
 bench: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/accuracy.py
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/methods.py
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/honesty.py
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/partial.py
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/estimate_speed.py
+	$(BIN)/python benchmarks/fleets.py
+
+accuracy: setup
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/methods.py
+	$(BIN)/python benchmarks/honesty.py
+	$(BIN)/python benchmarks/partial.py
 
 setup: $(READY)
 

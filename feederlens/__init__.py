@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from feederlens.grid.readings import Channels, Readings
     from feederlens.grid.results import Results
     from feederlens.planning.compliance import compliance
-    from feederlens.planning.envelopes import Envelopes, Limits, envelopes
+    from feederlens.planning.envelopes import Envelopes, envelopes
     from feederlens.planning.hosting import hosting
     from feederlens.planning.reinforcement import reinforcement
     from feederlens.planning.substations import substation_costs
@@ -57,6 +57,9 @@ if TYPE_CHECKING:
     from feederlens.simulator.drive import drive_meters
     from feederlens.simulator.replay import Replay, replay
     from feederlens.simulator.simulation import Simulation, simulate
+    from feederlens.simulator.testbed.bridge import bridge
+    from feederlens.simulator.testbed.recording import rerun
+    from feederlens.simulator.testbed.serving import serve_meters
     from feederlens.voltage.intervals import intervals
     from feederlens.voltage.whatif import WhatIf, whatif
 
@@ -105,7 +108,6 @@ _HOMES = {
     "Results": "grid.results",
     "compliance": "planning.compliance",
     "Envelopes": "planning.envelopes",
-    "Limits": "planning.envelopes",
     "envelopes": "planning.envelopes",
     "hosting": "planning.hosting",
     "reinforcement": "planning.reinforcement",
@@ -118,6 +120,9 @@ _HOMES = {
     "replay": "simulator.replay",
     "Simulation": "simulator.simulation",
     "simulate": "simulator.simulation",
+    "bridge": "simulator.testbed.bridge",
+    "rerun": "simulator.testbed.recording",
+    "serve_meters": "simulator.testbed.serving",
     "intervals": "voltage.intervals",
     "WhatIf": "voltage.whatif",
     "whatif": "voltage.whatif",
@@ -131,13 +136,13 @@ __all__ = [
     "FeederlensWarning",
     "Finding",
     "InputError",
-    "Limits",
     "Readings",
     "Replay",
     "Results",
     "Simulation",
     "WhatIf",
     "back_up_state",
+    "bridge",
     "check",
     "check_state",
     "cigre_feeder",
@@ -164,9 +169,11 @@ __all__ = [
     "reinforcement",
     "replay",
     "report",
+    "rerun",
     "run_head_agent",
     "run_meter_agent",
     "salvage_state",
+    "serve_meters",
     "simulate",
     "substation_costs",
     "to_pandas",
