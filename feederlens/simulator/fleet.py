@@ -12,8 +12,8 @@ import math
 import secrets
 import tempfile
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import ExitStack, asynccontextmanager, closing
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,8 @@ from feederlens.grid.results import CUT_OFF, Results
 from feederlens.voltage.scenarios import Scenario
 
 CONNECT_S = 10.0  # for a first connection by any agent
-STALL_S = 120.0  # for one step of the run
+STALL_S = 120.0  # with no agent getting on
+LOOK_S = 1.0  # between counts of what is left to do
 REPEAT_S = 2.0  # between repeats of a report that has not arrived
 
 
@@ -80,7 +81,7 @@ class Fleet:
             await _wait(
                 self.runners,
                 "pass on readings",
-                lambda: not any(a.busy or a.unstored_ticks for a in self.meters),
+                lambda: (left for agent in self.meters for left in (agent.busy, agent.unstored_ticks)),
             )
             self._collect(results, slice(start, done))
             progress(done - start)
@@ -120,7 +121,7 @@ class Fleet:
             link.hold(lambda: None, lambda packet: answers.append(json.loads(packet.payload)))
         )
         try:
-            await _wait(self.runners, "answer", lambda: bool(answers))
+            await _wait(self.runners, "answer", lambda: [not answers])
         finally:
             await link.close(holding)
         return answers[0]
@@ -133,7 +134,7 @@ class Fleet:
                 await asyncio.sleep(REPEAT_S)
 
         async with alongside(reporting()):
-            await _wait(self.runners, what, lambda: not unheard())
+            await _wait(self.runners, what, unheard)
 
     def _overhear(self, packet: Packet) -> None:
         if packet.kind == INTERVALS:
@@ -159,18 +160,23 @@ async def connect(runners: Sequence[Runner]) -> None:
         raise FeederlensError(
             f"No connection to {links[0].address}: {links[0].failure or 'no answer'}."
         ) from None
-    await _wait(runners, "connect", lambda: all(link.connected for link in links))
+    await _wait(runners, "connect", lambda: (not link.connected for link in links))
 
 
-async def _wait(runners: Sequence[Runner], what: str, condition: Callable[[], bool]) -> None:
-    try:
-        await asyncio.wait_for(until(condition), STALL_S)
-    except TimeoutError:
-        links = [runner.link for runner in runners]
-        cause = next(filter(None, (link.failure for link in links)), "messages do not arrive")
-        raise FeederlensError(
-            f"The agents could not {what} within {STALL_S:g} s on {links[0].address}: {cause}."
-        ) from None
+async def _wait(runners: Sequence[Runner], what: str, left: Callable[[], Iterable[object]]) -> None:
+    """Until nothing `left` is true. It counts looks, not time, so a slow or suspended machine is no stall."""
+    fewest, looks = math.inf, 0
+    while count := sum(map(bool, left())):
+        fewest, looks = min(count, fewest), 0 if count < fewest else looks + 1
+        if looks * LOOK_S >= STALL_S:
+            links = [runner.link for runner in runners]
+            cause = next(filter(None, (link.failure for link in links)), "messages do not arrive")
+            raise FeederlensError(
+                f"The agents could not {what} for {STALL_S:g} s on {links[0].address}: {cause}."
+            )
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LOOK_S):
+                await until(lambda: not any(left()))
 
 
 @asynccontextmanager

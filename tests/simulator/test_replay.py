@@ -1,9 +1,12 @@
 """Real agents on a real broker."""
 
 import asyncio
+import base64
+import hashlib
 import itertools
 import socket
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -11,8 +14,9 @@ import pytest
 import feederlens
 from feederlens.agents.meter import MeterAgent
 from feederlens.simulator import fleet
+from feederlens.simulator.drive import drive_meters
 from tests import reference
-from tests.brokers import KINDS, real_broker
+from tests.brokers import AS_THIS_USER, HOST, KINDS, RealBroker, free_port, real_broker
 from tests.feeders import (
     busy_loads,
     chain,
@@ -85,6 +89,49 @@ def test_one_agent_can_have_more_neighbours_than_nats_allows_by_default():
     run = feederlens.replay(grid, readings(volts))
     assert run.intervals.values["min_voltage_v"][0, :70] == pytest.approx([230 / 1.005] * 70, abs=0.001)
     assert run.intervals.status[0, 70] == run.voltages.status[0, 70] == "cut off from the head"
+
+
+def test_a_slow_machine_is_no_stall_but_a_broker_that_stays_away_is(street_truth, monkeypatch):
+    monkeypatch.setattr(fleet, "LOOK_S", 0.05)
+    monkeypatch.setattr(fleet, "STALL_S", 2.0)
+    receive, first = MeterAgent.receive, itertools.count()
+
+    def receiving(agent, packet, now):
+        if not next(first):
+            time.sleep(2.5)
+        return receive(agent, packet, now)
+
+    monkeypatch.setattr(MeterAgent, "receive", receiving)
+    done = []
+    with (
+        real_broker("mosquitto") as broker,
+        pytest.raises(feederlens.FeederlensError, match="pass on readings"),
+    ):
+        feederlens.replay(
+            street(), street_truth, broker=broker.url, progress=lambda n: (done.append(n), broker.kill())
+        )
+    assert done == [16]
+
+
+def test_a_replay_and_simulated_meters_log_in_with_their_credentials(chain_truth, tmp_path, monkeypatch):
+    (config := tmp_path / "mosquitto.conf").write_text(
+        f"listener {(port := free_port())} {HOST}\npassword_file users\n{AS_THIS_USER}"
+    )
+    salt = b"twelve bytes"  # Mosquitto's form 6: SHA-512 of the password and the salt
+    hashed = (base64.b64encode(each).decode() for each in (salt, hashlib.sha512(b"secret" + salt).digest()))
+    (tmp_path / "users").write_text(f"bench:$6${'$'.join(hashed)}\n")
+    (login := tmp_path / "login.toml").write_text('format = 1\nuser = "bench"\npassword = "secret"\n')
+    login.chmod(0o600)
+    monkeypatch.setattr("feederlens.agents.meter_service.LINGER_S", 0)
+    with RealBroker("mosquitto", config, port).running() as broker:
+        given, done = {"feeder": chain(), "readings": chain_truth[:4], "broker": broker.url}, []
+        run = feederlens.replay(**given, credentials=login)
+        assert run.voltages.values["voltage_v"] == pytest.approx(chain_truth.meters.voltage_v[:4], abs=0.002)
+        drive_meters(**given, credentials=login, private=True, speed=None, progress=done.append)
+        assert sum(done) == 4
+        monkeypatch.setattr(fleet, "CONNECT_S", 2.0)
+        with pytest.raises(feederlens.FeederlensError, match="it needs credentials"):
+            feederlens.replay(**given)
 
 
 def test_a_broker_that_is_not_there_is_a_failure_that_names_it(street_truth, monkeypatch):
