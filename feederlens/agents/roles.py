@@ -119,7 +119,7 @@ def line_key(line: Line) -> str:
 
 
 def _described(line: Line) -> list[object]:
-    given = [[f"{cell:.6e}" for cell in row] for row in line.impedance_ohm or ()] if line.known else None
+    given = [list(map(_ohm_text, row)) for row in line.impedance_ohm or ()] if line.known else None
     return [
         line.id,
         line.phases,
@@ -127,6 +127,10 @@ def _described(line: Line) -> list[object]:
         given,
         *_stated(line, "length_m", "cable"),
     ]
+
+
+def _ohm_text(value: complex) -> str:
+    return f"{value + 0j:.6e}"  # the sum makes one thing of 0, 0j and -0.0
 
 
 def _stated(element: object, *names: str) -> list[object]:

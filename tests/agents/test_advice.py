@@ -10,7 +10,9 @@ from feederlens.agents.roles import Roles
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import Flip, Offset, Period, Restart, Shift
 from feederlens.grid.tree import tree_to_learn
-from tests.feeders import START, chain
+from tests import reference
+from tests.feeders import START, busy_loads, chain, path_error_pct, with_meters
+from tests.network import Network
 
 ROLES = Roles(tree_to_learn(chain(), relearn=True))
 CODEC = Codec("", "digest")
@@ -58,3 +60,25 @@ def test_advice_outlives_the_wire_and_the_disk_and_nonsense_is_refused():
     for wrong in (replace(one, flip="aa"), replace(one, flip="z"), replace(one, causes=(1,))):
         with pytest.raises(BadMessageError):
             Advice.read(CODEC.unpack(wrong.pack(CODEC, "m", retain=True)))
+
+
+def test_a_reversed_meter_is_alerted_and_corrected_and_the_edge_model_comes_right(tmp_path):
+    head_v = np.random.default_rng(0).normal(238, 1, 900)
+    truth = reference.solve(chain(), busy_loads(900, 4, peak_w=2500), head_v)
+    sign, meters = np.array([1, -1, 1, 1]), truth.meters
+    wrong = with_meters(
+        truth,
+        active_power_w=meters.active_power_w * sign,
+        reactive_power_var=meters.reactive_power_var * sign,
+    )
+    network = Network(chain(), tmp_path, states=True)
+    network.play(wrong[:500])
+    assert path_error_pct(network.learn().edge.model, chain()).max() > 10
+    (finding,) = network.published("alerts")[-1]["findings"]
+    assert (finding["kind"], finding["element"]) == ("reversed", "m2")
+
+    assert "sign of its power" in network.restart("m2").condition()["corrects"]
+    network.play(wrong[500:])
+    learnt = network.learn()
+    assert path_error_pct(learnt.edge.model, chain()).max() < 0.1
+    assert path_error_pct(learnt.joint.model, chain()).max() < 0.1

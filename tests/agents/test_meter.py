@@ -11,7 +11,7 @@ from feederlens.agents.advice import Advice
 from feederlens.agents.agent import Settings
 from feederlens.agents.meter import MeterAgent
 from feederlens.agents.meter_state import MeterState
-from feederlens.agents.roles import Roles
+from feederlens.agents.roles import Roles, fingerprint
 from feederlens.agents.sources import meter_rows
 from feederlens.grid.tree import tree_to_learn
 from tests import reference
@@ -155,6 +155,37 @@ def test_a_restart_keeps_the_sums_and_the_unstored_readings_and_counts_nothing_t
         network.head.store.readings(chain_truth.time_ms[:256]).meters.stack(),
         chain_truth.meters[:256].stack(),
     )
+
+
+def test_a_kill_between_two_saves_loses_some_learning_and_repeats_none(chain_truth, tmp_path):
+    def ticks_in_sums(network):
+        network.meters["m4"].report()
+        return MeterState(network.head.store.folder / "m4", "test", "m4").learning().sums[0].sums.ticks
+
+    calm, killed = (Network(chain(), tmp_path / name, states=True, half_life_days=1e9) for name in "ab")
+    for network in (calm, killed):
+        network.play(chain_truth[:400])
+        network.meters["m4"].report()
+        network.play(chain_truth[400:440], block=1)
+    killed.restart("m4")
+    for network in (calm, killed):
+        network.play(chain_truth[420:500], block=1)  # the source gives the first 20 again
+    assert ticks_in_sums(calm) - ticks_in_sums(killed) == pytest.approx(40, abs=0.1)
+    assert np.array_equal(
+        killed.head.store.readings(chain_truth.time_ms[:500]).meters.stack(), chain_truth.meters[:500].stack()
+    )
+
+
+def test_whole_numbers_and_their_floats_are_the_same_feeder():
+    def digest(number):
+        (first, *lines), meters = chain().lines, chain().meters
+        first = replace(first, impedance_ohm=((number(1),),), length_m=number(30).real)
+        meters = tuple(replace(each, max_import_a=number(40).real) for each in meters)
+        return fingerprint(
+            tree_to_learn(replace(chain(), lines=(first, *lines), meters=meters), relearn=False)
+        )
+
+    assert digest(int) == digest(float) == digest(complex) != digest(lambda value: value + 1)
 
 
 def test_another_meters_state_and_a_newer_format_are_refused_untouched(tmp_path):
