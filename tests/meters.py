@@ -64,12 +64,12 @@ def same(found, expected, atol=1e-3):
 
 
 class Gateway:
-    def __init__(self, options="", meter="shop", feeder=None, wall_s=NOON_S, after_ms=None):
+    def __init__(self, options="", meter="shop", feeder=None, wall_s=NOON_S, after_ms=None, gap_ms=None):
         self.wall_s, self.steady_s = wall_s, 1000.0
         spec, notices = Spec(f"p1:test?{options}"), Notices("test", lambda: self.steady_s)
         self.ticker = Ticker(spec, Wiring.of(spec, feeder or street(), meter), notices)
         spec.finish()
-        self.ticker.resume(after_ms)
+        self.ticker.resume(after_ms, gap_ms)
         self.telegrams, self._closed = Telegrams(notices), []
 
     def run(self, seconds, given=None, every_s=1):

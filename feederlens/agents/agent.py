@@ -17,6 +17,7 @@ from feederlens.errors import InputError, quoted
 from feederlens.grid.tree import Tree
 
 STATUS_EVERY_S = 5.0  # at most, and only when it has changed
+LOOK_S = 0.25  # between looks at deadlines; messages are handled as they come
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,7 @@ class Agent(ABC):
         self.disagreeing: set[str] = set()  # senders whose last message was about another feeder
         self._rates = Rates([HEAD_AGENT, tree.feeder.head.meter, *(m.id for m in tree.feeder.meters)])
         self._told: dict[str, Any] | None = None  # the condition in the last status
-        self._checked = -math.inf
+        self._checked = self._advanced = -math.inf  # when its status last was, and its time
 
     @property
     @abstractmethod
@@ -68,9 +69,9 @@ class Agent(ABC):
         """All that the agent has learnt, for those who may have missed it."""
 
     @property
-    def idle(self) -> bool:
-        """Whether time alone gives it nothing urgent to do, so that `advance` may come seldom."""
-        return False
+    def wake_at(self) -> float:
+        """When `advance` is next due, if no other event comes first."""
+        return self._advanced + LOOK_S
 
     def condition(self) -> dict[str, Any]:
         """What its status says while it is online. Empty values are left out."""
@@ -102,13 +103,18 @@ class Agent(ABC):
 
     def advance(self, now: float) -> list[Packet]:
         """Let time pass."""
-        sent = self._work(now)
-        if now - self._checked >= STATUS_EVERY_S:
+        sent, self._advanced = self._work(now), now
+        if now >= self._checked + STATUS_EVERY_S:
             self._checked = now
             if (condition := self._condition()) != self._told:
                 self._told = condition
                 sent.append(self.status(online=True))
         return sent
+
+    @property
+    def _status_at(self) -> float:
+        """When a change in its condition may be told; never, if there is none."""
+        return math.inf if self._condition() == self._told else self._checked + STATUS_EVERY_S
 
     def _condition(self) -> dict[str, Any]:
         always = {"dropped_messages": self.dropped, "feeder": self._codec.fingerprint}

@@ -22,11 +22,14 @@ from feederlens.agents.post import Post
 from feederlens.agents.reporter import Reporter
 from feederlens.agents.roles import Roles
 from feederlens.agents.standby import Standby
+from feederlens.agents.streams import ASK_EVERY_S
 from feederlens.agents.timeline import Timeline
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.recursive import BATCH_TICKS
 from feederlens.estimation.sums import SpanSums
 from feederlens.grid.feeder import Line
+
+LOOKS_A_PATIENCE = 4  # at least, while it waits
 
 log = logging.getLogger(__name__)
 
@@ -95,8 +98,10 @@ class MeterAgent(Agent):
         return bool(self._post.times_ms) or any(each.waiting_ms for each in self._standbys.values())
 
     @property
-    def idle(self) -> bool:
-        return not self.busy
+    def wake_at(self) -> float:
+        if self.busy:  # it asks again, and gives up, only when it looks
+            return self._advanced + min(ASK_EVERY_S, self.settings.patience_s / LOOKS_A_PATIENCE)
+        return min(self._outbox.due_at, self._status_at)
 
     @property
     def unstored_ticks(self) -> int:

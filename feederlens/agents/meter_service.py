@@ -17,7 +17,7 @@ from feederlens.agents.meter import MeterAgent
 from feederlens.agents.meter_state import FILE_NAME, MeterState
 from feederlens.agents.publications import line_report
 from feederlens.agents.roles import Roles
-from feederlens.agents.runner import Runner, alongside, run_to_end, until
+from feederlens.agents.runner import Runner, alongside, run_to_end
 from feederlens.agents.sources import Pace, Source, open_source
 from feederlens.agents.streams import ASK_EVERY_S
 from feederlens.agents.systemd import supervised
@@ -28,7 +28,6 @@ from feederlens.grid.feeder import PHASES, Feeder, Line, on_all_phases, user_ids
 from feederlens.grid.tree import tree_to_learn
 
 LINGER_S = 3 * ASK_EVERY_S  # at the end of a file, for neighbours to ask for what they missed
-FEED_POLL_S = 0.02
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +88,7 @@ async def serve_meter(
 
         async with (
             alongside(runner.run(), *([supervised(status)] if alone else [])),
-            aclosing(source.ticks(agent.read_through_ms)) as blocks,
+            aclosing(source.ticks(agent.read_through_ms, state.timeline().gap_ms)) as blocks,
         ):
             try:
                 async for rows in blocks:
@@ -127,11 +126,11 @@ async def _give(
     pace: Pace,
     progress: Callable[[int], None] = lambda _: None,
 ) -> None:
-    await until(lambda: runner.link.connected, FEED_POLL_S)
+    await runner.until(lambda: runner.link.connected)
     done = 0
     while done < len(rows):
         due = await pace.due(rows["time_ms"][done : done + MOST_TICKS])
-        await until(lambda: agent.room and runner.link.connected, FEED_POLL_S)
+        await runner.until(lambda: agent.room and runner.link.connected)
         start, done = done, done + min(due, agent.room)
         runner.send(agent.read(rows[start:done], time.monotonic()))
         progress(done - start)
@@ -139,12 +138,12 @@ async def _give(
 
 
 async def _finish(runner: Runner, agent: MeterAgent) -> None:
-    await until(lambda: not agent.busy and runner.link.connected, FEED_POLL_S)
+    await runner.until(lambda: not agent.busy and runner.link.connected)
     runner.send(agent.report())
     await asyncio.sleep(LINGER_S)
     if agent.unstored_ticks:
         log.info("Waiting for the head to store %s.", counted(agent.unstored_ticks, "tick"))
-        await until(lambda: not agent.unstored_ticks, FEED_POLL_S)
+        await runner.until(lambda: not agent.unstored_ticks)
 
 
 def _described(line: Line, file: Feeder | None) -> str:

@@ -48,6 +48,13 @@ class Outbox:
         """Whether a source that can wait had better."""
         return self._lasts_ms() >= KEPT_MS
 
+    @property
+    def due_at(self) -> float:
+        """When the oldest rows are to be sent again."""
+        if not self._batches:
+            return math.inf
+        return max(self._resend_at, self._batches[0].sent_at + self._first_wait_s)
+
     def rows(self) -> Rows:
         return joined(READINGS_LAYOUT, [batch.rows for batch in self._batches])
 
@@ -80,7 +87,7 @@ class Outbox:
 
     def due(self, now: float) -> Rows | None:
         """The oldest rows, if it is time to send them again."""
-        if not self._batches or now < max(self._resend_at, self._batches[0].sent_at + self._first_wait_s):
+        if now < self.due_at:
             return None
         self._batches[0].sent_at = now
         # Once the head is long gone, one tick asks as well as a block, and costs a metered link far less.

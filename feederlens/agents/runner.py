@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 from feederlens.agents.agent import Agent
@@ -15,8 +16,7 @@ from feederlens.broker.address import Address
 from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet, topic
 
-TIMER_S = 0.25  # how often deadlines are looked at; messages are handled as they come
-IDLE_S = 5.0  # and how often while there are none: waking up costs a gateway more than its ticks do
+TIMER_S = 0.25  # between looks, for work that has no event to wait for
 POLL_S = 0.005
 
 T = TypeVar("T")
@@ -28,7 +28,10 @@ class Runner:
     ) -> None:
         self.agent = agent
         self._tap = tap
-        self._stirred = asyncio.Event()
+        self._due = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._wake_at = math.inf
+        self._waiting: dict[asyncio.Event, Callable[[], object]] = {}
         feeder = agent.tree.feeder.name
         # Brokers evict the older of two clients with one id, so the id is as unique as the topic.
         client_id = topic(feeder, agent.sender, agent.settings.replay).replace("/", ":")
@@ -40,11 +43,26 @@ class Runner:
 
     def send(self, packets: Sequence[Packet]) -> None:
         """What the agent gave for an event, even if nothing: it may have a deadline now."""
-        self._stirred.set()
         if packets:
             self.link.send(packets)
         for packet in packets:
             self._tap(packet)
+        # Cut off from the broker, it cannot tell who else is silent.
+        self._set_timer(self.agent.wake_at if self.link.connected else math.inf)
+        for met, condition in self._waiting.items():
+            if condition():
+                met.set()
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait, with no polling, for something that only the agent's events or a connection bring about."""
+        met = asyncio.Event()
+        self._waiting[met] = condition
+        try:
+            while not condition():
+                met.clear()
+                await met.wait()
+        finally:
+            del self._waiting[met]
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -55,19 +73,27 @@ class Runner:
                 on_packet=lambda packet: self.send(agent.receive(packet, time.monotonic())),
             )
         )
-        holding.add_done_callback(lambda _: self._stirred.set())
+        holding.add_done_callback(lambda _: self._due.set())
         try:
             while not holding.done():
-                self._stirred.clear()
-                if agent.idle or not self.link.connected:
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(IDLE_S):
-                            await self._stirred.wait()
-                await asyncio.wait([holding], timeout=TIMER_S)
-                if self.link.connected:  # cut off from the broker, it cannot tell who else is silent
+                await self._due.wait()
+                self._due.clear()
+                self._set_timer(math.inf)
+                if self.link.connected:
                     self.send(agent.advance(time.monotonic()))
         finally:
+            self._set_timer(math.inf)
             await self.link.close(holding)
+
+    def _set_timer(self, wake_at: float) -> None:
+        """Only for a deadline: waking up for nothing would cost a gateway more than its ticks do."""
+        if wake_at == self._wake_at:
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._wake_at, self._timer = wake_at, None
+        if wake_at < math.inf:
+            self._timer = asyncio.get_running_loop().call_later(wake_at - time.monotonic(), self._due.set)
 
 
 @asynccontextmanager

@@ -9,7 +9,7 @@ import socket
 from collections.abc import Callable
 from contextlib import suppress
 
-STATUS_EVERY_S = 10.0
+STATUS_EVERY_S = 30.0
 
 
 def notify(*fields: str) -> None:

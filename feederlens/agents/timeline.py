@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,7 +13,10 @@ from feederlens.agents.messages import Rows
 JUMP_STEPS = 4  # a gap of more steps than this is an outage or a clock's jump, and stays open
 STEP_MS = (1_000, 86_400_000)  # the range of what counts as a step
 RECORDED_GAP_MS = 30 * 86_400_000  # ticks that come together are a record, whose gaps nothing will fill
+SETTLED_MS = 7 * 86_400_000  # a clock that has run for longer since it leapt is taken to be right
 MOST_STRETCHES = 32  # past this, the smallest gap is closed
+
+Gap: TypeAlias = tuple[int, int]  # the ticks on either side of a time with none
 
 
 class Timeline:
@@ -21,6 +26,13 @@ class Timeline:
         self.stretches = [list(each) for each in stretches]
         self.last_ms = last_ms  # of the tick taken last, which need not be the latest
         self._step_ms = 60_000
+
+    @property
+    def gap_ms(self) -> Gap | None:
+        """The longest that ended lately. If its clock has leapt ahead, the true time is in there."""
+        last_ms = self.last_ms or 0
+        gaps = [(a[1], b[0]) for a, b in pairwise(self.stretches) if 0 <= last_ms - b[0] <= SETTLED_MS]
+        return max(gaps, key=lambda gap: gap[1] - gap[0], default=None)
 
     def take(self, rows: Rows) -> Rows:
         """Those that it has not had. Their times must rise."""

@@ -10,6 +10,8 @@ import asyncio
 import logging
 import socket
 import ssl
+import threading
+import time
 from collections.abc import Awaitable
 from typing import Any, Self, TypeVar, cast
 
@@ -22,6 +24,7 @@ MOST_QUEUED = 1000  # messages each way; agents ask again for what is dropped
 MOST_QUEUED_BYTES = 8 * 2**20  # each way
 TIMEOUT_S = 20.0
 KEEPALIVE_S = 30  # the broker publishes the last will after one and a half times this
+SHORTEST_LOOK_S = 1.0  # between looks at the keep-alive, as while an answer to it is awaited
 _HEADER_BYTES = 2 + 65_535 + 2  # the longest topic, its length, and the number that acknowledges it
 _LOGIN_REFUSED = (134, 135)  # MQTT's codes for a bad user or password, and for not authorised
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes for a certificate not yet valid, and for one expired
@@ -74,8 +77,9 @@ class Client(aiomqtt.Client):
             logger=_quiet,
         )
         self.dropped = 0  # messages that were too large, or found the queue full
-        self._address = address
+        self._address, self._thread_id = address, threading.get_ident()
         self._oversized = False  # the packet that is being read
+        self._read_at = self._written_at = time.monotonic()
         self._paho = cast(Any, self._client)
         self._read_socket, self._paho._sock_recv = self._paho._sock_recv, self._read
 
@@ -109,9 +113,15 @@ class Client(aiomqtt.Client):
         finally:
             waiting.cancel()
 
+    async def _misc_loop(self) -> None:
+        """aiomqtt's own wakes every second, though nothing is due until one way has long been quiet."""
+        while not self._paho.loop_misc():
+            due_in_s = min(self._read_at, self._written_at) + KEEPALIVE_S - time.monotonic()
+            await asyncio.sleep(max(due_in_s + SHORTEST_LOOK_S / 2, SHORTEST_LOOK_S))
+
     def _read(self, count: int) -> bytes:
         """paho gathers a whole packet, of up to 256 MB. Of one too large, let it keep only the header."""
-        packet = self._paho._in_packet
+        packet, self._read_at = self._paho._in_packet, time.monotonic()
         if packet["have_remaining"]:
             self._oversized = packet["remaining_length"] > MOST_PACKET_BYTES
             del packet["packet"][_HEADER_BYTES if self._oversized else MOST_PACKET_BYTES :]
@@ -121,17 +131,23 @@ class Client(aiomqtt.Client):
         """aiomqtt's own watches the socket's number a moment later, when it may be closed or another's."""
 
         def write() -> None:
+            self._written_at = time.monotonic()
             try:
                 client.loop_write()
             except Exception as error:
                 if not self._disconnected.done():
                     self._disconnected.set_exception(error)
 
-        def watch() -> None:
+        def write_or_watch() -> None:
             if sock.fileno() >= 0:
+                write()  # a socket nearly always has room, and watching it takes longer than writing
+            if sock.fileno() >= 0 and client.want_write():
                 self._loop.add_writer(sock.fileno(), write)
 
-        self._loop.call_soon_threadsafe(watch)
+        if threading.get_ident() == self._thread_id:
+            self._loop.call_soon(write_or_watch)
+        else:  # the thread that connects
+            self._loop.call_soon_threadsafe(write_or_watch)
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         before = self._queue.qsize()

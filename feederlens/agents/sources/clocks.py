@@ -47,10 +47,11 @@ def hours_apart(meter_s: float, gateway_s: float) -> int:
 class Timekeeper:
     """Watches one clock against a steady one. Its times go back only after a leap that lasts."""
 
-    def __init__(self, whose: str, after_s: float, notices: Notices) -> None:
+    def __init__(self, whose: str, after_s: float, gap_s: tuple[float, float], notices: Notices) -> None:
+        """Ticks were made up to `after_s`, and before those none in `gap_s`."""
         self.jumped = False  # since the look before
         self._whose, self._notices = whose, notices
-        self._latest_s = after_s
+        self._latest_s, self._gap_s = after_s, gap_s
         self._seen_offset_s: float | None = None
         self._believed_offset_s = math.inf
         self._leapt_at = 0.0
@@ -62,13 +63,13 @@ class Timekeeper:
     def believes(self, time_s: float, steady_s: float) -> bool:
         offset_s = time_s - steady_s
         jump_s = 0.0 if self._seen_offset_s is None else offset_s - self._seen_offset_s
-        self._seen_offset_s, self.jumped = offset_s, abs(jump_s) > JUMP_S
-        if abs(jump_s) > LEAP_S:
+        if self._seen_offset_s is None or abs(jump_s) > LEAP_S:
             self._leapt_at = steady_s
+        self._seen_offset_s, self.jumped = offset_s, abs(jump_s) > JUMP_S
         if not EARLIEST_S <= time_s < LATEST_S:
             return self._doubt("unset", time_s, ", so it is not set. No tick is made until it is.")
         lasted = steady_s - self._leapt_at >= PROBATION_S
-        corrected = self.started and lasted and time_s < self._latest_s - LEAP_S
+        corrected = self._may_be_right(time_s) and lasted and time_s < self._latest_s - LEAP_S
         if time_s < self._latest_s and not corrected:
             return self._latest_s - time_s > JUMP_S and self._doubt(
                 "behind",
@@ -83,10 +84,17 @@ class Timekeeper:
         self._latest_s, self._believed_offset_s = time_s, offset_s
         return True
 
+    def _may_be_right(self, time_s: float) -> bool:
+        """A board with no clock of its own starts at a time that it has had, or before them all.
+
+        A time in the gap is neither. It is what shows after a restart that mended a clock far ahead.
+        """
+        return self.started or self._gap_s[0] <= time_s < self._gap_s[1]
+
     def _otherwise(self, time_s: float) -> str:
         if time_s >= self._latest_s - LEAP_S:
             return ""
-        if self.started:
+        if self._may_be_right(time_s):
             return f", or from here if this lasts {PROBATION_S:g} s"
         return ". If that time was the wrong one, start the agent with a new state folder"
 

@@ -10,12 +10,14 @@ from contextlib import aclosing, suppress
 
 from feederlens.agents.messages import MOST_TICKS, Rows
 from feederlens.agents.sources.notices import Notices
-from feederlens.agents.sources.samples import Device, DeviceError
+from feederlens.agents.sources.samples import Device, DeviceError, Sample
 from feederlens.agents.sources.ticker import Ticker
+from feederlens.agents.timeline import Gap
 from feederlens.broker.backoff import Backoff
 
 SILENT_S = 120.0  # a connection can die without a word, so one this quiet is made again
-LOOK_S = 10.0  # at the clock, at least this often, as it may jump
+LOOK_S = 60.0  # at the clock, at least this often, as it may jump
+MOST_GATHERED = 64  # samples that wait for their tick's end: code that runs once a second runs cold
 
 
 class LiveSource:
@@ -24,11 +26,14 @@ class LiveSource:
     def __init__(self, device: Device, ticker: Ticker, notices: Notices) -> None:
         self._device, self._ticker, self._notices = device, ticker, notices
         self._closed: deque[Rows] = deque(maxlen=MOST_TICKS)
+        self._gathered: list[tuple[Sample, float, float]] = []  # with the wall clock and the steady one
         self._ready = asyncio.Event()
         self._heard = 0.0
 
-    async def ticks(self, after_ms: int | None = None) -> AsyncGenerator[Rows, None]:
-        self._ticker.resume(after_ms)
+    async def ticks(
+        self, after_ms: int | None = None, gap_ms: Gap | None = None
+    ) -> AsyncGenerator[Rows, None]:
+        self._ticker.resume(after_ms, gap_ms)
         tasks = [asyncio.create_task(self._stay_connected()), asyncio.create_task(self._keep_time())]
         for task in tasks:
             task.add_done_callback(lambda _: self._ready.set())
@@ -54,8 +59,14 @@ class LiveSource:
             self._closed.extend(closed)
             self._ready.set()
 
+    def _take_gathered(self) -> None:
+        gathered, self._gathered = self._gathered, []
+        for each in gathered:
+            self._keep(self._ticker.add(*each))
+
     async def _keep_time(self) -> None:
         while True:
+            self._take_gathered()
             self._keep(self._ticker.advance(time.time(), time.monotonic()))
             await asyncio.sleep(min(-time.time() % self._ticker.tick_s, LOOK_S))
 
@@ -87,6 +98,9 @@ class LiveSource:
                         sample = await anext(samples)
                     if first:
                         self._notices.news("back", "Samples are coming in.")
+                    at_once = first or self._ticker.by_meter  # to say soon what is wrong, or to close a tick
                     first, self._heard = False, time.monotonic()
-                    self._keep(self._ticker.add(sample, time.time(), self._heard))
+                    self._gathered.append((sample, time.time(), self._heard))
+                    if at_once or len(self._gathered) >= MOST_GATHERED:
+                        self._take_gathered()
                     await asyncio.sleep(0)  # a device that never waits must not starve the agent

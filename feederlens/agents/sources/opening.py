@@ -17,6 +17,7 @@ from feederlens.agents.sources.samples import Device
 from feederlens.agents.sources.spec import Spec
 from feederlens.agents.sources.table import TableSource
 from feederlens.agents.sources.ticker import Ticker
+from feederlens.agents.timeline import Gap
 from feederlens.errors import InputError, printable, quoted
 from feederlens.grid.feeder import Feeder
 
@@ -28,10 +29,11 @@ class Source(Protocol):
     def can_wait(self) -> bool:
         """True of a file, which loses nothing while nobody takes its ticks. A live source never ends."""
 
-    def ticks(self, after_ms: int | None = None) -> AsyncGenerator[Rows, None]:
+    def ticks(self, after_ms: int | None = None, gap_ms: Gap | None = None) -> AsyncGenerator[Rows, None]:
         """The closed ticks later than `after_ms`, in blocks of 1 to `MOST_TICKS`. Call it once.
 
-        They rise, except when a live source's clock was far ahead and is put right.
+        They rise, except when a live source's clock was far ahead and is put right. `gap_ms` lets it tell
+        that after a restart.
         """
 
 

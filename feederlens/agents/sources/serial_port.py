@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from feederlens.agents.sources.spec import Spec
 from feederlens.errors import quoted
 
-GATHER_S = 0.2  # between looks. The system keeps 4,096 bytes, which take 0.35 s at 115,200 baud
+GATHER_S = (
+    0.2  # from a first byte to reading. The system keeps 4,096 bytes, which take 0.35 s at 115,200 baud
+)
 CHUNK_BYTES = 4096
 
 
@@ -41,6 +43,19 @@ class SerialPort:
         settings = (self.path, self.baud, self.bits, self.parity, self.stop_bits)
         with serial.Serial(*settings, timeout=0, exclusive=True) as port:
             while True:
-                if chunk := port.read(CHUNK_BYTES):
+                await _readable(port.fileno())
+                await asyncio.sleep(GATHER_S)  # or a telegram would wake it for every few bytes
+                while chunk := port.read(CHUNK_BYTES):
                     yield chunk
-                await asyncio.sleep(0 if len(chunk) >= CHUNK_BYTES - 1 else GATHER_S)
+                    if len(chunk) < CHUNK_BYTES - 1:
+                        break
+                    await asyncio.sleep(0)
+
+
+async def _readable(descriptor: int) -> None:
+    loop, ready = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(descriptor, ready.set)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_reader(descriptor)

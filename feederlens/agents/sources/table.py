@@ -24,6 +24,7 @@ import numpy as np
 from feederlens.agents.messages import CHANNELS, MOST_TICKS, READINGS_LAYOUT, Rows
 from feederlens.agents.sources.recorded import meter_rows
 from feederlens.agents.sources.spec import Spec
+from feederlens.agents.timeline import Gap
 from feederlens.errors import FeederlensError, FeederlensWarning, InputError, counted, quoted, warn
 from feederlens.grid.feeder import Feeder
 
@@ -64,7 +65,9 @@ class TableSource:
         while data := self._file.read(MOST_TICKS * READINGS_LAYOUT.itemsize):
             yield np.frombuffer(data, READINGS_LAYOUT).copy()
 
-    async def ticks(self, after_ms: int | None = None) -> AsyncGenerator[Rows, None]:
+    async def ticks(
+        self, after_ms: int | None = None, gap_ms: Gap | None = None
+    ) -> AsyncGenerator[Rows, None]:
         skipped = 0
         for block in self._blocks():
             rows = block if after_ms is None else block[block["time_ms"] > after_ms]

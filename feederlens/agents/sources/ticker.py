@@ -15,6 +15,7 @@ from feederlens.agents.sources.interpretation import Interpreter, Wiring
 from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.samples import Sample
 from feederlens.agents.sources.spec import Spec
+from feederlens.agents.timeline import Gap
 from feederlens.errors import counted, quoted
 
 DAY_S = 86_400
@@ -38,9 +39,15 @@ class Ticker:
         self._thin_ticks = 0
         self.resume(None)
 
-    def resume(self, after_ms: int | None) -> None:
+    @property
+    def by_meter(self) -> bool:
+        """Whether its ticks are closed by the samples' own times."""
+        return self._zone is not None
+
+    def resume(self, after_ms: int | None, gap_ms: Gap | None = None) -> None:
         after_s = -math.inf if after_ms is None else (after_ms // 1000 // self.tick_s + 1) * self.tick_s
-        self._keeper = Timekeeper("meter" if self._zone else "gateway", after_s, self._notices)
+        gap_s = (gap_ms[0] / 1000 + self.tick_s, gap_ms[1] / 1000) if gap_ms else (0.0, 0.0)
+        self._keeper = Timekeeper("meter" if self._zone else "gateway", after_s, gap_s, self._notices)
 
     def add(self, sample: Sample, wall_s: float, steady_s: float) -> list[Rows]:
         if self._zone:

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
+from feederlens.agents.timeline import Timeline
 from tests.meters import NOON_S, THREE_PHASE, Gateway, same, telegram, values
 
 YEAR_2000_S = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
@@ -109,6 +110,21 @@ def test_a_leap_that_lasts_is_believed(hours):
     meter = gateway().run(60, drawing(100))
     meter.wall_s += 3600 * hours
     assert meter.run(420, drawing(100), 10).minutes == [0, 60 * hours + 6, 60 * hours + 7]
+
+
+@pytest.mark.parametrize(
+    ("ahead_for_days", "restart_minute", "minutes"),
+    [(1, 30, [35, 36]), (1, -60, []), (1, 5, [10, 11]), (8, 30, [])],
+    ids=["put right", "before all ticks", "among its ticks", "long settled"],
+)
+def test_a_restart_that_mends_a_clock_far_ahead_does_not_end_the_ticks(
+    ahead_for_days, restart_minute, minutes
+):
+    noon_ms, year_ms = 1000 * int(NOON_S), 365 * 86_400_000
+    last_ms = noon_ms + year_ms + ahead_for_days * 86_400_000
+    had = Timeline([[noon_ms, noon_ms + 9 * 60_000], [noon_ms + year_ms, last_ms]], last_ms)
+    meter = gateway(wall_s=NOON_S + 60 * restart_minute, after_ms=last_ms, gap_ms=had.gap_ms)
+    assert meter.run(420, drawing(100), 10).minutes == minutes
 
 
 def test_the_repeated_hour_in_autumn_gives_every_minute_once():
