@@ -24,7 +24,8 @@ def nats_settings(host: str, port: int, store: str) -> dict[str, Any]:
         "server_name": "feederlens",
         "host": HOST,
         "port": ANY_PORT,
-        "jetstream": {"store_dir": store},
+        # Each subscription is a consumer. The default of 1,000 in all is used up by some 45 live agents.
+        "jetstream": {"store_dir": store, "limits": {"default_max_consumers": -1}},
         "mqtt": {
             "host": host,
             "port": port,
