@@ -15,7 +15,7 @@ from feederlens import InputError, estimate
 from feederlens.formats.exports import export_model
 from feederlens.formats.importing import import_feeder
 from feederlens.grid.feeder import Shape, without_impedances
-from tests.feeders import line, street
+from tests.feeders import feeder, line, meter, street
 from tests.formats import models
 from tests.formats.models import AWKWARD_IDS, LIMIT_V, loaded, noted, whatif_v, worst_v
 
@@ -42,12 +42,12 @@ def opendss_v(path, model):
     renamed = rows_of(ids) if ids.exists() else []
     names = {r["id"].removeprefix("'"): r["opendss_name"] for r in renamed if r["kind"] == "meter"}
     found = {}
-    for meter in model.meters:
-        engine.Loads.Name(names.get(meter.id, meter.id))
+    for each in model.meters:
+        engine.Loads.Name(names.get(each.id, each.id))
         for node, volts in zip(
             engine.CktElement.NodeOrder(), engine.CktElement.VoltagesMagAng()[::2], strict=True
         ):
-            found[meter.id, "nabc"[node]] = volts
+            found[each.id, "nabc"[node]] = volts
     return found
 
 
@@ -207,6 +207,17 @@ def test_spreading_without_lengths_says_so_and_the_wrong_feeder_is_refused(tmp_p
         with pytest.raises(InputError, match=problem):
             export_model(tmp_path / "other.csv", model, spread=other)
     assert not (tmp_path / "other.csv").exists()
+
+
+def test_a_service_that_was_learnt_on_another_phase_is_spread(tmp_path):
+    parts = line("up", "sub", "pit", "b", length_m=10.0), line("down", "pit", "home", "b", length_m=30.0)
+    original = feeder(parts, [meter("m", "home", "b")])
+    whole = replace(line("up..down", "sub", "home", "c", 0.08 + 0.02j), merged=("up", "down"))
+    model = loaded(feeder([whole], [meter("m", "home", "c")]))
+    assert '"up", "down" on other phases' in exported(tmp_path / "out.csv", model, spread=original)
+    assert [row["r_cc_ohm"] for row in rows_of(tmp_path / "out.csv")] == ["0.02", "0.06"]
+    exported(tmp_path / "out.dss", model, spread=original)
+    assert worst_v(model, opendss_v(tmp_path / "out.dss", model)) < LIMIT_V
 
 
 def test_a_line_without_impedance_is_an_error_only_if_it_carries_current(tmp_path):

@@ -40,6 +40,8 @@ def spread_lines(model: Feeder, original: Feeder, notes: list[str]) -> Feeder:
             f"Spread {counted(len(merged), 'merged line')} by length. Only each one's sum was learnt, so "
             "a part can be further off than its share of the error bar, most of all where the cable changes."
         )
+    if moved := [line.id for line in lines if not set(line.phases) <= set(by_id.get(line.id, line).phases)]:
+        notes.append(f"The model has {named(moved)} on other phases than {quoted(original.name)} has.")
     if unmeasured:
         notes.append(f"For want of lengths, these were shared equally instead: {named(unmeasured)}.")
     covered = set(user_ids(model.lines))
@@ -53,7 +55,7 @@ def spread_lines(model: Feeder, original: Feeder, notes: list[str]) -> Feeder:
 def _is_a_chain(line: Line, members: list[Line]) -> bool:
     bus = line.from_bus
     for member in members:
-        if bus not in (member.from_bus, member.to_bus) or not set(line.phases) <= set(member.phases):
+        if bus not in (member.from_bus, member.to_bus):
             return False
         bus = member.to_bus if bus == member.from_bus else member.from_bus
     return bus == line.to_bus
