@@ -1,4 +1,5 @@
 import re
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from feederlens.cli.main import feederlens as program
 from feederlens.formats.tables import to_polars
 from feederlens.formats.tables.checking import check
 from feederlens.grid.feeder import without_impedances
-from tests.feeders import chain, line, meter, readings, street
+from tests.feeders import chain, line, meter, readings, street, times
 
 
 def says(report, *rows):
@@ -66,6 +67,28 @@ def test_the_command_reports_readings_under_its_options(tmp_path):
         'the power of "m3" is unknown',
         "reactive power is assumed at 2 meters",
         "diagnose no: it needs 100 ticks",
+    )
+
+
+@pytest.mark.parametrize(
+    ("volts", "watts", "verdict"),
+    [(230, 500, "yes, but under a week"), (np.nan, 500, "no: no voltage"), (230, np.nan, "no: it needs")],
+)
+@pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
+def test_the_verdict_on_hosting_is_borne_out(volts, watts, verdict):
+    feeder, read = chain(2), readings(np.full((30, 2), volts), np.full((30, 2), watts))
+    says(check(feeder, to_polars(feeder, read)), f"hosting {verdict}")
+    with pytest.raises(feederlens.InputError) if verdict.startswith("no") else nullcontext():
+        assert feederlens.hosting(feeder, read, 207, 253).summary
+
+
+def test_compliance_needs_no_model_but_envelopes_do():
+    feeder, volts = without_impedances(chain(2)), np.tile([230, np.nan], (30, 1))
+    says(
+        check(feeder, to_polars(feeder, replace(readings(volts), time=times(30, minutes=30)))),
+        "compliance yes, but ticks of over ten minutes",
+        'the voltages of "m2" are not known',
+        "envelopes no: there is no impedance",
     )
 
 

@@ -10,9 +10,12 @@ import numpy as np
 from feederlens.errors import counted, named
 from feederlens.estimation import noise
 from feederlens.estimation.diagnosis import judge
+from feederlens.formats.tables.series import usual_step_ms
 from feederlens.grid.arrays import Ints
 from feederlens.grid.feeder import PHASES, Feeder, Line, connection_phases, meter_columns
 from feederlens.grid.readings import Readings
+from feederlens.planning.means import WINDOW_MS
+from feederlens.planning.period import WEEK
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +70,14 @@ def allowed(
     if unlimited := [m.id for m in feeder.meters if m.max_import_a is None or m.max_export_a is None]:
         caveats.append(f"they are wide, with no limits of current at {counted(len(unlimited), 'meter')}")
     yield from _verdict("intervals", radial + model + bars, unread + resting + caveats)
+    bars, caveats = _compliance(seen, bounded=not (radial or model)) if seen else ([], [])
+    yield from _verdict("compliance", bars, unread + caveats)
+    unseen = _blind_phases(seen) if seen else ""
+    falling_back = [f"they only fall back, as no voltage is read on phase {unseen}"] if unseen else []
+    yield from _verdict("envelopes", model, unread + resting + falling_back)
+    bars, caveats = _record(seen) if seen else ([], [])
+    yield from _verdict("hosting", model + bars, unread + resting + caveats)
+    yield "reinforcement", "as hosting"
 
 
 def _verdict(command: str, bars: list[str], caveats: list[str]) -> Iterator[tuple[str, str]]:
@@ -113,10 +124,38 @@ def _diagnose(seen: Coverage) -> tuple[list[str], list[str]]:
     return bars, [] if seen.at_head(seen.active) else ["unmetered load shows only in power at the head"]
 
 
-def _intervals(seen: Coverage) -> tuple[list[str], list[str]]:
+def _blind_phases(seen: Coverage) -> str:
+    """Those in use on which no voltage is read."""
     phase = np.array([*range(len(PHASES)), *connection_phases(seen.feeder)])
     blind = [PHASES[at] for at in np.unique(phase[len(PHASES) :]) if not seen.voltage[phase == at].any()]
-    caveats = [f"there is no bound on phase {' or '.join(blind)}, where no voltage is read"] if blind else []
+    return " or ".join(blind)
+
+
+def _intervals(seen: Coverage) -> tuple[list[str], list[str]]:
+    blind = _blind_phases(seen)
+    caveats = [f"there is no bound on phase {blind}, where no voltage is read"] if blind else []
     if seen.readings.interpolated:
         caveats.append("they are not hard, as voltages were moved to the ticks; --step 0 keeps their times")
     return [] if seen.voltage.any() else ["it needs a voltage"], caveats
+
+
+def _compliance(seen: Coverage, *, bounded: bool) -> tuple[list[str], list[str]]:
+    """`bounded` is whether intervals can stand in for the voltages that were not read."""
+    caveats = []
+    if usual_step_ms(seen.readings.time_ms) > WINDOW_MS:
+        caveats.append("ticks of over ten minutes can show a breach, but not that there is none")
+    if unread := seen.lacking(seen.voltage):
+        caveats.append(f"the voltages of {named(unread)} are {'only bounded' if bounded else 'not known'}")
+    return [] if seen.voltage.any() else ["it needs a voltage"], caveats
+
+
+def _record(seen: Coverage) -> tuple[list[str], list[str]]:
+    """For the studies that play the recorded loads through the model."""
+    no_power, time = seen.lacking(seen.active), seen.readings.time
+    bars = ["it needs customers' power"] if len(no_power) == len(seen.feeder.meters) else []
+    if blind := _blind_phases(seen):
+        bars.append(f"no voltage is read on phase {blind}")
+    caveats = [f"the load of {named(no_power)} is a guess"] if no_power else []
+    if time[-1] - time[0] < WEEK:
+        caveats.append("under a week of readings may well miss the hardest hours")
+    return bars, caveats

@@ -57,7 +57,7 @@ def check(
 
 
 def _indented(facts: Iterable[tuple[str, str]]) -> list[str]:
-    return [f"  {subject:<11} {text}" for subject, text in facts]
+    return [f"  {subject:<13} {text}" for subject, text in facts]
 
 
 def _of_feeder(feeder: Feeder, lines: list[Line], loops: str) -> Iterator[tuple[str, str]]:
@@ -96,7 +96,7 @@ def _of_table(read: Understood) -> Iterator[tuple[str, str]]:
         yield "" if at else "Columns", text
     if len(said) > MOST_COLUMNS:
         yield "", f"and {len(said) - MOST_COLUMNS:,} more"
-    if unread := [name for layout in read.layouts for name in layout.unread]:
+    if unread := [name for layout in read.layouts for name in (*layout.unread, *layout.totals)]:
         yield "Not read", named(unread)
 
 
