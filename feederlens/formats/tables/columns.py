@@ -60,6 +60,7 @@ class Columns:
     keys: dict[str, int] = field(default_factory=dict)  # "time", "date", "meter" and "phase"
     values: list[Column] = field(default_factory=list)
     unread: list[str] = field(default_factory=list)
+    totals: list[str] = field(default_factory=list)  # which are not read either, beside their phases
     stamps: str | None = None  # if the time's name says which end of an interval it is
     in_utc: bool = False  # likewise
 
@@ -170,6 +171,7 @@ class Names:
         by_phase = {(each.channel.quantity, each.meter) for each in found.values if each.phase}
         totals = [c for c in found.values if not c.phase and (c.channel.quantity, c.meter) in by_phase]
         found.values = [each for each in found.values if each not in totals]
+        found.totals = [each.name for each in totals]
 
     def _name(self, cell: str) -> str:
         return self._renamed.get(fold(cell), cell)

@@ -58,8 +58,9 @@ def match_connections(
         text = (
             f"phase: meter {quoted(ids[meter])} {wrong}: the feeder has it on {quoted(phases[ids[meter]])}."
         )
-        if names.get(_phase_text(phase)) == "a" and len(phases[ids[meter]]) == 1:
-            text += ' If it calls its one phase L1, give one_phase = "as-feeder" in a --mapping file.'
+        if len(phases[ids[meter]]) == 1:
+            cause = "it calls its one phase L1" if names.get(_phase_text(phase)) == "a" else "that is right"
+            text += f' If {cause}, give one_phase = "as-feeder" in a --mapping file.'
         return text
 
     found: dict[tuple[str, str], int | Callable[[], str]] = {}
@@ -96,9 +97,9 @@ def _match_ids(texts: list[str], ids: list[str], problems: Problems) -> dict[str
     folded = _unambiguous(ids, fold)
     found = {text: match for text in texts if (match := exact.get(text) or folded.get(fold(text)))}
 
-    # A spreadsheet turns 007 into 7. A file that has both means two meters.
+    # A spreadsheet turns 007 into 7, and pandas into 7.0. A file that has both means two meters.
     unpadded = _unambiguous([each for each in ids if each.isdigit()], _unpadded)
-    rest = _unambiguous([text for text in texts if text.isdigit() and text not in found], _unpadded)
+    rest = _unambiguous([t for t in texts if t.removesuffix(".0").isdigit() and t not in found], _unpadded)
     taken = set(found.values())
     padded = {text: unpadded[n] for n, text in rest.items() if n in unpadded and unpadded[n] not in taken}
     if padded:
@@ -109,7 +110,7 @@ def _match_ids(texts: list[str], ids: list[str], problems: Problems) -> dict[str
 
 
 def _unpadded(digits: str) -> str:
-    return digits.lstrip("0") or "0"
+    return digits.removesuffix(".0").lstrip("0") or "0"
 
 
 def fold(text: str) -> str:

@@ -11,18 +11,28 @@ import numpy as np
 from feederlens.errors import InputError, named
 from feederlens.formats.tables.columns import Column
 from feederlens.formats.tables.form import Form
-from feederlens.formats.tables.header import ACTIVE, ENERGY, INTERVAL, REGISTER, VOLTAGE, Channel
+from feederlens.formats.tables.header import (
+    ACTIVE,
+    ENERGY,
+    EXPORT,
+    IMPORT,
+    INTERVAL,
+    REGISTER,
+    VOLTAGE,
+    Channel,
+)
 from feederlens.formats.tables.problems import Problems
 from feederlens.formats.tables.series import FEWEST_READINGS, SLACK, Series, lengths_ms, united, usual_step_ms
-from feederlens.grid.arrays import Floats
+from feederlens.formats.tables.zones import HOUR_MS
+from feederlens.grid.arrays import Bools, Floats, Ints
 
-HOUR_MS = 3_600_000
 FEWEST_CHANGES = 6  # energies by interval rise so many times running once in 5,000
 SURE_CHANGES = 50  # for one meter to show a kind of its own, against the others'
 MOST_FALLS = 0.02  # of a register's changes: a new meter, or one that rolled over
 FEWEST_TURNS = 0.2  # of the changes in energy by interval, that undo the one before
 MOST_LEVEL = 100.0  # times its changes, for energy by interval; a register stands far above its own
 RESET = 10.0  # times its largest rise: a net register that falls by this much has not exported it
+LEAP_W = 50_000.0  # on one phase: a register that moves faster, and seldom near that, has been replaced
 COARSE_W = 100.0  # as a step in power, beyond which it blurs a home's load
 
 
@@ -69,24 +79,31 @@ class Energies:
         self, read: Mapping[Channel, Series], meter: str, problems: Problems
     ) -> dict[Channel, Series]:
         found, at_end = {key: series for key, series in read.items() if not key.energy}, self._stamps == "end"
+        counted: dict[Channel, Series] = {}  # from registers
         for channel, series in read.items():
             if not channel.energy or not len(series):
                 continue
             # Export may be written only where there is some, so import's times count too.
-            alike = [each for key, each in read.items() if key.quantity == channel.quantity]
+            alike = [each for key, each in read.items() if key.quantity == channel.quantity and key.energy]
             time_ms = reduce(united, (each.time_ms for each in alike))
             if len(time_ms) < FEWEST_READINGS:
                 time_ms = reduce(united, (each.time_ms for each in read.values()))
             step_ms = usual_step_ms(time_ms) if len(time_ms) > 2 else self._step_ms
+            power = channel._replace(energy="")
             if not step_ms:
                 problems.add(series.row, "one time does not show over how long its energy was used.", ENERGY)
             elif (self._kind if channel.energy == ENERGY else channel.energy) == INTERVAL:
                 length_ms = lengths_ms(time_ms, step_ms, at_end=at_end)[time_ms.searchsorted(series.time_ms)]
                 watts = np.round(series.value * (HOUR_MS / length_ms), 9)
-                found[channel._replace(energy="")] = series.with_values(watts)
+                found[power] = found.get(power, series[:0]).filled(series.with_values(watts))
             else:
-                power = _from_register(series, step_ms, channel, meter, problems, at_end=at_end)
-                found.setdefault(channel._replace(energy=""), power)
+                more = _from_register(series, step_ms, channel, meter, problems, at_end=at_end)
+                counted[power] = counted.get(power, series[:0]).filled(more)
+        for power, series in counted.items():
+            # Where one of two registers was not read, its flow is unknown, and not 0.
+            other = power._replace(direction={IMPORT: EXPORT, EXPORT: IMPORT}.get(power.direction, ""))
+            known = ~np.isnan(counted.get(other, series).at(series.time_ms))
+            found[power] = found.get(power, series[:0]).filled(series[known])
         return found
 
 
@@ -117,11 +134,7 @@ def _from_register(
     rise, gap_ms = np.diff(register.value), np.diff(register.time_ms)
     length_ms = lengths_ms(register.time_ms, step_ms)[:-1]
     sound = np.abs(gap_ms - length_ms) <= SLACK * length_ms
-    usual = np.quantile(np.abs(rise), 0.9, method="lower") if len(rise) else 0
-    reset = rise < (0 if channel.direction else -RESET * np.max(rise[sound], initial=usual))
-    # The first true reading after one that was too low, or after zeros, is no rise either.
-    recovers = np.roll(reset, 1) & (rise > -np.roll(rise, 1) / 2)
-    reset |= recovers | ((register.value[:-1] == 0) & (rise > MOST_LEVEL * (usual or np.inf)))
+    reset = _jumps(register.value, gap_ms, sound, is_net=not channel.direction)
     if reset.any():
         problems.note_meter(
             meter, "a register of {meters} jumps, as when it is reset. There is no power there."
@@ -139,3 +152,22 @@ def _from_register(
     stamped = register[1:] if at_end else register[:-1]
     power = replace(stamped, value=np.round(rise * (HOUR_MS / gap_ms), 4))
     return power[sound & ~reset]
+
+
+def _jumps(value_wh: Floats, gap_ms: Ints, sound: Bools, *, is_net: bool) -> Bools:
+    """The changes of a register that are no flow: it was reset, rolled over, replaced or misread."""
+    rise = np.diff(value_wh)
+    watts = np.abs(rise) * (HOUR_MS / gap_ms)
+    # One wrong reading makes two leaps, so the third largest change is a true one.
+    often_w = np.sort(watts)[-max(3, len(rise) // 100)] if len(rise) >= FEWEST_READINGS else np.inf
+    leaps = watts > max(LEAP_W, RESET * often_w)
+    usual = np.quantile(np.abs(rise), 0.9, method="lower") if len(rise) else 0
+    largest = np.max(rise[sound & ~leaps], initial=usual)
+    reset = rise < (-RESET * largest if is_net else 0)
+    if not (value_wh < 0).any():  # a counter of the day's energy starts again from nothing
+        reset |= (rise < 0) & (value_wh[1:] <= largest)
+    # The first true reading after one that was too low, or after zeros, is no rise either.
+    recovers = np.roll(reset, 1) & (rise > -np.roll(rise, 1) / 2)
+    return np.asarray(
+        reset | leaps | recovers | ((value_wh[:-1] == 0) & (rise > MOST_LEVEL * (usual or np.inf)))
+    )

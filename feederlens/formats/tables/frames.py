@@ -86,13 +86,19 @@ def from_pandas(frame: Any) -> tuple[list[str], pl.DataFrame]:
     columns = [(name, frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
     for at, name in reversed(list(enumerate(frame.index.names))):
         level = frame.index.get_level_values(at)
-        if (name is not None or level.dtype.kind == "M") and (name or "time") not in list(frame.columns):
+        if (name is not None or _is_time(level)) and (name or "time") not in list(frame.columns):
             columns.insert(0, (name or "time", level.to_series()))
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name, _ in columns]
     return header, pl.DataFrame({str(at): _from_series(cells) for at, (_, cells) in enumerate(columns)})
 
 
+def _is_time(cells: Any) -> bool:
+    return bool(cells.dtype.kind == "M" or cells.dtype.name.startswith("period"))
+
+
 def _from_series(cells: Any) -> pl.Series:
+    if cells.dtype.name.startswith("period"):
+        cells = cells.dt.start_time
     if cells.dtype.kind == "M" and cells.dt.tz is not None:
         return _times(cells.dt.tz_convert(None).to_numpy())
     if cells.dtype.kind == "M":

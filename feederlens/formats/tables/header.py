@@ -60,6 +60,8 @@ _WORDS = {
     }.items()
     for word in words.split()
 }
+_GENERATION = r"generat|produc|inject|solar|feed_?in|(^|_)(pv|gen)(_|$)"
+_OF_POWER = rf"{_GENERATION}|multiplier|direction|(^|_)(k?wh?|k?varh?|ratio)(_|$)"
 _LONG = "|".join(sorted((word for word in (*_WORDS, *_UNITS) if len(word) > 1), key=len, reverse=True))
 _JOINED = re.compile(rf"([uvipqs](?=(?:[abc]|l?[123])n?$))|({_LONG})|([abc123])n?$|([wv])$")
 
@@ -118,6 +120,8 @@ def meaning_of(cell: str, others: Collection[str] = ()) -> Meaning | None:
     quantity = quantities.pop()
     is_power = quantity in (ACTIVE, REACTIVE, APPARENT)
     scale = units.pop()[1] if units else None if is_power else 1.0
+    if re.search(r"(?<![a-zA-Z])mWh?(?![a-zA-Z])", cell):  # only its letter case tells it from MW
+        scale = 1e-3
     hours = any(word in _UNITS and word.endswith("h") for word in words)
     energy = ""
     if is_power and (hours or (scale is None and ENERGY in said)):
@@ -145,7 +149,17 @@ def numbered_phases(names: Sequence[str]) -> list[str]:
 def meaning_in(title: str) -> Meaning | None:
     """What the name of a file or a sheet, such as elm-2026-voltage, says that its columns hold."""
     words = [word for word in column_name(title).split("_") if not word.isdigit() and _words(word)]
-    return meaning_of(" ".join(words))
+    meaning = meaning_of(" ".join(words))
+    unsigned = meaning and meaning.channel.quantity == ACTIVE and not meaning.channel.direction
+    return None if unsigned and re.search(_GENERATION, column_name(title)) else meaning
+
+
+def bears_on_power(cell: str) -> bool:
+    """Whether the powers that are read may be wrong without this column, whose name is not understood."""
+    name = column_name(cell)
+    return bool(re.search(_OF_POWER, name)) and not re.search(
+        "max|min(?!ute)|peak|limit|rated|capacity", name
+    )
 
 
 @lru_cache(maxsize=4096)

@@ -10,11 +10,17 @@ from feederlens.formats.tables.connections import fold
 from feederlens.formats.tables.header import column_name, meaning_of
 
 MOST_PIECES = 24  # words and marks in a name, among whose runs an id is sought
+SHORT_DIGITS = 4  # up to which a number with a leading zero may be part of a date
 
 
 class Ids:
     def __init__(self, ids: Sequence[str]) -> None:
         self._ids = {fold(each) for each in ids} | {each.lstrip("0") for each in ids if each.isdigit()} - {""}
+
+    def _has(self, text: str) -> bool:
+        """The feeder's ids may have lost their leading zeros, as well as the table's."""
+        padded = len(text) > SHORT_DIGITS and text.isdigit()
+        return fold(text) in self._ids or (padded and text.lstrip("0") in self._ids)
 
     def _runs(self, text: str) -> list[tuple[str, str]]:
         """Each meter's id in a text, longest first, with what is left of the text."""
@@ -24,7 +30,7 @@ class Ids:
         runs = [
             (run, "".join([*pieces[:start], " ", *pieces[end:]]))
             for start, end in combinations(range(len(pieces) + 1), 2)
-            if fold(run := "".join(pieces[start:end])) in self._ids and run == run.strip()
+            if self._has(run := "".join(pieces[start:end])) and run == run.strip()
         ]
         return sorted(runs, key=lambda each: -len(each[0]))
 

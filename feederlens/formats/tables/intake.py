@@ -21,8 +21,8 @@ from feederlens.formats.tables.powers import NONE, powers
 from feederlens.formats.tables.problems import MOST_VALUES, Problems
 from feederlens.formats.tables.series import Series, in_order, usual_step_ms
 from feederlens.formats.tables.sources import Source, sheets
-from feederlens.formats.tables.spool import EMPTY, Spool
-from feederlens.formats.tables.times import parse_times, report_times
+from feederlens.formats.tables.spool import EMPTY, Rows, Spool
+from feederlens.formats.tables.times import parse_times, report_times, swapped_date
 from feederlens.formats.tables.zones import in_utc
 from feederlens.grid.arrays import Bools, Ints
 from feederlens.grid.feeder import Feeder
@@ -60,7 +60,8 @@ class Intake:
 
     def _take(self, source: Source, names: Names, form: Form) -> None:
         problems, headless = self._problems, []
-        for sheet in sheets(source, names.score, problems, form.encoding):
+        advice = "If it has another code page, give --encoding, or save it as UTF-8."
+        for sheet in sheets(source, names.score, problems, form.encoding, advice=advice):
             if len(sheet.header) < 2:
                 headless.append(sheet)
             elif columns := names.columns(sheet, problems):
@@ -100,6 +101,11 @@ class Intake:
     def _read_times(self) -> None:
         texts, problems = self._spool.times.texts(), self._problems
         parsed = parse_times(texts, self.form.dates)
+        if swapped := swapped_date(texts, parsed):
+            raise InputError(
+                f"{problems.path}: dates such as {shown(swapped)} seem to have their day and month swapped, "
+                "as when a spreadsheet opens a file with another country's dates. Use the file as it came."
+            )
         self._instants = in_utc(parsed, self.form.timezone, at_end=self.at_end)
         self._unread = parsed.wrong | parsed.ambiguous | self._instants.skipped
         self.step_ms = usual_step_ms(np.unique(self._instants.earliest_ms[~self._unread]))
@@ -153,15 +159,21 @@ class Intake:
 
     def _channels(self, at: int, problems: Problems) -> dict[Channel, Series]:
         """Without the energies that stand beside their power."""
-        found, channels = {}, self._spool.channels(self.pairs[at])
-        as_power = {channel.quantity for channel in channels if not channel.energy}
-        for channel, rows in channels.items():
+        found: dict[Channel, Series] = {}
+        channels = self._spool.channels(self.pairs[at])
+        for channel, rows in sorted(channels.items(), key=lambda each: bool(each[0].energy)):
             if self._unread.any():
                 rows = rows.at(~self._unread[rows.time])
             name = (*self._connections[at], _NAMES.get(channel, str(channel)))
-            if not (channel.energy and channel.quantity in as_power):
+            same = [
+                each for key, each in found.items() if key.quantity == channel.quantity and not key.energy
+            ]
+            if not same or not channel.energy or self._unchecked(rows, name).adds_to(same):
                 found[channel] = in_order(rows, self._instants, name, self.form, problems)
         return found
+
+    def _unchecked(self, rows: Rows, name: tuple[str, str, str]) -> Series:
+        return in_order(rows, self._instants, name, self.form, Problems(""))
 
     def read(self, at: int, problems: Problems) -> Read:
         """For a place in `table_columns` that is among `pairs`."""

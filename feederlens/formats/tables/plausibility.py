@@ -19,6 +19,7 @@ LOWEST, HIGHEST = 0.62, 1.6
 NEAR = 0.2  # how closely a ratio must match a known mistake to be named as it
 LEAST_PEAK_W = 50.0  # a feeder whose every reading is below this was most likely given in kW
 MOST_USUAL_W = 500_000.0  # on one phase of a low-voltage customer; watts taken as kW are beyond it
+MOST_HEAD_W = 5e6  # on one phase, which no low-voltage transformer gives
 
 _SCALE = "Convert them, or give their factor under [scales] in a --mapping file."
 _MISTAKES = {
@@ -70,6 +71,12 @@ def check_powers(feeder: Feeder, readings: Readings, problems: Problems) -> None
         if meter != feeder.head.meter and peak > MOST_USUAL_W and np.nanmean(np.abs(watts)) > MOST_USUAL_W
     ]:
         problems.notes.append(f"the mean power of {named(vast)} is over {MOST_USUAL_W / 1000:g} kW. {advice}")
+    limits_w = [MOST_HEAD_W if meter == feeder.head.meter else MOST_USUAL_W for meter in meters]
+    if odd := [at for at in np.flatnonzero(peak_w > limits_w) if meters[at] not in vast]:
+        problems.notes.append(
+            f"powers of {named(meters[at] for at in odd)} reach {peak_w[odd].max() / 1000:,.0f} kW, and were "
+            "kept as read. If that stands for no reading, leave the cell empty."
+        )
 
 
 def check_company(feeder: Feeder, readings: Readings, problems: Problems) -> None:

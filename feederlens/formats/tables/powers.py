@@ -124,7 +124,7 @@ def _net(read: Mapping[Channel, Series], quantity: str, note: Callable[[str], No
     net, imported, exported = (read.get(Channel(quantity, way), NONE) for way in ("", IMPORT, EXPORT))
     if len(exported) and not len(imported) and not (net.value < 0).any():
         net, imported = NONE, net  # beside a column of export, one that is never negative is the import
-    if len(net) or not (len(imported) or len(exported)):
+    if not any(side.adds_to([net]) for side in (imported, exported)):
         return net
     time_ms, at = np.unique(np.concatenate([imported.time_ms, exported.time_ms]), return_index=True)
     sides = []
@@ -137,4 +137,4 @@ def _net(read: Mapping[Channel, Series], quantity: str, note: Callable[[str], No
             values[blank] = 0
         sides.append(values)
     both = Series(time_ms, sides[0], np.concatenate([imported.row, exported.row])[at])
-    return both.with_values(np.round(sides[0] - np.abs(sides[1]), 9))
+    return net.filled(both.with_values(np.round(sides[0] - np.abs(sides[1]), 9)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from feederlens.errors import InputError, named
 from feederlens.formats.tables import ticks
 from feederlens.formats.tables.columns import MAPPING, Columns
 from feederlens.formats.tables.form import Form, read_form
+from feederlens.formats.tables.header import bears_on_power
 from feederlens.formats.tables.intake import Intake
 from feederlens.formats.tables.plausibility import check_company, check_powers
 from feederlens.formats.tables.problems import Problems
@@ -64,9 +66,25 @@ def understand(source: Source, feeder: Feeder, form: Form) -> Understood:
         raise InputError(f"{problems.path} has no whole interval of readings. Is it too short for its step?")
     check_powers(feeder, readings, problems)
     check_company(feeder, readings, problems)
-    unread = [name for layout in intake.layouts for name in layout.unread]
-    for name, values in vars(readings.meters).items():
-        if unread and np.isnan(values).all():
-            problems.notes.append(f"no meter has {name}. If it is among {named(unread)}, name it {MAPPING}.")
+    problems.notes += _unread_notes(feeder, readings, intake.layouts)
     problems.warn()
     return Understood(readings, intake.layouts, intake.rows, seen.steps_ms)
+
+
+def _unread_notes(feeder: Feeder, readings: Readings, layouts: list[Columns]) -> Iterator[str]:
+    """Of the columns that were not read, those that may be missed."""
+    unread = list(dict.fromkeys(name for layout in layouts for name in layout.unread))
+    lacks = {name: np.isnan(values).all(axis=0) for name, values in vars(readings.meters).items()}
+    for name, lacking in lacks.items():
+        if unread and lacking.all():
+            yield f"no meter has {name}. If it is among {named(unread)}, name it {MAPPING}."
+    no_power = lacks["active_power_w"]
+    if (missed := [name for name in unread if bears_on_power(name)]) and not no_power.all():
+        yield (
+            f"the powers were read without {named(missed)}. A --mapping file can name one as export, "
+            'give a factor for a column, or leave one out with the name "".'
+        )
+    totals = [name for layout in layouts for name in layout.totals]
+    if totals and len(places := np.flatnonzero(no_power & ~lacks["voltage_v"])):
+        meters = named(feeder.connections[at].meter.id for at in places)
+        yield f"{meters} have no power, and {named(totals)} was not read beside the columns of its phases."

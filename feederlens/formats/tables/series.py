@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,9 +10,9 @@ import numpy as np
 
 from feederlens.errors import quoted
 from feederlens.formats.tables.form import Form
-from feederlens.formats.tables.problems import Problems
+from feederlens.formats.tables.problems import FILE_ROWS, Problems
 from feederlens.formats.tables.spool import Rows
-from feederlens.formats.tables.zones import Instants, unfolded
+from feederlens.formats.tables.zones import Instants, midnights_mended, unfolded
 from feederlens.grid.arrays import Bools, Floats, Ints
 
 FEWEST_READINGS = 8  # that show a step; fewer could be any rows of a finer one
@@ -19,6 +20,8 @@ REGULAR = 0.6  # of a meter's readings, that follow the one before by its step
 SLACK = 0.25  # of a step: a reading that is this late or early is still the next
 SAMPLE = 5000  # readings that are enough for a median
 ROUND = 0.03  # a step this near to a whole minute, or else a whole second, is that
+
+_ARRAYS = ("time_ms", "value", "row")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,30 @@ class Series:
             return np.full(len(time_ms), np.nan)
         at = self.time_ms.searchsorted(time_ms).clip(max=len(self) - 1)
         return np.where(self.time_ms[at] == time_ms, self.value[at], np.nan)
+
+    def beyond(self, other: Series) -> Series:
+        """The readings that are a step or more from any of the other's."""
+        if not len(other):
+            return self
+        at = other.time_ms.searchsorted(self.time_ms)
+        near_ms = (other.time_ms[each.clip(0, len(other) - 1)] for each in (at - 1, at))
+        apart_ms = np.minimum(*(np.abs(each - self.time_ms) for each in near_ms))
+        return self[apart_ms > (1 - SLACK) * usual_step_ms(other.time_ms)]
+
+    def adds_to(self, others: Iterable[Series]) -> bool:
+        """Whether it covers a period that they lack, in a file that has none of them."""
+        left = self
+        for other in others:
+            left = left[~np.isin(left.row // FILE_ROWS, other.row // FILE_ROWS)].beyond(other)
+        return len(left) >= min(FEWEST_READINGS, max(len(self), 1))
+
+    def filled(self, other: Series) -> Series:
+        """With the other's readings where it has none of its own."""
+        if not len(self) or not len(other):
+            return self if len(self) else other
+        more = other.beyond(self)
+        both = Series(*(np.concatenate([getattr(self, key), getattr(more, key)]) for key in _ARRAYS))
+        return both[np.argsort(both.time_ms)]
 
     @cached_property
     def step_ms(self) -> int | None:
@@ -93,9 +120,15 @@ def in_order(
 ) -> Series:
     """Rows may repeat each other, but not disagree. `name` is the meter, the phase and the quantity."""
     time_ms = instants.earliest_ms[rows.time]
+    if instants.next_midnight_ms is not None:
+        meant_ms = midnights_mended(time_ms, instants.next_midnight_ms[rows.time])
+        if (meant_ms != time_ms).any():
+            problems.note_meter(name[0], "00:00 after a date's last reading of {meters} was taken as 24:00.")
+        time_ms = meant_ms
     series = Series(time_ms, rows.value, rows.row)
     if instants.latest_ms is not instants.earliest_ms:
-        time_ms, unsettled = unfolded(time_ms, instants.latest_ms[rows.time])
+        later_ms = instants.latest_ms[rows.time] - instants.earliest_ms[rows.time]
+        time_ms, unsettled = unfolded(time_ms, time_ms + later_ms)
         series = Series(time_ms, rows.value, rows.row)[~unsettled]
         if unsettled.any():
             problems.note_meter(

@@ -9,12 +9,16 @@ from typing import TypeAlias
 
 import polars as pl
 
+from feederlens.formats.tables.header import column_name
+
 MOST_TITLE_ROWS = 100
 BATCH_CELLS = 1_000_000
 
 Score: TypeAlias = Callable[[Sequence[str]], int]  # how many of a row's cells are names of columns
 
-_UNIT = re.compile(r"[\[(]?([km]?(v|a|w|va|var|wh|varh)|%|pu|utc|-|)[\])]?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[\[(]?([km]?(v|a|w|va|var|wh|varh)|%|pu|utc|k?m|ft|(ω|ohms?)(/km)?|-|)[\])]?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -38,20 +42,26 @@ def find_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[int, int, 
             best = (known, at + 1, list(cells))
         # Of two rows, the upper names a meter for each run of columns: merged cells are saved so.
         above = rows[at - 1] if at else []
-        if known and any(above[1:]) and len(above) == len(cells):
+        if known and any(above[1:]) and any(cells[1:]) and len(above) == len(cells):
             both = [f"{upper} {lower}".strip() for upper, lower in zip(_filled(above), cells, strict=True)]
-            if (together := score(both)) > best[0]:
+            if (together := score(both)) >= best[0] + (best[1] != at + 1):
                 best = (together, at + 1, both)
     known, end, cells = best
     below = [cell.strip() for cell in rows[end]] if 0 < end < len(rows) else []
+    # pandas writes the name of its index in a row of its own.
+    if below[1:] and not any(below[1:]) and not cells[0].strip() and score(below[:1]):
+        return known, end + 1, [below[0], *cells[1:]]
     if (
         len(below) == len(cells)
         and any(map(str.isalpha, "".join(below)))
         and all(map(_UNIT.fullmatch, below))
     ):
-        with_units = [f"{name} ({unit})" if unit else name for name, unit in zip(cells, below, strict=True)]
-        return known, end + 1, with_units
+        return known, end + 1, [_with_unit(name, unit) for name, unit in zip(cells, below, strict=True)]
     return best
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit and not column_name(name).endswith(f"_{column_name(unit)}") else name
 
 
 def _filled(cells: Sequence[str]) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import polars as pl
 
-from feederlens.errors import InputError
+from feederlens.errors import InputError, named
 from feederlens.formats.tables import limits
 from feederlens.formats.tables.header import column_name
 from feederlens.formats.tables.numbers import Numbers
@@ -23,7 +23,7 @@ SAMPLE_ROWS = 10_000  # of every column, that show the decimal mark of the other
 
 class Table:
     def __init__(self, sheet: Sheet, problems: Problems) -> None:
-        self.problems = problems
+        self.name, self.problems = sheet.name, problems
         self.header_row = sheet.row
         self.columns = [column_name(cell) for cell in sheet.header]
         self.rows: list[int] = []
@@ -81,4 +81,7 @@ def read_table(path: PathLike, names: Collection[str]) -> Table:
         raise InputError.listing(
             path, [f"{path}:1: there is no header. Name columns such as {', '.join(names)}."]
         )
-    return max(tables, key=lambda table: score(table.columns))
+    best = max(tables, key=lambda table: score(table.columns))
+    if alike := [table.name for table in tables if table is not best and table.columns == best.columns]:
+        problems.notes.append(f"only {best.name} was read, and not {named(alike)}. Join them in one table.")
+    return best

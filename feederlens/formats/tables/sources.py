@@ -5,8 +5,10 @@ from __future__ import annotations
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -30,7 +32,9 @@ Source: TypeAlias = "PathLike | pl.DataFrame | pl.LazyFrame | pd.DataFrame"
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".xlsx")
 FRAME = "frame"  # in messages, in place of a file's name
 CELL_BYTES = 8  # in memory, at the least
+AS_UTF_8 = "If it has another code page, save it as UTF-8."
 
+_DATE = re.compile(r"\d\d?|(19|20)\d\d")  # a folder of a day, a month or a year, which is no meter's
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password. Save it as xlsx",
     b"\xfd7zX": "packed with xz. Unpack it, or use gzip",
@@ -43,15 +47,21 @@ def name_of(source: Source) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else FRAME
 
 
-def sheets(source: Source, score: Score, problems: Problems, encoding: str | None = None) -> Iterator[Sheet]:
-    """Each is to be read to its end before the next is asked for."""
+def sheets(
+    source: Source, score: Score, problems: Problems, encoding: str | None = None, *, advice: str = AS_UTF_8
+) -> Iterator[Sheet]:
+    """Each is to be read to its end before the next is asked for. `advice` is for other code pages."""
     if not isinstance(source, str | os.PathLike):
         frame = source.collect() if isinstance(source, pl.LazyFrame) else source
         header, table = (frame.columns, frame) if isinstance(frame, pl.DataFrame) else from_pandas(frame)
         yield _typed(FRAME, "", header, len(table), table.slice, problems, first_row=0)
+    elif not Path(source).is_dir():
+        yield from _sheets_in(Path(source), score, problems, encoding, advice)
     else:
-        for path in _files(Path(source), problems) if Path(source).is_dir() else [Path(source)]:
-            yield from _sheets_in(path, score, problems, encoding)
+        for path in _files(Path(source), problems):
+            folders = [each for each in path.relative_to(source).parent.parts if not _DATE.fullmatch(each)]
+            for sheet in _sheets_in(path, score, problems, encoding, advice):
+                yield replace(sheet, stem="/".join([*folders, sheet.stem]))
 
 
 def _files(folder: Path, problems: Problems) -> list[Path]:
@@ -71,7 +81,9 @@ def _files(folder: Path, problems: Problems) -> list[Path]:
     return tables
 
 
-def _sheets_in(path: Path, score: Score, problems: Problems, encoding: str | None) -> Iterator[Sheet]:
+def _sheets_in(
+    path: Path, score: Score, problems: Problems, encoding: str | None, advice: str
+) -> Iterator[Sheet]:
     stem = (
         Path(path.stem).stem if path.name.lower().endswith((".csv.gz", ".tsv.gz", ".txt.gz")) else path.stem
     )
@@ -87,7 +99,6 @@ def _sheets_in(path: Path, score: Score, problems: Problems, encoding: str | Non
             size = os.fstat(file.fileno()).st_size
             limits.check_unpacked(path, size, size)
             stream = _unpacked(file, path) if start.startswith(b"\x1f\x8b") else file
-            advice = "If it has another code page, give --encoding, or save it as UTF-8."
             texts = text_blocks(stream, path, encoding, advice=advice)
             yield delimited_sheet(texts, str(path), stem, score, problems)
 

@@ -51,7 +51,7 @@ class Parsed(NamedTuple):
 
 
 def parse_times(texts: pl.Series, dates: str | None) -> Parsed:
-    """`dates` is "day-first" or "month-first". Without it, one date such as 13/01/2026 settles the order."""
+    """`dates` is "day-first" or "month-first". Without it, one date such as 13/01/2026 settles its like."""
     text = pl.col("text")
     iso = pl.when(text.str.contains(_ISO)).then(
         text.str.strip_suffix("Z").str.replace(" ", "T", literal=True)
@@ -68,12 +68,35 @@ def parse_times(texts: pl.Series, dates: str | None) -> Parsed:
         day_first[at], month_first[at], zoned[at], short_year[at] = parsed.T
 
     no_day, no_month = np.isnan(day_first), np.isnan(month_first)
-    days, months = (no_month & ~no_day & ~short_year).any(), (no_day & ~no_month).any()
-    if dates:
-        days, months = dates == "day-first", dates != "day-first"
-    chosen = day_first if days else month_first
+    days, months = np.full(len(texts), dates == "day-first"), np.full(len(texts), dates == "month-first")
+    if not dates:  # 13.01.2026 says nothing of 01/02/2026, which another tool wrote
+        mark = texts.str.extract(r"([-/. ])").fill_null("")
+        for alike in ((mark == each).to_numpy() for each in mark.unique()):
+            days[alike] = (alike & no_month & ~no_day & ~short_year).any()
+            months[alike] = (alike & no_day & ~no_month).any()
+    chosen = np.where(days, day_first, month_first)
     ambiguous = ((day_first != month_first) | short_year) & ~(no_day & no_month) & (days == months)
     return Parsed(np.nan_to_num(chosen).astype(np.int64), zoned, np.isnan(chosen) & ~ambiguous, ambiguous)
+
+
+def swapped_date(texts: pl.Series, parsed: Parsed) -> str | None:
+    """One of the dates that a spreadsheet converted the wrong way round, if there are such.
+
+    It converts those whose day could be a month, and leaves the others as text. So the first kind lie months
+    apart, and close up with the second once they are swapped back.
+    """
+    sound = ~parsed.wrong & ~parsed.ambiguous
+    left = sound & texts.str.contains(r"^\d\d?[-/.]\d\d?[-/.]").to_numpy()
+    converted = sound & texts.str.contains(r"^\d{4}-|^\d{5}([.,]|$)").to_numpy()
+    if not left.any() or not converted.any():
+        return None
+    kept, made = (pl.Series(parsed.ms[each]).cast(pl.Datetime("ms")).dt.date() for each in (left, converted))
+    if (kept.dt.day() <= len(_MONTHS)).any() or (made.dt.day() > len(_MONTHS)).any():
+        return None
+    back = made.dt.to_string("%Y-%d-%m").str.to_date("%F")
+    as_read, swapped = (np.ptp(pl.concat([kept, each]).to_physical().to_numpy()) for each in (made, back))
+    moved = texts.filter(converted).filter(made != back)
+    return str(moved[0]) if len(moved) and swapped <= as_read else None
 
 
 def report_times(wrong: pl.DataFrame, ambiguous: pl.DataFrame, dates: str | None, problems: Problems) -> None:

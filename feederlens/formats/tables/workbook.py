@@ -49,8 +49,18 @@ def _sheet(frame: pl.DataFrame, name: str, stem: str, score: Score, problems: Pr
     first = problems.open(name) + 1
     frame.columns = [str(at) for at in range(frame.width)]
     body = frame.with_columns(row=pl.int_range(first, first + len(frame), dtype=pl.Int64))[end:]
-    batches = (without_blank_rows(stripped(each)) for each in body.iter_slices(BATCH_CELLS // body.width + 1))
+    slices = body.iter_slices(BATCH_CELLS // body.width + 1)
+    batches = (without_blank_rows(_on_seconds(stripped(each))) for each in slices)
     return Sheet(name, stem, first + max(end - 1, 0), header, batches)
+
+
+def _on_seconds(frame: pl.DataFrame) -> pl.DataFrame:
+    """Times that were filled down a column drift by some milliseconds, which a spreadsheet does not show."""
+    drifted = r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.[09]\d\d$"
+    names = [each.name for each in frame if each.dtype == pl.String and each.str.contains(drifted).any()]
+    cells = pl.col(names)
+    whole = cells.str.to_datetime("%F %T%.f", strict=False).dt.round("1s").dt.to_string("%F %T")
+    return frame.with_columns(pl.when(cells.str.contains(drifted)).then(whole).otherwise(cells))
 
 
 def _check_size(path: Path) -> None:
