@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+export PATH := $(PATH):/usr/sbin
 export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: demo test lint soak setup bench accuracy clean
@@ -8,8 +9,9 @@ export OPENBLAS_NUM_THREADS ?= 1
 demo: setup
 	$(BIN)/feederlens demo
 
+# Three workers on two cores, as many tests wait for a broker or a process.
 test: setup
-	$(BIN)/pytest -q --numprocesses 2
+	$(BIN)/pytest -q --numprocesses 3 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .

@@ -193,10 +193,12 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'feederlens' has no attribute {name!r}")
-    return getattr(import_module(f"feederlens.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # or a type checker would take any misspelt name for one of ours
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'feederlens' has no attribute {name!r}")
+        return getattr(import_module(f"feederlens.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

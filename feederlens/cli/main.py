@@ -8,7 +8,6 @@ import sqlite3
 import sys
 import warnings
 from importlib import import_module
-from importlib.util import find_spec
 
 import click
 
@@ -16,6 +15,11 @@ from feederlens.cli.terminal import log_to_stderr, say
 from feederlens.errors import FeederlensError, FeederlensWarning, InputError
 
 FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+MODULES = (  # in the order of --help
+    *("demo", "importing", "check", "simulate", "estimate", "diagnose", "replay", "whatif", "intervals"),
+    *("envelopes", "hosting", "compliance", "reinforcement", "report", "export", "fleet"),
+    *("agent", "broker", "provision", "store", "testbed"),
+)
 
 
 class _InOrder(click.Group):
@@ -35,13 +39,8 @@ def feederlens() -> None:
     """
 
 
-for name in (
-    *("demo", "importing", "check", "simulate", "estimate", "diagnose", "replay", "whatif", "intervals"),
-    *("envelopes", "hosting", "compliance", "reinforcement", "report", "export", "fleet"),
-    *("agent", "broker", "provision", "store", "testbed"),
-):
-    if find_spec(f"feederlens.cli.{name}"):
-        feederlens.add_command(import_module(f"feederlens.cli.{name}").command)
+for name in MODULES:
+    feederlens.add_command(import_module(f"feederlens.cli.{name}").command)
 
 
 def main() -> None:
