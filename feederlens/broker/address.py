@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ipaddress
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from urllib.parse import urlsplit
 
@@ -20,6 +20,7 @@ class Address:
     port: int
     tls: bool = False
     credentials: Credentials = field(default_factory=Credentials)
+    others: tuple[Address, ...] = ()  # further nodes of the same cluster
 
     def __post_init__(self) -> None:
         given = self.credentials
@@ -52,11 +53,19 @@ def is_loopback(host: str) -> bool:
 
 
 def parse_url(url: str, credentials: Credentials | None = None) -> Address:
+    """One URL, or those of a cluster's nodes with commas between."""
     if any(mark in url for mark in "@?#"):  # not echoed, as it may hold a password
         raise InputError(
             "A broker's URL cannot hold a user, a password or a query. "
             "Give mqtt://host:port, and a credentials file."
         )
+    first, *others = (_node(each, credentials) for each in url.split(","))
+    if any(each.tls != first.tls for each in others):
+        raise InputError("A cluster's nodes must all be mqtts:// or all mqtt://, or a failure would end TLS.")
+    return replace(first, others=tuple(others))
+
+
+def _node(url: str, credentials: Credentials | None) -> Address:
     try:
         parts = urlsplit(url.strip())
         host, port = parts.hostname or "", parts.port

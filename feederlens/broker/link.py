@@ -1,10 +1,11 @@
-"""One MQTT connection, which comes back by itself."""
+"""One MQTT connection, which comes back by itself, on the next node if the broker is a cluster."""
 
 from __future__ import annotations
 
 import asyncio
 import logging
 import time
+import zlib
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -24,7 +25,11 @@ from feederlens.broker.topics import Packet, covered, packet_from, topic
 from feederlens.errors import InputError, named
 
 QOS = 1
+# Of subscriptions. At 1, NATS makes each a replicated group, and with a node down that takes seconds apiece.
+# A clean session keeps nothing across connections either way, and agents ask again for what they miss.
+CLUSTER_QOS = 0
 FAREWELL_S = 2.0
+RESUBSCRIBE_S = (1.0, 600.0)  # the first wait after a subscription is refused, and the longest
 FRAMING_BYTES = 100  # of MQTT around a topic and a payload, and the header that NATS adds
 MOST_REASONS = 8  # logged in one outage
 TWIN = "it keeps closing a working connection, as it does when two devices run the same agent"
@@ -41,7 +46,8 @@ class Link:
         subscriptions: Sequence[tuple[str | None, str]],
         will: Packet,
     ) -> None:
-        self.address = address
+        self._nodes = deque([address, *address.others])
+        self._nodes.rotate(zlib.crc32(client_id.encode()) % len(self._nodes))  # so that clients spread out
         self.connected = False
         self.failure: str | None = None  # why there is no connection
         self.connections = 0
@@ -56,6 +62,11 @@ class Link:
         self._closing = False
         self._told: set[str] = set()  # since the last steady connection
         self._check_rights()
+
+    @property
+    def address(self) -> Address:
+        """The node that it is connected to, or tries next."""
+        return self._nodes[0]
 
     def send(self, packets: Sequence[Packet]) -> None:
         for packet in packets:
@@ -80,13 +91,13 @@ class Link:
                     if self._closing:
                         return
                     since = time.monotonic()
-                    await self._subscribe(client)
+                    refused = await self._subscribe(client, self._filters)
                     self.connected, self.failure = True, None
                     self.connections += 1
                     if not backoff.twin_suspected:
                         log.info("Connected to %s.", self.address)
                     on_connect()
-                    await self._exchange(client, on_packet)
+                    await self._exchange(client, on_packet, refused)
             except aiomqtt.MqttError as error:
                 lasted_s = None if since is None else time.monotonic() - since
                 wait_s = backoff.wait_s(lasted_s, turned_away=isinstance(error, TurnedAwayError))
@@ -96,6 +107,7 @@ class Link:
                 self.connected, self.failure = False, str(error) if since is None else lost
                 if not self._closing:
                     self._tell(f"No connection to {self.address} ({self.failure}). Trying again.")
+                    self._nodes.rotate(-1)
                     await asyncio.sleep(wait_s)
             finally:
                 self.connected = False
@@ -120,11 +132,23 @@ class Link:
         if may.subscribe is not None:
             self._denied([each for each in self._filters if not covered(each, may.subscribe)])
 
-    async def _subscribe(self, client: Client) -> None:
-        if self._filters:
-            codes = await client.subscribe([(each, QOS) for each in self._filters])
-            failed = [getattr(code, "is_failure", False) for code in codes]
-            self._denied([each for each, failure in zip(self._filters, failed, strict=False) if failure])
+    async def _subscribe(self, client: Client, filters: list[str]) -> list[str]:
+        """Gives those that the broker refused."""
+        qos = CLUSTER_QOS if len(self._nodes) > 1 else QOS
+        codes = await client.subscribe([(each, qos) for each in filters]) if filters else []
+        failed = [getattr(code, "is_failure", False) for code in codes]
+        self._denied(refused := [each for each, failure in zip(filters, failed, strict=False) if failure])
+        return refused
+
+    async def _insist(self, client: Client, refused: list[str]) -> None:
+        """Until cancelled. A cluster that is choosing a leader refuses as it would for want of rights."""
+        wait_s = RESUBSCRIBE_S[0]
+        while refused:
+            await asyncio.sleep(wait_s)
+            wait_s = min(2 * wait_s, RESUBSCRIBE_S[1])
+            if not (refused := await self._subscribe(client, refused)):
+                log.info("%s now allows every subscription.", self.address)
+        await asyncio.Future()
 
     def _denied(self, filters: list[str]) -> None:
         """It carries on, so that its readings still reach the head while a new feeder file goes round."""
@@ -151,7 +175,9 @@ class Link:
         will = aiomqtt.Will(self._topic(self._will), self._will.payload, QOS, self._will.retain)
         return Client(self.address, self._client_id, will)
 
-    async def _exchange(self, client: Client, on_packet: Callable[[Packet], None]) -> None:
+    async def _exchange(
+        self, client: Client, on_packet: Callable[[Packet], None], refused: list[str]
+    ) -> None:
         async def receive() -> None:
             async for message in client.messages:
                 self.dropped, client.dropped = self.dropped + client.dropped, 0
@@ -166,7 +192,7 @@ class Link:
                 packet = self._oldest()
                 await client.publish(self._topic(packet), packet.payload, QOS, packet.retain)
 
-        tasks = [asyncio.create_task(receive()), asyncio.create_task(publish())]
+        tasks = [asyncio.create_task(each) for each in (receive(), publish(), self._insist(client, refused))]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in done:
