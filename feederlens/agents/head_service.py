@@ -68,8 +68,7 @@ def run_head_agent(
     fallback_import_w: float = 0.0,
 ) -> None:
     """Run the head agent until interrupted, and with a `source` the agent of the head's own meter too."""
-    if type(retention_days) is not int or retention_days < 0:
-        raise InputError(f"The retention must be whole days, or 0 to keep all, not {retention_days}.")
+    check_retention(retention_days)
     if private and (scenarios or envelopes):
         raise InputError("A private head gets no readings, so it can have no --scenarios or --envelopes.")
     band_v, shaping = voltage_band(feeder, min_voltage_v, max_voltage_v), None
@@ -89,7 +88,7 @@ def run_head_agent(
         work = [
             runner.run(),
             keep_envelopes(runner, agent),
-            _keep_pruning(agent, retention_days),
+            keep_pruning(agent, retention_days),
             supervised(lambda: _status(runner, agent)),
         ]
         own_meter = (
@@ -98,7 +97,7 @@ def run_head_agent(
         async with AsyncExitStack() as stack, alongside(*work, *own_meter):
             if access:
                 await _serve_page(stack, access, runner, agent, estimates, or_any_port=listen is None)
-            await _keep_learning(runner, agent, estimates, feeder if relearn else None)
+            await keep_learning(runner, agent, estimates, feeder if relearn else None, asyncio.Lock())
 
     with held(folder), explaining(folder / FILE_NAME), closing(Store(folder, roles.tree.feeder)) as store:
         agent = HeadAgent(roles, store, settings, scenarios)
@@ -108,6 +107,11 @@ def run_head_agent(
         if private:
             log.info("%s", PRIVATE_NOTE)
         run_to_end(run(agent))
+
+
+def check_retention(days: int) -> None:
+    if type(days) is not int or days < 0:
+        raise InputError(f"The retention must be whole days, or 0 to keep all, not {days}.")
 
 
 async def _serve_page(
@@ -147,7 +151,7 @@ async def keep_envelopes(runner: Runner, agent: HeadAgent) -> None:
         await asyncio.sleep(ENVELOPE_REST_S if job else TIMER_S)
 
 
-async def _keep_pruning(agent: HeadAgent, days: int) -> None:
+async def keep_pruning(agent: HeadAgent, days: int) -> None:
     while days:
         total = 0
         with agent.writing():
@@ -159,15 +163,17 @@ async def _keep_pruning(agent: HeadAgent, days: int) -> None:
         await asyncio.sleep(PRUNE_EVERY_S)
 
 
-async def _keep_learning(
-    runner: Runner, agent: HeadAgent, estimates: monitoring.Estimates, file: Feeder | None
+async def keep_learning(
+    runner: Runner, agent: HeadAgent, estimates: monitoring.Estimates, file: Feeder | None, turn: asyncio.Lock
 ) -> None:
+    """Until cancelled. Heads that share a `turn` estimate one at a time."""
     wait_s = RETRY_S[0]
     while True:
         await until(lambda: agent.schedule.due(time.monotonic()), TIMER_S)
-        started, before = time.monotonic(), agent.learnt
         try:
-            learnt = await in_background(agent.job(started))
+            async with turn:
+                started, before = time.monotonic(), agent.learnt
+                learnt = await in_background(agent.job(started))
             runner.send(agent.adopt(learnt, time.monotonic()))
             _record(agent.store.folder, learnt, before, file)
         except Exception as error:

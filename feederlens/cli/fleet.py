@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import logging
+import sys
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from feederlens.cli import options, reading
-from feederlens.cli.terminal import progress
-from feederlens.errors import counted, named
+from feederlens.cli.agent import SWITCH_S, _service
+from feederlens.cli.terminal import LOG_FORMATS, progress, warn_all
+from feederlens.errors import counted, named, printable, quoted
+from feederlens.formats.text import check_folder
 from feederlens.planning.standards import STANDARDS
 
 
@@ -46,11 +52,11 @@ def assess(
         raise click.UsageError("Give either --standard, or both --min-voltage and --max-voltage.")
     band = None if min_voltage is None or max_voltage is None else (min_voltage, max_voltage)
     kept: list[bool] = []
-    with progress("Assessing", 100) as advance:
+    with _showing("Assessing") as show:
 
         def told(done: int, total: int, unchanged: bool) -> None:
             kept.append(unchanged)
-            advance(100 * done // total - 100 * (done - 1) // total)
+            show(done, total)
 
         rows = assess_fleet(
             folder, out, standard=band or standard or "en50160", progress=told, **settings, **reading.given()
@@ -62,3 +68,87 @@ def assess(
         click.echo(f"  {sum(kept):,} had not changed since the last run.")
     if failed := [row.feeder for row in rows if row.verdict == FAILED]:
         click.echo(f"  The column status says why these failed: {named(failed)}.")
+
+
+@command.command()
+@click.argument("folder", type=options.FILE)
+@click.option("--broker", metavar="URL", help="Or those of a cluster's nodes, with commas between.")
+@click.option("--state", type=options.FILE, metavar="DIR", help="It gets a folder for each feeder.")
+@click.option("--name", help="Of this process, which serves only its share of the feeders.")
+@click.option("--among", metavar="NAMES", help="Of all the processes, with commas between.")
+@click.option("--list", "listing", is_flag=True, help="Only print each feeder's process.")
+@click.option("--credentials", type=options.FILE, metavar="FILE", help="For feeders with none of their own.")
+@click.option("--private", is_flag=True, help="No meter's readings go to the heads.")
+@options.relearn
+@click.option(
+    "--patience", "patience_s", default=20.0, metavar="SECONDS", help="For an agent that is silent."
+)
+@click.option("--retention", "retention_days", default=400, metavar="DAYS", help="Of readings; 0 keeps all.")
+@click.option("--log-format", type=click.Choice(LOG_FORMATS), default="text", help="On standard error.")
+def heads(folder: Path, among: str | None, listing: bool, log_format: str, **settings: Any) -> None:
+    """Run the head agents of a folder's feeders in one process, until it is stopped."""
+    from feederlens.agents.many_heads import name_the_feeder, run_head_agents, shares
+
+    names = [] if among is None else [each.strip() for each in among.split(",")]
+    if listing and names:
+        for feeder, server in shares(folder, names).items():
+            click.echo(f"{printable(server)}\t{printable(feeder)}")
+        return
+    if listing or not (settings["broker"] and settings["state"]):
+        raise click.UsageError("Give --broker and --state, or else --list and --among.")
+    sys.setswitchinterval(SWITCH_S)
+    with _service(log_format):
+        for handler in logging.getLogger().handlers:
+            handler.addFilter(name_the_feeder)
+        run_head_agents(folder, among=names, **settings)
+
+
+@command.command()
+@click.argument("folder", type=options.FILE, required=False)
+@click.option("--out", type=options.FILE, required=True, metavar="DIR", help="For the page and the table.")
+@click.option("--feeders", type=int, help="To generate, with no FOLDER.  [default: 10]")
+@click.option("--houses", type=(int, int), metavar="LEAST MOST", help="On each of those.  [default: 20 80]")
+@click.option(
+    "--network", type=click.Choice(["memory", "mqtt"]), help="[default: mqtt with --broker, else memory]"
+)
+@click.option("--broker", metavar="URL", help="For mqtt.  [default: one of its own]")
+@click.option("--history", default=1440, metavar="MINUTES", help="To learn from first.")
+@click.option("--ticks", default=30, metavar="MINUTES", help="To run live after that, one by one.")
+@click.option(
+    "--meters", type=click.Choice(["ideal", "noisy", "field"]), default="field", help="Their errors."
+)
+@options.speed
+@click.option("--workers", type=int, help="Processes.  [default: one for each core]")
+@options.seed
+def simulate(folder: Path | None, out: Path, **settings: Any) -> None:
+    """Run many feeders' agents on simulated readings, and report accuracy, latency and traffic."""
+    from feederlens.simulator.fleets.report import PAGE, TABLE, distributions, headline, write_fleet
+    from feederlens.simulator.fleets.run import simulate_fleet
+
+    check_folder(out)
+    if folder and folder.resolve() == out.resolve():
+        raise click.UsageError(
+            f"The results would be mixed with the feeders in {folder}. Choose another --out."
+        )
+    with _showing("Simulating") as show:
+        run = simulate_fleet(folder, progress=show, **settings)
+    write_fleet(out, run)
+    warn_all(f"{quoted(each.feeder)}: {each.status}" for each in run.feeders if each.status)
+    click.echo(headline(run))
+    for each in distributions(run):
+        click.echo(f"  {each.title} ({each.unit}): {each.summary}")
+    click.echo(f"Wrote {out / PAGE} and {out / TABLE}.")
+
+
+@contextmanager
+def _showing(doing: str) -> Iterator[Callable[[int, int], None]]:
+    """Progress whose total only the work knows."""
+    shown = 0
+    with progress(doing, 100) as advance:
+
+        def show(done: int, total: int) -> None:
+            nonlocal shown
+            advance(100 * done // total - shown)
+            shown = 100 * done // total
+
+        yield show

@@ -1,0 +1,1 @@
+"""Many simulated feeders with their real agents: their accuracy, latency and traffic."""
