@@ -10,6 +10,7 @@ import numpy as np
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.grid.arrays import Complexes, Floats
 from feederlens.grid.conductors import cut_off_notes, supplied
+from feederlens.grid.draws import spread
 from feederlens.grid.feeder import PHASES, Feeder, connection_phases, user_ids
 from feederlens.grid.tree import reduce
 from feederlens.voltage.caveats import assumption_notes
@@ -58,8 +59,10 @@ class Network:
 
         self.errors_ohm: Complexes | None = None  # (connections, draws, connections): by the drop's place
         self._bars = ErrorBars(model) if any(line.sigma_ohm for line in lines) else None
+        self.sigma_ohm: Floats = np.zeros(self.coupling_ohm.shape)  # the size of each coupling's error
         if self._bars:
             self.errors_ohm = self._bars.coupling_errors_ohm.transpose(2, 0, 1).copy()
+            self.sigma_ohm = spread(np.abs(self._bars.coupling_errors_ohm), axis=0)
         self.notes = assumption_notes(model, lines)
         if blind := user_ids(line for line in lines if line.origin != "given" and not line.sigma_ohm):
             self.notes.append(

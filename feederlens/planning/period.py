@@ -9,7 +9,9 @@ import numpy as np
 from feederlens.errors import InputError, counted, named
 from feederlens.grid.arrays import Bools, Complexes, Floats, Ints, Times, hold_last
 from feederlens.grid.readings import Readings, check_match, time_texts
-from feederlens.planning.head_voltage import head_range
+from feederlens.planning.agreement import agreement, marks
+from feederlens.planning.head_voltage import DISPUTED, sight
+from feederlens.planning.means import Windows
 from feederlens.planning.network import Network
 
 WEEK = np.timedelta64(167, "h")  # from the first tick to the last, if they are up to an hour long
@@ -22,7 +24,7 @@ class Period:
     time: Times
     power_va: Complexes  # (ticks, connections), over the network's connections
     head_v: Floats  # (ticks, 3)
-    head_error_v: Floats  # (ticks, 3): zero where the head was read
+    head_error_v: Floats  # (ticks, 3): zero where the head was read, and not disputed
 
     def take(self, ticks: Ints) -> Period:
         return Period(self.time[ticks], self.power_va[ticks], self.head_v[ticks], self.head_error_v[ticks])
@@ -31,27 +33,28 @@ class Period:
         return time_texts(self.time[[tick]])[0]
 
 
-def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], bool]:
-    """The period, notes on what was filled in or left out, and whether some customer's load is a guess."""
+def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], str]:
+    """The period, notes on what was filled in, left out or is amiss, and what each status starts with."""
     check_match(network.model, readings)
     volts, watts, var = np.moveaxis(readings.meters.stack()[:, network.columns], -1, 0)
     power = hold_last(watts + 1j * np.nan_to_num(var), np.full(watts.shape[1], np.nan))
     known = np.isfinite(power).sum(axis=1, keepdims=True)
     power = np.where(np.isnan(power), np.nansum(power, axis=1, keepdims=True) / np.maximum(known, 1), power)
     filled = np.stack([volts, power.real, power.imag], axis=-1)
-    low_v, high_v = head_range(network, filled, readings.head.voltage_v)
+    (low_v, high_v), disputed, _, _ = sight(network, filled, readings.head.voltage_v)
     usable = np.isfinite(watts).any(axis=1) & np.isfinite(low_v + high_v).all(axis=1)
-    # One or two customers who stand in for the head cannot outvote a spike.
+    # The spike is the head's own, or that of one or two customers who stand in for it or dispute it.
     inferred = (high_v > low_v).any(axis=1)
     spikes = usable & inferred & _leaps(np.hstack([low_v, high_v]), SPIKE * network.model.nominal_voltage_v)
     if not (kept := usable & ~spikes).any():
         raise InputError("No tick has both a customer's power and a voltage on each phase in use.")
 
-    time, gaps = readings.time[kept], np.isnan(watts[kept])
+    time, gaps, stood_in = readings.time[kept], np.isnan(watts[kept]), inferred & kept & ~disputed
     counts = (
         ((~usable).sum(), "tick", "Left out: {} with no power, or no voltage on a phase in use."),
-        ((inferred & kept).sum(), "tick", "The customers' voltages stand in for the head's at {}."),
-        (spikes.sum(), "tick", "Left out: {} at which a voltage that stands in for the head's has a spike."),
+        (stood_in.sum(), "tick", "The customers' voltages stand in for the head's at {}."),
+        ((disputed & kept).sum(), "tick", DISPUTED),
+        (spikes.sum(), "tick", "Left out: {} with a spike in the head's voltage, or in one that shows it."),
         (gaps.sum(), "row", "Power is missing in {}. The last reading stands in, or else the others' mean."),
         ((np.isnan(var[kept]) & ~gaps).sum(), "row", "Reactive power is empty in {}, and taken as zero."),
     )
@@ -60,8 +63,12 @@ def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], b
         notes.append(f"The load of {named(guessed)} is mostly not read, so these results are unsure.")
     if time[-1] - time[0] < WEEK:
         notes.append("The record is shorter than a week, so it may well miss the hardest hours.")
+    if (windows := Windows(readings)).coarse:
+        notes.append(f"Readings {windows.step_ms / 60_000:g} minutes apart hide the peaks between them.")
+    agreed = agreement(network, readings)
     period = Period(time, power[kept], (low_v + high_v)[kept] / 2, (high_v - low_v)[kept] / 2)
-    return period, notes, bool(guessed)
+    prefix = marks(network.unsure or not agreed.model, bool(guessed) or not agreed.loads)
+    return period, notes + agreed.notes, prefix
 
 
 def _leaps(volts: Floats, size_v: float) -> Bools:

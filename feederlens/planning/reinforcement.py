@@ -16,7 +16,7 @@ from feederlens.grid.readings import Readings
 from feederlens.planning import distributions
 from feederlens.planning.costs import NEVER, PAST, check_terms, present_cost, years_to_limit
 from feederlens.planning.growth import Room, Wiring, exact_room, grown, voltages
-from feederlens.planning.network import UNSURE, Network, as_sentence
+from feederlens.planning.network import Network, as_sentence
 from feederlens.planning.period import Period, recorded
 from feederlens.planning.substations import Costs
 from feederlens.planning.swaps import balanced_coupling, best_swaps
@@ -57,7 +57,7 @@ def reinforcement(
         raise InputError(
             f"min_voltage_v is {min_voltage_v:g}, far from the nominal {model.nominal_voltage_v:g} V."
         )
-    period, notes, guessed = recorded(network, readings)
+    period, notes, prefix = recorded(network, readings)
     wiring = Wiring(network.coupling_ohm, network.phase)
     if len(failed := np.flatnonzero(np.isnan(voltages(wiring, period, 1.0)).any(axis=1))):
         raise InputError(f"The feeder cannot carry the load that was read at {period.when(failed[0])}.")
@@ -93,7 +93,7 @@ def reinforcement(
         notes.append(f"The voltage is {PAST}, so the whole investment is due: {cases[0].status}.")
     for note in (*network.notes, *notes):
         warn(note)
-    return _costs(cases, f"{UNSURE}; " * network.unsure + "unsure loads; " * guessed, **terms)
+    return _costs(cases, prefix, **terms)
 
 
 def _range(network: Network, period: Period, min_voltage_v: float, room: Room) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from feederlens.grid import power_flow
 from feederlens.grid.arrays import Floats, Ints
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
-from feederlens.planning.network import UNSURE, Network, check_band
+from feederlens.planning.network import Network, check_band
 from feederlens.planning.period import recorded
 from feederlens.planning.uses import EXPORT, IMPORT, SIGNS
 from feederlens.voltage.sectors import SIGMAS
@@ -43,7 +43,7 @@ class Strain:
         if noon_h is not None and not (kind == "solar" and isfinite(noon_h) and 0 <= noon_h <= 24):
             raise InputError("Solar noon is an hour of UTC, from 0 to 24, and goes with solar only.")
         self.network = network = Network(model)
-        period, notes, guessed = recorded(network, readings)
+        period, notes, self.prefix = recorded(network, readings)
         shape = np.ones(len(period.time))
         if noon_h is not None:
             hours = (period.time - period.time.astype("datetime64[D]")) / np.timedelta64(1, "h")
@@ -55,7 +55,7 @@ class Strain:
                 f"The readings have no tick near solar noon, {noon_h:g} h UTC, when solar peaks."
             )
         self.period, self._shape, self._side, self._band_v = period.take(lit), shape[lit], KINDS[kind], band_v
-        self.prefix = f"{UNSURE}; " * network.unsure + "unsure loads; " * guessed
+        self._head_error_v = self.period.head_error_v[:, network.phase]
         self.shape = (
             "at full power at every tick" if noon_h is None else f"under a clear sky, noon {noon_h:g} h UTC"
         )
@@ -78,13 +78,16 @@ class Strain:
     def hardest(self, added_w: Floats, among: Ints | None = None) -> Ints:
         """The few ticks at which each kind of limit comes nearest, by the quick power flow."""
         ticks = np.arange(len(self._shape)) if among is None else among
-        excess = self.quick_excess(added_w, ticks)
-        kinds = np.split(excess, np.arange(1, 4) * len(added_w), axis=1)
+        kinds = self._quick_kinds(added_w, ticks)
+        # A tick with no solution is NaN, which sorts last.
         nearest = [np.argsort(each.max(axis=1))[-HARDEST:] for each in kinds if each.size]
         return np.asarray(ticks[np.unique(nearest)])
 
     def quick_excess(self, added_w: Floats, ticks: Ints) -> Floats:
         """(ticks, limits), with the voltages' angles left out of the sums of currents."""
+        return _joined(self._quick_kinds(added_w, ticks))
+
+    def _quick_kinds(self, added_w: Floats, ticks: Ints) -> list[Floats]:
         network, power = self.network, self._power(added_w, ticks)
         volts = power_flow.magnitudes(network.coupling_ohm, power, self.period.head_v[ticks], network.phase)
         return self._excess(power, volts, added_w, ticks, 0.0)
@@ -97,7 +100,7 @@ class Strain:
         """The limit that is passed furthest, or comes nearest, by exact power flow."""
         network, power = self.network, self._power(added_w, ticks)
         volts = power_flow.phasors(network.coupling_ohm, power, self.period.head_v[ticks][:, network.phase])
-        excess = self._excess(power, volts, added_w, ticks, margin_v)
+        excess = _joined(self._excess(power, volts, added_w, ticks, margin_v))
         row, limit = np.unravel_index(excess.argmax(), excess.shape)
         name = NO_SOLUTION if np.isnan(volts[row]).any() else self._names[limit]
         size = np.abs(volts)
@@ -124,23 +127,28 @@ class Strain:
         return np.array([each_w[row > 0].min() / row.max() for row in self.spread])
 
     def _power(self, added_w: Floats, ticks: Ints) -> np.ndarray:
-        return np.asarray(
-            self.period.power_va[ticks] + SIGNS[self._side] * np.outer(self._shape[ticks], added_w)
-        )
+        power, at = self.period.power_va[ticks], np.flatnonzero(added_w)
+        power[:, at] += SIGNS[self._side] * np.outer(self._shape[ticks], added_w[at])
+        return np.asarray(power)
 
     def _excess(
         self, power: np.ndarray, volts: np.ndarray, added_w: Floats, ticks: Ints, margin_v: Floats | float
-    ) -> Floats:
-        network, size = self.network, np.abs(volts)
-        margin_v = margin_v + self.period.head_error_v[ticks][:, network.phase]
-        with np.errstate(invalid="ignore"):
-            amps = power / volts
+    ) -> list[Floats]:
+        """(ticks, limits) for each kind: high voltage, low voltage, fuses and ratings."""
+        network, size, at = self.network, np.abs(volts), np.flatnonzero(added_w > 0)
+        margin_v = margin_v + self._head_error_v[ticks]
         # A fuse counts only where the addition loads it: what a customer does otherwise is its own matter.
-        loaded = (added_w > 0) & (SIGNS[self._side] * power.real > 0)
-        excess = [
-            size + margin_v - self._band_v[1],
-            self._band_v[0] - size + margin_v,
-            np.where(loaded, np.abs(amps) - network.fuse_a[self._side], -np.inf),
-            np.abs(amps @ network.ratings.members.T) - network.ratings.limit_a(self.period.head_v[ticks]),
-        ]
-        return np.asarray(np.nan_to_num(np.hstack(excess), nan=np.inf, neginf=-np.inf))
+        fuses, loaded = np.full(size.shape, -np.inf), SIGNS[self._side] * power[:, at].real > 0
+        over_a = np.abs(power[:, at]) / size[:, at] - network.fuse_a[self._side, at]
+        fuses[:, at] = np.where(loaded, over_a, -np.inf)
+        rated = -network.ratings.limit_a(self.period.head_v[ticks])
+        if rated.size:
+            with np.errstate(invalid="ignore"):
+                rated += np.abs((power / volts) @ network.ratings.members.T)
+        return [size + margin_v - self._band_v[1], self._band_v[0] - size + margin_v, fuses, rated]
+
+
+def _joined(kinds: list[Floats]) -> Floats:
+    """A tick with no solution passes every limit."""
+    excess = np.hstack(kinds)
+    return np.where(np.isnan(excess), np.inf, excess)
