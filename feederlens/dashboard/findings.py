@@ -111,7 +111,7 @@ def said_of_room(run: Run, *, doubted: bool) -> list[Said]:
     found = []
     for kind in ("solar", "charging"):
         try:
-            room = hosting(run.model, run.readings, *run.band_v, kind=kind)
+            room = hosting(run.model, run.readings, *run.band_v, kind=kind, alone=False)
         except InputError as error:
             return [Said("Room", "plain", f"The room for solar and charging is not known. {error}")]
         tone: Tone = "warn" if doubted or not room.each_w > 0 else "plain"

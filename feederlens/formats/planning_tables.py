@@ -11,7 +11,7 @@ from feederlens.formats.tables.layout import as_text
 from feederlens.formats.tables.writer import BLOCK_ROWS, write_table
 from feederlens.formats.text import PathLike
 from feederlens.grid.feeder import Feeder
-from feederlens.grid.results import RESULT_DECIMALS
+from feederlens.grid.results import CUT_OFF, RESULT_DECIMALS
 from feederlens.planning.compliance import Compliance
 from feederlens.planning.hosting import Hosting
 from feederlens.planning.substations import Costs
@@ -37,8 +37,8 @@ def write_hosting(path: PathLike | None, found: Hosting | Uptake) -> None:
         return
     reasons = [
         alone
-        if np.isnan(found.each_w)
-        else f"alone: {alone}; together: {'own fuse' if less else found.bound_by}"
+        if np.isnan(found.each_w) or alone == CUT_OFF
+        else f"alone: {alone}; " * bool(alone) + f"together: {'own fuse' if less else found.bound_by}"
         for alone, less in zip(found.alone_bound_by, found.together_w < found.each_w, strict=True)
     ]
     watts = {"alone_w": found.alone_w, "together_w": found.together_w}

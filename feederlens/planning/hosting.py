@@ -6,16 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from feederlens.errors import quoted, warn
 from feederlens.grid.arrays import Floats, Ints
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
+from feederlens.grid.results import CUT_OFF
 from feederlens.planning.network import as_sentence
 from feederlens.planning.strain import Strain
 
-FIRST_TRY_W = 1000.0
-PRECISION = 5e-4  # the share by which a capacity may fall short
+FIRST_TRY_W = 4000.0  # a roof's worth
+PRECISION_W = 0.25
+NO_SOLUTION_EXCESS = 1e3  # volts or amperes: the search needs a finite number
 FUSES = "every customer's own fuse"
 
 
@@ -23,7 +26,7 @@ FUSES = "every customer's own fuse"
 class Hosting:
     """Powers are a whole meter's, over all its phases. All are NaN if the period already breaks a limit."""
 
-    meters: tuple[str, ...]  # those that the head supplies
+    meters: tuple[str, ...]  # all the model's; the powers of one that is cut off are NaN
     alone_w: Floats  # what each can add if no one else adds any
     alone_bound_by: tuple[str, ...]
     each_w: float  # what all can add at once
@@ -33,7 +36,7 @@ class Hosting:
 
     @property
     def total_w(self) -> float:
-        return float(self.together_w.sum())
+        return np.nan if np.isnan(self.each_w) else float(np.nansum(self.together_w))
 
 
 def hosting(
@@ -44,33 +47,42 @@ def hosting(
     kind: str = "solar",
     *,
     solar_noon_h: float | None = None,
+    alone: bool = True,
     progress: Callable[[int], None] = lambda _: None,
 ) -> Hosting:
-    """The addition runs at full power at every tick, unless solar is given its noon, as an hour of UTC."""
+    """The addition runs at full power at every tick, unless solar is given its noon, as an hour of UTC.
+
+    Without `alone`, which takes nearly all the time, `alone_w` is NaN.
+    """
     strain = Strain(model, readings, (min_voltage_v, max_voltage_v), kind, solar_noon_h)
-    meters, spread = strain.meters, strain.spread
+    meters, spread = tuple(meter.id for meter in model.meters), strain.spread
+    live = np.array([meter in strain.meters for meter in meters])
+    alone_w, together_w = np.full((2, len(meters)), np.nan)
+    reasons = ["" if each else CUT_OFF for each in live]
     if cause := strain.broken():
-        why, nothing = f"{strain.prefix}already broken: {cause}", np.full(len(meters), np.nan)
+        why = f"{strain.prefix}already broken: {cause}"
         summary = f"There is no hosting capacity, since a limit is broken with nothing added: {cause}."
         warn("A limit is already broken, so there is no hosting capacity.")
-        return Hosting(meters, nothing, (why,) * len(meters), np.nan, nothing, why, summary)
+        said = tuple(reason or why for reason in reasons)
+        return Hosting(meters, alone_w, said, np.nan, together_w, why, as_sentence(strain.prefix) + summary)
 
-    start = strain.hardest(np.zeros(spread.shape[1]))
-    alone = []
-    for own in spread:
-        alone.append(_capacity(strain, start, own[None], np.array([np.inf])))
-        progress(1)
-    room_w = np.floor(strain.fuse_room_w())
+    start, room_w = strain.hardest(np.zeros(spread.shape[1])), np.floor(strain.fuse_room_w())
     each_w, bound_by = _capacity(strain, start, spread, room_w)
-    together_w, alone_w = np.minimum(each_w, room_w), np.array([watts for watts, _ in alone])
+    together_w[live] = np.minimum(each_w, room_w)
     summary = (
         f"{as_sentence(strain.prefix)}All customers can add {_kw(each_w)} of {kind} each"
-        f"{', or what their fuses allow' * bool((room_w < each_w).any())}, {_kw(together_w.sum())} in all, "
-        f"{strain.shape}. What stops more: {bound_by}. Alone, one can add from {_kw(alone_w.min())} "
-        f"({quoted(meters[alone_w.argmin()])}) to {_kw(alone_w.max())} ({quoted(meters[alone_w.argmax()])})."
+        f"{', or what their fuses allow' * bool((room_w < each_w).any())}, {_kw(together_w[live].sum())} in "
+        f"all, {strain.shape}. What stops more: {bound_by}."
     )
-    reasons = tuple(strain.prefix + reason for _, reason in alone)
-    return Hosting(meters, alone_w, reasons, each_w, together_w, strain.prefix + bound_by, summary)
+    if alone:
+        for at, own in zip(np.flatnonzero(live), spread, strict=True):
+            alone_w[at], reason = _capacity(strain, start, own[None], np.array([np.inf]))
+            reasons[at] = strain.prefix + reason
+            progress(1)
+        ends = np.nanargmin(alone_w), np.nanargmax(alone_w)
+        least, most = (f"{_kw(alone_w[end])} ({quoted(meters[end])})" for end in ends)
+        summary += f" Alone, one can add from {least} to {most}."
+    return Hosting(meters, alone_w, tuple(reasons), each_w, together_w, strain.prefix + bound_by, summary)
 
 
 def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tuple[float, str]:
@@ -82,28 +94,31 @@ def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tu
     def added(watts: float) -> Floats:
         return np.asarray(np.minimum(watts, most_w) @ spread)
 
-    def keeps(watts: float) -> bool:
-        return strain.worst(added(watts), ticks, margin_v).excess <= 0
+    def excess(watts: float) -> float:
+        return min(strain.worst(added(watts), ticks, margin_v).excess, NO_SOLUTION_EXCESS)
 
     margin_v: Floats | float = 0.0
     low, high = 0.0, min(FIRST_TRY_W, most_w.max())
-    while high < most_w.max() and keeps(high):
+    while (kept := excess(high) <= 0) and high < most_w.max():
         low, high = high, min(2 * high, most_w.max())
+    watts = high if kept else _last_kept(excess, low, high)
     while True:
-        if keeps(high):
-            low = high
-        while high - low > max(1.0, PRECISION * low):
-            middle = np.floor((low + high + 1) / 2)
-            low, high = (middle, high) if keeps(middle) else (low, middle)
-        ticks = np.union1d(ticks, strain.hardest(added(low)))
-        margin_v = strain.margin_v(added(low), ticks)
-        if low == 0 or keeps(low):
+        ticks = np.union1d(ticks, strain.hardest(added(watts)))
+        margin_v = strain.margin_v(added(watts), ticks)
+        if watts == 0 or excess(watts) <= 0:
             break
-        low, high = 0.0, low
-    if low == most_w.max():
-        return float(low), FUSES
-    worst = strain.worst(added(high), ticks, np.maximum(margin_v, strain.margin_v(added(high), ticks)))
-    return float(low), f"{worst.limit} at {strain.period.when(worst.tick)}"
+        watts = _last_kept(excess, 0.0, watts)
+    if watts == most_w.max():
+        return float(watts), FUSES
+    worst = strain.worst(added(watts + 2), ticks, margin_v)
+    return float(watts), f"{worst.limit} at {strain.period.when(worst.tick)}"
+
+
+def _last_kept(excess: Callable[[float], float], low: float, high: float) -> float:
+    """In whole watts, just short of where the excess turns positive, as it is at `high`."""
+    if excess(low) >= 0:
+        return low
+    return max(low, float(np.floor(brentq(excess, low, high, xtol=PRECISION_W) - PRECISION_W)))
 
 
 def _kw(watts: float) -> str:

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from feederlens import FeederlensWarning, InputError, WhatIf
-from feederlens.grid.feeder import as_matrix
+from feederlens.formats.planning_tables import write_hosting
+from feederlens.grid.feeder import Bus, as_matrix
+from feederlens.grid.results import CUT_OFF
 from feederlens.planning.hosting import hosting
 from feederlens.planning.uptake import uptake
 from tests import feeders, reference
@@ -147,3 +149,18 @@ def test_the_same_seed_gives_the_same_placements(street_truth):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(InputError, match=message):
         call(a_day(0, 240))
+
+
+def test_a_customer_who_is_cut_off_keeps_a_row_that_says_so(tmp_path):
+    house = one_house()
+    model = replace(house, meters=(meter("far", "island"), *house.meters), buses=(Bus("island", phases="a"),))
+    readings = feeders.readings(np.full((3, 2), np.nan), np.zeros((3, 2)), 240)
+    found = hosting(model, readings, *BAND)
+    assert found.total_w == found.each_w == pytest.approx(253 * 13 / 0.5, abs=2)
+    write_hosting(tmp_path / "hosting.csv", found)
+    assert (tmp_path / "hosting.csv").read_text().splitlines()[1] == f"far,,,{CUT_OFF}"
+
+
+def test_what_all_can_add_is_the_same_without_what_each_can_alone(street_truth):
+    both, quick = (hosting(MODEL, street_truth, *BAND, alone=alone) for alone in (True, False))
+    assert quick.each_w == both.each_w and np.isnan(quick.alone_w).all() and "Alone" not in quick.summary
