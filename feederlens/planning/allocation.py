@@ -22,6 +22,8 @@ FOLLOWED = 0.75  # the share of its room from which a check is solved at every s
 SEARCHED = 0.88  # the same for a search from other starts
 SEARCHED_V = 2.0  # from the band, however little room there was: two worsts can be over a volt apart
 SEARCHED_CURRENT = 0.6  # and for a current with a free power factor, whose two worsts lie much further apart
+# Free power factors bend the checks so that a largest total hops between far corners, and ends up smaller.
+STEADYING = 0.05  # of the mean end: the weight of fairness that holds it still
 MOST_SHRINKS = 12
 NO_SOLUTION = "the feeder cannot carry the load"
 
@@ -101,10 +103,11 @@ class _Search:
             if share == "equal":
                 caps = self._caps(usage, own, most_w)
                 ends, prices = shares.equal(usage, most_w, side, caps, fuse.sum(axis=0) == 0)
+            elif share == "total":
+                fairness = STEADYING * (self._idle.ratio > 0).mean() * self.ends_w.mean()
+                ends, prices = shares.largest_total(usage, most_w, fairness)
             else:
-                ends, prices = (
-                    shares.largest_total(usage, most_w) if share == "total" else shares.proportional(usage)
-                )
+                ends, prices = shares.proportional(usage)
             blame = (prices[:, None] * usage).argmax(axis=0)
             full = (usage[own] @ ends > 1 - SETTLED) | ((prices @ usage) == 0)
             move = step * (ends * most_w - self.ends_w)

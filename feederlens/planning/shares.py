@@ -21,8 +21,9 @@ def proportional(usage: Floats) -> tuple[Floats, Floats]:
     return _maximise(usage, np.zeros(usage.shape[1]), np.ones(usage.shape[1]))
 
 
-def largest_total(usage: Floats, worth: Floats) -> tuple[Floats, Floats]:
-    return _maximise(usage, worth / worth.mean(), np.zeros(len(worth)))
+def largest_total(usage: Floats, worth: Floats, fairness: float = 0.0) -> tuple[Floats, Floats]:
+    """The most of `worth @ ends`, plus `fairness` times the sum of their logarithms."""
+    return _maximise(usage, worth / worth.mean(), np.full(len(worth), fairness / worth.mean()))
 
 
 def equal(usage: Floats, worth: Floats, side: Ints, caps: Floats, shared: Bools) -> tuple[Floats, Floats]:
