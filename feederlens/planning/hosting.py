@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,7 +15,7 @@ from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
 from feederlens.grid.results import CUT_OFF
 from feederlens.planning.network import as_sentence
-from feederlens.planning.strain import Strain
+from feederlens.planning.strain import Strain, Worst
 
 FIRST_TRY_W = 4000.0  # a roof's worth
 PRECISION_W = 0.25
@@ -94,23 +95,30 @@ def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tu
     def added(watts: float) -> Floats:
         return np.asarray(np.minimum(watts, most_w) @ spread)
 
-    def excess(watts: float) -> float:
-        return min(strain.worst(added(watts), ticks, margin_v).excess, NO_SOLUTION_EXCESS)
+    def plain(watts: float) -> float:
+        return min(strain.worst(added(watts), ticks, 0.0).excess, NO_SOLUTION_EXCESS)
 
-    margin_v: Floats | float = 0.0
+    @cache
+    def margined(watts: float) -> Worst:
+        return strain.worst(added(watts), ticks, strain.margin_v(added(watts), ticks))
+
+    def excess(watts: float) -> float:
+        return min(margined(watts).excess, NO_SOLUTION_EXCESS)
+
+    # The model's error is slow to work out, and can only lower the capacity, so it comes in last.
     low, high = 0.0, min(FIRST_TRY_W, most_w.max())
-    while (kept := excess(high) <= 0) and high < most_w.max():
+    while (kept := plain(high) <= 0) and high < most_w.max():
         low, high = high, min(2 * high, most_w.max())
-    watts = high if kept else _last_kept(excess, low, high)
+    watts = high if kept else _last_kept(plain, low, high)
     while True:
         ticks = np.union1d(ticks, strain.hardest(added(watts)))
-        margin_v = strain.margin_v(added(watts), ticks)
+        margined.cache_clear()
         if watts == 0 or excess(watts) <= 0:
             break
         watts = _last_kept(excess, 0.0, watts)
     if watts == most_w.max():
         return float(watts), FUSES
-    worst = strain.worst(added(watts + 2), ticks, margin_v)
+    worst = margined(watts + 2)
     return float(watts), f"{worst.limit} at {strain.period.when(worst.tick)}"
 
 

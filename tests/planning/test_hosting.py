@@ -164,3 +164,10 @@ def test_a_customer_who_is_cut_off_keeps_a_row_that_says_so(tmp_path):
 def test_what_all_can_add_is_the_same_without_what_each_can_alone(street_truth):
     both, quick = (hosting(MODEL, street_truth, *BAND, alone=alone) for alone in (True, False))
     assert quick.each_w == both.each_w and np.isnan(quick.alone_w).all() and "Alone" not in quick.summary
+
+
+def test_the_models_error_is_that_of_the_power_found_and_not_of_a_larger_one():
+    """At full power the error is more than the 0.5 V to the top of the band."""
+    model = one_house(origin="learnt", sigma_ohm=as_matrix([[0.02]]))
+    found = hosting(model, a_day(0, 252.5), *BAND, "charging")
+    assert 0.96 < found.each_w / (216 * 36.5 / 0.56) <= 1 and found.bound_by.startswith("low voltage")
