@@ -27,6 +27,7 @@ class Agreement(NamedTuple):
     model: bool  # whether the voltages read are the model's
     loads: bool  # whether the head's power is the customers'
     notes: list[str]
+    apart: Bools  # (ticks, connections): where a voltage read is not the model's
 
 
 def marks(unsure_model: bool, unsure_loads: bool) -> str:
@@ -43,7 +44,7 @@ def agreement(network: Network, readings: Readings) -> Agreement:
         _, _, apart[ticks], sent_w[ticks] = sight(network, meters[ticks], readings.head.voltage_v[ticks])
     misfit = _misfit_notes(network, apart, np.isfinite(meters[..., 0]))
     unmetered = _unmetered_notes(network, meters[..., 1], readings.head.active_power_w - sent_w)
-    return Agreement(not misfit, not unmetered, misfit + unmetered)
+    return Agreement(not misfit, not unmetered, misfit + unmetered, apart)
 
 
 def _briefly_held(watts: Floats, var: Floats) -> Floats:

@@ -8,18 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feederlens.errors import InputError, counted, did_you_mean, named, warn
-from feederlens.grid.arrays import Bools, Floats, Ints
+from feederlens.grid.arrays import Bools, Floats
 from feederlens.grid.conductors import supplied
 from feederlens.grid.feeder import Feeder, doubt_notes
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import CUT_OFF, Statuses
+from feederlens.planning.agreement import agreement
+from feederlens.planning.judge import Judge
 from feederlens.planning.means import WEEK, Windows
-from feederlens.planning.network import check_band
+from feederlens.planning.network import Network, check_band
 from feederlens.planning.standards import STANDARDS, Standard
 from feederlens.voltage.bounds import CONTRADICTION
 from feederlens.voltage.intervals import intervals
 
 INSIDE, OUTSIDE, NOT_KNOWN = "inside", "outside", "not known"
+CONTRADICTED = "only where readings contradict each other, so see `diagnose`"
 INTERRUPTION = 0.05  # of nominal: below this there is no supply, which the rules for steady voltage leave out
 
 
@@ -50,7 +53,7 @@ def compliance(
     volts = readings.meters.voltage_v
     volts = np.where(volts > INTERRUPTION * model.nominal_voltage_v, volts, np.nan)
     low_v, high_v, disputed = _bounds(model, readings, volts)
-    judge = _Judge(rule, model.nominal_voltage_v, windows)
+    judge = Judge(rule, model.nominal_voltage_v, windows)
     low, high, read = windows.whole_mean(low_v), windows.whole_mean(high_v), windows.mean(volts)
     reports = np.isfinite(read).sum(axis=0) > 0
 
@@ -85,7 +88,7 @@ def compliance(
             status[at] = (
                 (judge.breach(high[:, at], low[:, at]) if outside[at] else "the rule holds in every week")
                 + "; by less than the meter's accuracy" * (not firm[at])
-                + "; only where readings contradict each other, so see `diagnose`" * bool(spiky[at])
+                + f"; {CONTRADICTED}" * bool(spiky[at])
             )
         elif np.isnan(shown[at]):
             status[at] = "no voltage was read, and no interval bounds it" if live[at] else CUT_OFF
@@ -96,39 +99,6 @@ def compliance(
     basis = np.where(reports, "readings", "intervals").astype(object)
     summary = _summary(model, rule, judge.band_v, verdict, status)
     return Compliance(rule.title, judge.band_v, verdict, basis, values, status, summary)
-
-
-class _Judge:
-    """One rule, on (windows, connections) of means. NaN is a mean that could be anything."""
-
-    def __init__(self, rule: Standard, nominal_v: float, windows: Windows) -> None:
-        self._rule, self._windows = rule, windows
-        self.band_v, self._outer_v = rule.band_v(nominal_v), rule.band_v(nominal_v, outer=True)
-
-    def _counts(self, below: Bools, above: Bools) -> list[Ints]:
-        parts = (below, above) if self._rule.each_side else (below | above,)
-        return [self._windows.weekly(part) for part in parts]
-
-    def breaks(self, for_low_v: Floats, for_high_v: Floats) -> Bools:
-        """Whether these means are enough to break it, whatever the others."""
-        counts = self._counts(for_low_v < self.band_v[0], for_high_v > self.band_v[1])
-        beyond = (for_low_v < self._outer_v[0]) | (for_high_v > self._outer_v[1])
-        return np.asarray(beyond.any(axis=0) | (np.max(counts, axis=(0, 1)) > self._rule.allowance * WEEK))
-
-    def holds(self, low_v: Floats, high_v: Floats) -> Bools:
-        """Whether it holds in every week, even if each mean that is not known is outside."""
-        missing = WEEK - self._windows.weekly(np.isfinite(low_v))
-        counts = self._counts(low_v < self.band_v[0], high_v > self.band_v[1])
-        within = (np.array(counts) + missing).max(axis=(0, 1)) <= self._rule.allowance * WEEK
-        whole = (missing.max(axis=0) == 0) | (self._rule.outer is None)
-        return np.asarray(within & whole & ~self.breaks(low_v, high_v) & (self._windows.span >= WEEK))
-
-    def breach(self, for_low_v: Floats, for_high_v: Floats) -> str:
-        counts = {f"above {end:g} V": (for_high_v > end).sum() for end in (self.band_v[1], self._outer_v[1])}
-        counts |= {f"below {end:g} V": (for_low_v < end).sum() for end in (self.band_v[0], self._outer_v[0])}
-        return " and ".join(
-            f"{counted(int(count), 'mean')} {where}" for where, count in counts.items() if count
-        )
 
 
 def _rule(standard: str | tuple[float, float], nominal_v: float) -> Standard:
@@ -149,21 +119,26 @@ def _rule(standard: str | tuple[float, float], nominal_v: float) -> Standard:
 
 
 def _bounds(model: Feeder, readings: Readings, volts: Floats) -> tuple[Floats, Floats, Bools]:
-    """Each voltage as read, or else its interval; and the ticks at which the intervals contradict."""
-    notes = doubt_notes(model)
-    if not notes and np.isnan(volts[:, supplied(model)]).any():
+    """Each voltage as read, or else its interval; and where the other readings contradict it."""
+    low, high, disputed = volts, volts, np.zeros(volts.shape, bool)
+    gaps = np.isnan(volts[:, supplied(model)]).any()
+    if not (notes := doubt_notes(model)):
         try:
-            found = intervals(model, replace(readings, meters=replace(readings.meters, voltage_v=volts)))
+            network = Network(model)
+            agreed = agreement(network, readings)
+            notes, disputed[:, network.columns] = agreed.notes, agreed.apart
+            if gaps and not notes:
+                found = intervals(model, replace(readings, meters=replace(readings.meters, voltage_v=volts)))
+                low, high = (
+                    np.where(np.isnan(volts), found.values[f"{end}_voltage_v"], volts)
+                    for end in ("min", "max")
+                )
+                disputed |= found.status == CONTRADICTION
         except InputError as error:  # a feeder with no impedances, or with a loop
             notes = [str(error)]
-        else:
-            low, high = (
-                np.where(np.isnan(volts), found.values[f"{end}_voltage_v"], volts) for end in ("min", "max")
-            )
-            return low, high, found.status == CONTRADICTION
-    for note in notes:
+    for note in notes * int(gaps):
         warn(f"Voltages that were not read are not known. {note}")
-    return volts, volts, np.zeros(volts.shape, bool)
+    return low, high, disputed
 
 
 def _sight(suspect: bool, reports: bool, strays: int) -> str:
@@ -198,6 +173,8 @@ def _summary(
         meter.id for (meter, _), each in zip(model.connections, verdict, strict=True) if each == OUTSIDE
     ]:
         text += f" Outside: {named(ids)}."
+    if count := sum(CONTRADICTED in each for each in why):
+        text += f" For {count} of those it is {CONTRADICTED}."
     if counts[NOT_KNOWN]:
         reason, count = Counter(why[verdict == NOT_KNOWN]).most_common(1)[0]
         text += f" For {count} of those not known: {reason}."

@@ -8,6 +8,7 @@ import pytest
 from feederlens import FeederlensWarning
 from feederlens.grid.feeder import as_matrix
 from feederlens.grid.readings import Channels
+from feederlens.planning.compliance import compliance
 from feederlens.planning.envelopes import Envelopes, envelopes
 from feederlens.planning.hosting import hosting
 from feederlens.planning.reinforcement import reinforcement
@@ -119,3 +120,16 @@ def test_the_engine_marks_its_limits_once_a_disagreement_outlasts_a_spike():
 def test_readings_half_an_hour_apart_are_said_to_hide_peaks():
     with pytest.warns(FeederlensWarning, match="30 minutes apart hide the peaks"):
         hosting(MODEL, replace(record(), time=feeders.times(TICKS, 30)), *BAND)
+
+
+def test_a_breach_by_one_spike_in_a_record_with_no_gap_is_marked_in_the_summary():
+    readings = replace(record(), time=feeders.times(TICKS, 10))
+    readings.meters.voltage_v[4, 0] = 254
+    found = compliance(MODEL, readings)
+    assert found.verdict[0] == "outside" and "contradict" in found.status[0] and "contradict" in found.summary
+
+
+def test_a_model_that_the_record_contradicts_bounds_no_silent_connection():
+    for readings, bounded in ((record(), True), (longer_lines(), False)):
+        readings.meters.voltage_v[:, 0] = np.nan
+        assert np.isfinite(compliance(MODEL, readings).values["lowest_mean_v"][0]) == bounded
