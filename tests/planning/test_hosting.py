@@ -170,4 +170,5 @@ def test_the_models_error_is_that_of_the_power_found_and_not_of_a_larger_one():
     """At full power the error is more than the 0.5 V to the top of the band."""
     model = one_house(origin="learnt", sigma_ohm=as_matrix([[0.02]]))
     found = hosting(model, a_day(0, 252.5), *BAND, "charging")
-    assert 0.96 < found.each_w / (216 * 36.5 / 0.56) <= 1 and found.bound_by.startswith("low voltage")
+    assert found.each_w == pytest.approx(216 * 36.5 / 0.56, rel=0.005)  # the margin is of first order
+    assert found.bound_by.startswith("low voltage")
