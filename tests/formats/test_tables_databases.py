@@ -219,3 +219,46 @@ def test_a_table_of_lines_with_a_row_of_units_and_a_second_sheet():
     assert_allclose(main.impedance_ohm[0][0], 0.2 + 0.1j)  # out and back
     assert any('[Sheet2]". Join them' in note for note in notes)
     assert not any("--encoding" in note for note in notes)  # which import does not have
+
+
+@pytest.mark.parametrize("header", ["From,To", "Start date,Start time,End date,End time"])
+def test_a_register_beside_both_ends_of_its_interval_needs_the_option(header):
+    form = "%F,%R" if "date" in header else "%F %R"
+    starts, wh = [START + at * STEP for at in range(-5, 5)], np.arange(10) * 10
+    rows = [
+        [f"{t:{form}}", f"{t + STEP:{form}}", 230, n] for t, n in zip(starts, 900 + wh.cumsum(), strict=True)
+    ]
+    path = csv(f"{header},V,register Wh", rows)
+    with pytest.raises(InputError, match="--stamps end or --stamps start"):
+        read(path)
+    assert read(path, starts[0], stamps="end", timezone="UTC") == (but(4 * wh, 0), "")
+    assert read(path, starts[0], stamps="start", timezone="UTC") == (but(4 * wh[1:]), "")
+
+
+def test_export_as_energy_beside_import_as_power():
+    rows = timed([0, 500] * 10, [100, ""] * 10)
+    assert read(csv("time,import W,export interval Wh", rows))[0] == but([-400, 500] * 10)
+
+
+@pytest.mark.parametrize(
+    ("header", "said"),
+    [
+        ("interval Wh,interval varh", 'reactive energy of "123456" was taken as energy by interval, but'),
+        ("Wh,varh", 'reactive energy of "123456" was taken as energy by interval, but'),
+        ("register Wh,register varh", 'the active energy of "123456" was taken as a running register, but'),
+    ],
+)
+def test_energy_that_moves_like_the_other_kind_is_warned_of(header, said):
+    notes = read(csv(f"time,{header}", timed([100, 300, 200] * 20, range(1000, 1600, 10))))[1]
+    assert said in notes
+    assert notes.count("rises and falls like") == 1
+
+
+def test_24_00_in_a_workbook_s_cell_of_time():
+    with xlsxwriter.Workbook("123456.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["Date", "End time", "W"])
+        sheet.write_column(1, 0, [46027] * 96, book.add_format({"num_format": "dd/mm/yyyy"}))
+        sheet.write_column(1, 1, np.arange(1, 97) / 96, book.add_format({"num_format": "hh:mm"}))
+        sheet.write_column(1, 2, range(100, 196))
+    assert read("123456.xlsx", timezone="UTC") == (but(range(100, 196)), "")

@@ -31,6 +31,7 @@ from feederlens.grid.feeder import Feeder
 MAPPING = "under [columns] in a --mapping file"
 TIMES = ("start", "time", "end", "date")
 
+_DATES_OF_ENDS = ("start_date", "end_date")  # of which only one is needed
 _NO_QUANTITY = (
     'the columns {} are meters, but nothing says what they hold. Name them like "house-7 voltage_v", name '
     'the file voltage_v.csv, or give values = "voltage_v" in a --mapping file.'
@@ -63,6 +64,7 @@ class Columns:
     totals: list[str] = field(default_factory=list)  # which are not read either, beside their phases
     stamps: str | None = None  # if the time's name says which end of an interval it is
     in_utc: bool = False  # likewise
+    both_ends: bool = False  # whether it has an interval's start and its end
 
 
 class Names:
@@ -107,6 +109,13 @@ class Names:
             complain(f"there is no column of times among {named(sheet.header)}. Name it time, or {MAPPING}.")
         if "time" in times and column_name(names[found.keys["time"]]) == "time":
             times = ["time"]
+        found.both_ends = {"start", "end"} <= set(times)
+        if found.both_ends and self._form.stamps == "end":
+            times = ["end"]
+        if times[:1] == ["end"]:
+            for _, at in ranked.get("date", ()):
+                if "end" in names[at].lower():
+                    found.keys["date"] = at
         time = found.keys["time"] = found.keys[times[0]] if times else 0  # pandas leaves its index unnamed
         found.stamps = next((kind for kind in times[:1] if kind in ("start", "end")), None)
         found.in_utc = bool(re.search("utc|gmt", names[time], re.IGNORECASE))
@@ -128,7 +137,7 @@ class Names:
         faults: dict[str, list[str]] = {}
         unitless = []
         for at, (cell, name) in enumerate(zip(map(str.strip, sheet.header), names, strict=True)):
-            if at in found.keys.values() or not name.strip():
+            if at in found.keys.values() or not name.strip() or column_name(name) in _DATES_OF_ENDS:
                 continue
             meter, meaning = own, meaning_of(name, spelt)
             if "meter" not in found.keys and not (own and meaning) and (split := self._ids.split(name)):

@@ -10,7 +10,6 @@ import numpy as np
 
 from feederlens.errors import InputError, named
 from feederlens.formats.tables.columns import Column
-from feederlens.formats.tables.form import Form
 from feederlens.formats.tables.header import (
     ACTIVE,
     ENERGY,
@@ -35,12 +34,14 @@ RESET = 10.0  # times its largest rise: a net register that falls by this much h
 LEAP_W = 50_000.0  # on one phase: a register that moves faster, and seldom near that, has been replaced
 COARSE_W = 100.0  # as a step in power, beyond which it blurs a home's load
 
+_SAID = {True: "a running register", False: "energy by interval"}  # by whether it is a register
+
 
 class Energies:
     """`step_ms` is the table's, for a meter with too few readings to show its own."""
 
-    def __init__(self, form: Form, step_ms: int) -> None:
-        self._stamps, self._step_ms = form.stamps, step_ms
+    def __init__(self, stamps: str | None, step_ms: int) -> None:
+        self._stamps, self._step_ms = stamps, step_ms
         self._kind: str | None = None  # of the columns whose names do not say
 
     def settle(
@@ -66,7 +67,7 @@ class Energies:
                     f"{problems.path}: the values of {names} do not show whether they are energy by interval "
                     'or a running register. Give energy = "interval" or "register" in a --mapping file.'
                 )
-            taken = "a running register" if self._kind == REGISTER else "energy by interval"
+            taken = _SAID[self._kind == REGISTER]
             problems.notes.append(f"by how it rises and falls, the energy in {names} was taken as {taken}.")
         registers = self._kind == REGISTER or any(channel.energy == REGISTER for channel in used)
         if registers and not self._stamps and Channel(VOLTAGE) in used:
@@ -84,15 +85,21 @@ class Energies:
             if not channel.energy or not len(series):
                 continue
             # Export may be written only where there is some, so import's times count too.
-            alike = [each for key, each in read.items() if key.quantity == channel.quantity and key.energy]
+            alike = [
+                each
+                for key, each in read.items()
+                if key.quantity == channel.quantity and not key.stands_for(channel)
+            ]
             time_ms = reduce(united, (each.time_ms for each in alike))
             if len(time_ms) < FEWEST_READINGS:
                 time_ms = reduce(united, (each.time_ms for each in read.values()))
             step_ms = usual_step_ms(time_ms) if len(time_ms) > 2 else self._step_ms
             power = channel._replace(energy="")
+            kind = self._kind if channel.energy == ENERGY else channel.energy
+            _doubt(kind, series, channel, meter, problems)
             if not step_ms:
                 problems.add(series.row, "one time does not show over how long its energy was used.", ENERGY)
-            elif (self._kind if channel.energy == ENERGY else channel.energy) == INTERVAL:
+            elif kind == INTERVAL:
                 length_ms = lengths_ms(time_ms, step_ms, at_end=at_end)[time_ms.searchsorted(series.time_ms)]
                 watts = np.round(series.value * (HOUR_MS / length_ms), 9)
                 found[power] = found.get(power, series[:0]).filled(series.with_values(watts))
@@ -105,6 +112,19 @@ class Energies:
             known = ~np.isnan(counted.get(other, series).at(series.time_ms))
             found[power] = found.get(power, series[:0]).filled(series[known])
         return found
+
+
+def _doubt(kind: str | None, series: Series, channel: Channel, meter: str, problems: Problems) -> None:
+    """Warn where the values gainsay their column's name, or the kind that the other columns showed."""
+    moves = _moves(series.value)
+    looks = _kind(moves) if moves[:2].sum() >= SURE_CHANGES else None
+    wanders = looks == INTERVAL and (series.value < 0).any()  # as a net register may, around zero
+    if looks not in (None, kind) and not wanders:
+        problems.note_meter(
+            meter,
+            f"the {channel} of {{meters}} was taken as {_SAID[kind == REGISTER]}, but rises and falls like "
+            f'{_SAID[looks == REGISTER]}. If it is that, put "{looks}" in its column\'s name.',
+        )
 
 
 def _moves(values: Floats) -> Floats:

@@ -71,6 +71,11 @@ class Channel(NamedTuple):
     direction: str = ""  # IMPORT or EXPORT, or neither
     energy: str = ""  # ENERGY, INTERVAL or REGISTER, for the quantity times hours
 
+    def stands_for(self, other: Channel) -> bool:
+        """Whether this is a power, and the other an energy of the same flow."""
+        opposite = {self.direction, other.direction} == {IMPORT, EXPORT}
+        return self.quantity == other.quantity and not self.energy and bool(other.energy) and not opposite
+
     def __str__(self) -> str:
         quantity = self.quantity.replace("power", "energy") if self.energy else self.quantity
         return f"{quantity} {self.direction}".strip()

@@ -52,7 +52,9 @@ class Intake:
         self.at_end = self.form.stamps == "end"
         self._read_times()
         self._match(feeder)
-        self._energies = Energies(self.form, self.step_ms)
+        # A table with both ends of each interval does not say at which a register was read.
+        unsaid = not form.stamps and any(each.both_ends for each in self.layouts)
+        self._energies = Energies(None if unsaid else self.form.stamps, self.step_ms)
         columns = [column for layout in self.layouts for column in layout.values]
         if any(column.channel.energy for column in columns):
             problems.check()
@@ -165,10 +167,8 @@ class Intake:
             if self._unread.any():
                 rows = rows.at(~self._unread[rows.time])
             name = (*self._connections[at], _NAMES.get(channel, str(channel)))
-            same = [
-                each for key, each in found.items() if key.quantity == channel.quantity and not key.energy
-            ]
-            if not same or not channel.energy or self._unchecked(rows, name).adds_to(same):
+            same = [each for key, each in found.items() if key.stands_for(channel)]
+            if not same or self._unchecked(rows, name).adds_to(same):
                 found[channel] = in_order(rows, self._instants, name, self.form, problems)
         return found
 
