@@ -119,7 +119,7 @@ class HeadAgent(Agent):
         return self.age_s(now) > STALE_STEPS * self.step_s
 
     def health(self, now: float) -> dict[str, MeterHealth]:
-        return self._roll.health(self._open.through_ms, self.latest_ms, self.step_s, now)
+        return self._roll.health(self._open, self.step_s, now)
 
     def answer(self, payload: bytes) -> dict[str, Any]:
         """The fields of the answer to a what-if request."""

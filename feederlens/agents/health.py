@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from feederlens.agents.messages import BadMessageError
+from feederlens.agents.open_ticks import OpenTicks
 from feederlens.errors import quoted
 
 STATES = ("ok", "silent", "offline", "unheard", "clock ahead", "clock behind")
@@ -62,13 +63,15 @@ class Roll:
         if any_read:
             self._read_at[meter] = now
 
-    def health(
-        self, through_ms: Mapping[str, float], present_ms: int | None, step_s: float, now: float
-    ) -> dict[str, MeterHealth]:
-        found = {}
+    def health(self, ticks: OpenTicks, step_s: float, now: float) -> dict[str, MeterHealth]:
+        found, present_ms = {}, ticks.latest_ms
         for meter, online in self._online.items():
-            latest_ms = int(through_ms[meter]) if through_ms[meter] > -math.inf else None
-            ahead_s = 0.0 if latest_ms is None or present_ms is None else (latest_ms - present_ms) / 1000
+            latest_ms, ahead_s = None, 0.0
+            if ticks.through_ms[meter] > -math.inf:
+                latest_ms = int(ticks.through_ms[meter])
+            if latest_ms is not None and present_ms is not None:
+                # To the nearest tick of its last block: from a file, one meter is often a block ahead.
+                ahead_s = (min(max(present_ms, ticks.from_ms[meter]), latest_ms) - present_ms) / 1000
             if not online:
                 state = UNHEARD if online is None else OFFLINE
             elif now - self._read_at.get(meter, -math.inf) > STALE_STEPS * step_s and not self._private:

@@ -19,6 +19,7 @@ class OpenTicks:
     def __init__(self, meters: Sequence[str], patience_s: float, latest_ms: int | None) -> None:
         self.latest_ms = latest_ms  # of the closed ticks, the one that stands for the present
         self.through_ms = dict.fromkeys(meters, -math.inf)  # each meter's own latest
+        self.from_ms = dict.fromkeys(meters, -math.inf)  # and the first of the block that brought it
         self._patience_s = patience_s
         self._absent_s = ABSENT_AFTER_PATIENCES * patience_s
         self._through_at = dict.fromkeys(meters, -math.inf)
@@ -45,7 +46,8 @@ class OpenTicks:
             elif news or time_ms > self.through_ms[meter]:
                 self._deadlines.setdefault(time_ms, deadline)
         if times_ms[-1] > self.through_ms[meter] or set_back:
-            self.through_ms[meter], self._through_at[meter] = times_ms[-1], now
+            self.from_ms[meter], self.through_ms[meter] = times_ms[0], times_ms[-1]
+            self._through_at[meter] = now
 
     def close(self, now: float) -> list[int]:
         """The ticks that are complete or overdue, in order."""

@@ -84,6 +84,15 @@ def test_a_clock_far_ahead_takes_neither_the_present_nor_the_estimates_window(st
     assert again.head.latest_ms == street_truth.time_ms[4]
 
 
+def test_a_meter_that_is_one_block_ahead_from_a_file_has_no_wrong_clock(street_truth, tmp_path):
+    bench = Bench(street(), tmp_path)
+    bench.play(street_truth[:20])
+    bench.give("6", street_truth[20:200])
+    assert bench.head.health(bench.now)["6"].state == "ok"
+    bench.give("6", street_truth[200:201])
+    assert bench.head.health(bench.now)["6"].state == "clock ahead"
+
+
 def test_the_present_comes_back_once_every_clock_is_put_right(street_truth, tmp_path):
     bench = Bench(street(), tmp_path)
     bench.play(street_truth[:2], ahead=bench.roles.of)
