@@ -41,18 +41,39 @@ class TurnedAwayError(aiomqtt.MqttError):
 
 
 class _Inbox(asyncio.Queue[aiomqtt.Message]):
-    size_bytes = 0
+    def __init__(self, maxsize: int) -> None:
+        super().__init__(maxsize)
+        self.size_bytes = 0
+        self.stirred = asyncio.Event()  # by a message, or the connection's end
 
     def put_nowait(self, item: aiomqtt.Message) -> None:
         if self.size_bytes + len(item.payload) > MOST_QUEUED_BYTES:
             raise asyncio.QueueFull
         super().put_nowait(item)
         self.size_bytes += len(item.payload) + len(item.topic.value)
+        self.stirred.set()
 
     def get_nowait(self) -> aiomqtt.Message:
         item = super().get_nowait()
         self.size_bytes -= len(item.payload) + len(item.topic.value)
         return item
+
+
+class _Arrivals(aiomqtt.MessagesIterator):
+    """aiomqtt's own makes a task for each message, which takes longer than an agent's work on it."""
+
+    def __init__(self, client: aiomqtt.Client, inbox: _Inbox, ended: asyncio.Future[Any]) -> None:
+        super().__init__(client)
+        self._inbox, self._ended = inbox, ended
+        ended.add_done_callback(lambda _: inbox.stirred.set())
+
+    async def __anext__(self) -> aiomqtt.Message:
+        while self._inbox.empty():
+            if self._ended.done():
+                raise aiomqtt.MqttError("it hung up")
+            self._inbox.stirred.clear()
+            await self._inbox.stirred.wait()
+        return self._inbox.get_nowait()
 
 
 class Client(aiomqtt.Client):
@@ -80,6 +101,7 @@ class Client(aiomqtt.Client):
         self._address, self._thread_id = address, threading.get_ident()
         self._oversized = False  # the packet that is being read
         self._read_at = self._written_at = time.monotonic()
+        self._watching = False  # for room in the socket
         self._paho = cast(Any, self._client)
         self._read_socket, self._paho._sock_recv = self._paho._sock_recv, self._read
 
@@ -99,6 +121,10 @@ class Client(aiomqtt.Client):
             self._paho._sock_close()
             if self._disconnected.done() and not self._disconnected.cancelled():
                 self._disconnected.exception()  # or asyncio logs it as never retrieved
+
+    @property
+    def messages(self) -> _Arrivals:
+        return _Arrivals(self, cast(_Inbox, self._queue), self._disconnected)
 
     async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
         """aiomqtt's own waits on after the connection is lost, and on Python 3.11 can lose a cancellation."""
@@ -142,12 +168,18 @@ class Client(aiomqtt.Client):
             if sock.fileno() >= 0:
                 write()  # a socket nearly always has room, and watching it takes longer than writing
             if sock.fileno() >= 0 and client.want_write():
+                self._watching = True
                 self._loop.add_writer(sock.fileno(), write)
 
         if threading.get_ident() == self._thread_id:
             self._loop.call_soon(write_or_watch)
         else:  # the thread that connects
             self._loop.call_soon_threadsafe(write_or_watch)
+
+    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if self._watching:
+            self._watching = False
+            self._loop.remove_writer(sock.fileno())
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
         before = self._queue.qsize()

@@ -25,9 +25,6 @@ from feederlens.broker.topics import Packet, covered, packet_from, topic
 from feederlens.errors import InputError, named
 
 QOS = 1
-# Of subscriptions. At 1, NATS makes each a replicated group, and with a node down that takes seconds apiece.
-# A clean session keeps nothing across connections either way, and agents ask again for what they miss.
-CLUSTER_QOS = 0
 FAREWELL_S = 2.0
 RESUBSCRIBE_S = (1.0, 600.0)  # the first wait after a subscription is refused, and the longest
 FRAMING_BYTES = 100  # of MQTT around a topic and a payload, and the header that NATS adds
@@ -134,11 +131,18 @@ class Link:
 
     async def _subscribe(self, client: Client, filters: list[str]) -> list[str]:
         """Gives those that the broker refused."""
-        qos = CLUSTER_QOS if len(self._nodes) > 1 else QOS
-        codes = await client.subscribe([(each, qos) for each in filters]) if filters else []
+        codes = await client.subscribe([(each, self._qos(each)) for each in filters]) if filters else []
         failed = [getattr(code, "is_failure", False) for code in codes]
         self._denied(refused := [each for each, failure in zip(filters, failed, strict=False) if failure])
         return refused
+
+    def _qos(self, subscription: str) -> int:
+        """A clean session keeps nothing across connections at any QoS, and agents ask for what they miss.
+
+        At 1 each message costs an acknowledgement, and NATS makes a consumer: slowly, in a cluster
+        with a node down. It is worth that only where it paces many senders to one reader.
+        """
+        return QOS if "+" in subscription and len(self._nodes) == 1 else 0
 
     async def _insist(self, client: Client, refused: list[str]) -> None:
         """Until cancelled. A cluster that is choosing a leader refuses as it would for want of rights."""

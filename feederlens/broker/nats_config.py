@@ -24,7 +24,7 @@ def nats_settings(host: str, port: int, store: str) -> dict[str, Any]:
         "server_name": "feederlens",
         "host": HOST,
         "port": ANY_PORT,
-        # Each subscription is a consumer. The default of 1,000 in all is used up by some 45 live agents.
+        # Each subscription at QoS 1 is a consumer, and the default allows only 1,000 in all.
         "jetstream": {"store_dir": store, "limits": {"default_max_consumers": -1}},
         "mqtt": {
             "host": host,

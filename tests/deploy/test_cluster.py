@@ -122,7 +122,7 @@ def test_a_subscription_that_was_refused_for_a_while_is_asked_for_again(tmp_path
     config.write_text(json.dumps(settings))
 
     async def run(address):
-        link = Link(address, "late", "elm", [("a", "news")], Packet("b", "status", b""))
+        link = Link(address, "late", "elm", [(None, "news")], Packet("b", "status", b""))
         async with asyncio.timeout(WAIT_S), Client(address, "early") as early:
             await early.subscribe("other", 1)
             async with alongside(link.hold(lambda: None, heard.append)):
