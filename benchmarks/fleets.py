@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import asyncio
 import cProfile
+import logging
 import os
 import pstats
 import resource
@@ -200,6 +201,7 @@ RUNS = {
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", feederlens.FeederlensWarning)
+    logging.getLogger("feederlens.agents").setLevel(logging.ERROR)
     for part in sys.argv[1:] or RUNS:
         load, started = os.getloadavg()[0], time.perf_counter()
         print(f"\n{part}", flush=True)

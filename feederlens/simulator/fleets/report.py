@@ -115,7 +115,7 @@ def _page(run: FleetRun) -> str:
         "unseen day. The error of path resistance is each feeder's median.",
         "Latency": "Of each feeder at each tick. "
         + (
-            "It is computing time alone." if run.network == MEMORY else "All feeders read at the same moment."
+            "Messages take no time." if run.network == MEMORY else "All feeders read at the same moment."
         ),
         "Traffic": "Payloads in the live ticks, without topics and MQTT's framing.",
     }
