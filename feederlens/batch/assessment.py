@@ -28,13 +28,14 @@ from feederlens.formats.tables import read_readings, write_findings
 from feederlens.formats.text import opened
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, time_texts
+from feederlens.planning.agreement import UNSURE_LOADS
 from feederlens.planning.compliance import NOT_KNOWN, OUTSIDE, compliance
 from feederlens.planning.hosting import hosting
 from feederlens.planning.network import UNSURE
 
 FILES = MODEL, FINDINGS, COMPLIANCE, NOTES = "model.toml", "findings.csv", "compliance.csv", "notes.txt"
 MAPPING = "mapping.toml"  # in a feeder's own folder
-GUESSED = (UNSURE, "unsure loads")  # how a hosting capacity that rests on guesses begins its reason
+GUESSED = (UNSURE, UNSURE_LOADS)  # how a hosting capacity that rests on guesses begins its reason
 
 
 @dataclass(frozen=True)
@@ -124,11 +125,11 @@ def _headroom(
     model: Feeder, readings: Readings, band_v: tuple[float, float], kind: str
 ) -> tuple[float | None, str]:
     try:
-        found = hosting(model, readings, *band_v, kind)
+        found = hosting(model, readings, *band_v, kind, alone=False)
     except FeederlensError as error:
         return None, f"No headroom is known for {kind}: {error}"
     if found.bound_by.startswith(GUESSED):
-        return None, f"No headroom is known for {kind}: {found.bound_by.rpartition('; ')[0]}."
+        return None, f"No headroom is known for {kind}: {found.bound_by.partition('; ')[0]}."
     return float(np.nan_to_num(found.each_w)), f"{kind.capitalize()} is limited by: {found.bound_by}."
 
 

@@ -34,7 +34,8 @@ class Member:
     def beside(self, name: str) -> Path | None:
         """A further file, if the feeder has a folder of its own and that holds one."""
         path = self.feeder.with_name(name)
-        return path if self.feeder.parent.name == self.name and path.is_file() else None
+        own = self.feeder.name.lower() == FEEDER and self.feeder.parent.name == self.name
+        return path if own and path.is_file() else None
 
     def _one(self, paths: tuple[Path, ...], what: str, example: str) -> Path:
         if not paths:
