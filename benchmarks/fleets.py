@@ -1,6 +1,6 @@
-"""The figures in docs/fleets.md. Each part takes up to about two minutes.
+"""The figures in docs/fleets.md. Each part takes minutes, and wants the machine to itself.
 
-python benchmarks/fleets.py [mqtt] [nats] [memory] [profile] [latency] [real-time] [costs]
+python benchmarks/fleets.py [mqtt-200] [nats-200] [mqtt] [nats] [memory] [profile] [latency] [real-time] [costs]
 """
 
 from __future__ import annotations
@@ -190,8 +190,10 @@ def costs() -> None:
 
 
 RUNS = {
-    "mqtt": lambda: fleet("mosquitto", 21, BATCH, 4),
-    "nats": lambda: fleet("nats", 21, BATCH, 4),
+    "mqtt-200": lambda: fleet("mosquitto", 4, BATCH, BATCH),
+    "nats-200": lambda: fleet("nats", 4, BATCH, BATCH),
+    "mqtt": lambda: fleet("mosquitto", 21, BATCH, 3),
+    "nats": lambda: fleet("nats", 21, BATCH, 3),
     "memory": lambda: fleet(None, 202, BATCH, 3),
     "profile": profile,
     "latency": lambda: latency(60, 100),
