@@ -38,9 +38,12 @@ class HeldCurrent:
     def fill(self, current_a: Complexes) -> tuple[Complexes, Floats]:
         """The currents, and their doubt: a variance in A², zero where they were read. (ticks, columns)."""
         missing = np.isnan(current_a)
-        read = np.where(missing, 0, current_a)
-        self._sums *= np.exp(-(~missing).sum(0) / HELD_MEMORY_TICKS)
-        self._sums += [(~missing).sum(0), read.sum(0), (np.abs(read) ** 2).sum(0)]
+        read, counts = np.where(missing, 0, current_a), (~missing).sum(0)
+        self._sums *= np.exp(-counts / HELD_MEMORY_TICKS)
+        self._sums += [counts, read.sum(0), (np.abs(read) ** 2).sum(0)]
+        if not missing.any():  # as at nearly every tick of a live agent
+            self._last, self._age = read[-1].copy(), np.zeros_like(self._age)
+            return read, np.zeros(read.shape)
         count, total, squares = self._sums
         usual = total / np.maximum(count.real, 1)
         variance = (np.maximum((squares - total * np.conj(usual)).real, 0) + UNSEEN_SIGMA_A**2) / (
