@@ -58,7 +58,7 @@ class MeterAgent(Agent):
         self._hands_over = standbys and roles.standby(meter) is not None
         self._timeline = state.timeline() if state else Timeline()
         unstored = state.unstored() if state and not settings.private else np.empty(0, READINGS_LAYOUT)
-        self._outbox = Outbox(self._timeline, unstored, REPLAY_RESEND_S if settings.replay else RESEND_S[0])
+        self._outbox = Outbox(self._timeline, unstored, RESEND_S[0] if standbys else REPLAY_RESEND_S)
         self._reporter = Reporter(self._codec, settings)
         self._ticks_skipped = 0
         self._unsaved = False  # whether it has learnt anything since it last saved
@@ -73,7 +73,11 @@ class MeterAgent(Agent):
     @property
     def subscriptions(self) -> list[Subscription]:
         if not self.settings.replay:
-            return readable(self._roles, private=self.settings.private)[self.sender]
+            allowed = readable(self._roles, private=self.settings.private)[self.sender]
+            if math.isfinite(self.settings.patience_s):
+                return allowed
+            used, want = set(self._neighbours.channels), kinds.want_kind(self.sender)  # it has no wards
+            return [each for each in allowed if each in used or each[0] == HEAD_AGENT or each[1] == want]
         # A replay has no access rules, and a broker is slow to make each subscription.
         from_head = (kinds.stored_kind(self.sender), kinds.IMPEDANCES, advice_kind(self.sender))
         return [

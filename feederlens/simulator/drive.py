@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Callable, Collection
 
 from feederlens.agents.agent import Settings
@@ -47,8 +48,11 @@ def drive_meters(
     if not chosen:
         raise InputError("No meter is left to simulate.")
 
+    # With all of them here none can die, and one that is late only shows that this machine is busy.
+    settings = Settings(math.inf if len(chosen) == len(roles.of) else Settings.patience_s, private=private)
+
     async def run() -> None:
-        agents = [MeterAgent(roles, meter, Settings(private=private)) for meter in chosen]
+        agents = [MeterAgent(roles, meter, settings) for meter in chosen]
         runners = [Runner(agent, address) for agent in agents]
         async with alongside(*(runner.run() for runner in runners)):
             await connect(runners)

@@ -152,3 +152,9 @@ def test_agents_that_disagree_about_the_feeder_say_so_until_they_agree(chain_tru
     network.play(chain_truth[2:4], block=1)
     network.wait(5)
     assert "disagrees_with" not in network.published("status", "m3")[-1]
+
+
+def test_agents_that_never_give_up_subscribe_to_nothing_that_they_would_drop(street_truth, tmp_path):
+    network = Network(street(), tmp_path, patience_s=float("inf"))
+    network.play(street_truth[:20])
+    assert [agent.dropped for agent in network.meters.values()] == [0] * len(network.meters)
