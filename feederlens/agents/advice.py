@@ -12,6 +12,7 @@ from feederlens.broker.topics import Packet, escape
 from feederlens.grid.feeder import PHASES, phase_indices
 
 MOST_CAUSES, LONGEST_CAUSE = 32, 32
+FLIPPING = "flip:"  # starts the cause of a sign that is being corrected
 
 
 def advice_kind(meter: str) -> str:
@@ -55,7 +56,10 @@ class Advice:
         return rows
 
     def spoils(self, previous: Advice) -> bool:
-        return not set(self.causes) <= set(previous.causes)
+        """By a new fault, or by a correction that the head takes back, as it was then itself the fault."""
+        gone = set(previous.causes) - set(self.causes)
+        taken_back = not set(previous.flip) <= set(self.flip) or any(c.startswith(FLIPPING) for c in gone)
+        return taken_back or not set(self.causes) <= set(previous.causes)
 
     @property
     def said(self) -> str:

@@ -42,6 +42,11 @@ def test_a_mended_meter_is_no_longer_corrected_and_what_was_learnt_meanwhile_goe
     assert not Advice().spoils(after) and not after.spoils(after)
 
 
+def test_a_correction_that_is_taken_back_spoils_what_was_learnt_under_it():
+    assert Advice().spoils(Advice("a")) and Advice().spoils(Advice(causes=("flip:1",)))
+    assert not Advice().spoils(Advice(causes=("1",)))
+
+
 def test_what_an_agent_cannot_correct_is_left_out():
     assert advice(Shift("m2", Period(), 60_000))["m2"].said == "its readings are left out"
     offset = advice(Offset("m2", Period()))
