@@ -17,8 +17,10 @@ from feederlens.estimation.diagnosis.findings import Finding
 from feederlens.estimation.paths import model_paths
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
+from feederlens.planning.agreement import UNSURE_LOADS
 from feederlens.planning.compliance import compliance
 from feederlens.planning.hosting import hosting
+from feederlens.planning.network import UNSURE
 
 Tone = Literal["good", "warn", "bad", "plain"]
 SIGNS = {"good": "✓ ", "warn": "! ", "bad": "✕ ", "plain": ""}
@@ -114,7 +116,8 @@ def said_of_room(run: Run, *, doubted: bool) -> list[Said]:
             room = hosting(run.model, run.readings, *run.band_v, kind=kind, alone=False)
         except InputError as error:
             return [Said("Room", "plain", f"The room for solar and charging is not known. {error}")]
-        tone: Tone = "warn" if doubted or not room.each_w > 0 else "plain"
+        unsure = room.bound_by.startswith((UNSURE, UNSURE_LOADS))
+        tone: Tone = "warn" if doubted or unsure or not room.each_w > 0 else "plain"
         found.append(Said(kind.capitalize(), tone, room.summary + ON_DOUBT * doubted))
     return found
 

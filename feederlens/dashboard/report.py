@@ -23,14 +23,16 @@ from feederlens.grid.feeder import Feeder, user_ids, without_impedance
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import Results
 from feederlens.grid.tree import reduce, tree_to_learn
+from feederlens.planning.agreement import agreement
 from feederlens.planning.envelopes import Envelopes
+from feederlens.planning.network import Network
 from feederlens.planning.standards import STANDARDS
 from feederlens.voltage.intervals import bounded
 
 # The settling is shown by estimates from the first readings, each from this many times more than the last.
 # All together they cost half as much again as the longest.
 GROWTH, FEWEST_TICKS = 3, 30
-NO_ENVELOPES = "None are given, as the model is in doubt."
+NO_ENVELOPES = "None are given, as the model or the loads are in doubt."
 SHARES = "The shares are proportionally fair."
 
 
@@ -96,11 +98,13 @@ def _examine(
     shared = {"agents": records, "alerts": alert_rows(alerts), "doubted": fit.tone == "bad"}
     if shared["doubted"] and not model.doubts:
         warn(fit.text)
+    agreed = agreement(Network(model), run.readings)
+    sound = agreed.model and agreed.loads and not shared["doubted"]
     history = _history(model, verdict.remedied(Case(feeder, chosen)))
     return said, {
         "feeder": outline | {"model": model_outline(model, history)},
         "moments": [
-            {"name": name, "state": _state(run, None if shared["doubted"] else engine, tick) | shared}
+            {"name": name, "state": _state(run, engine if sound else None, tick) | shared}
             for name, tick in {**ticks, "Last tick": len(readings) - 1}.items()
         ],
         "trend": run.trend(),

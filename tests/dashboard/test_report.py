@@ -115,6 +115,13 @@ def test_a_wrong_model_is_called_so_and_so_is_all_that_rests_on_it(tmp_path, cha
     assert f"The lowest was {chain_truth.meters.voltage_v[:60].min():.1f} V" in said["Voltage"]
 
 
+def test_a_load_that_only_the_head_reads_leaves_no_envelopes(tmp_path, chain_truth):
+    truth = chain_truth[:20]
+    head = replace(truth.head, active_power_w=truth.head.active_power_w + 5000)
+    assert findings(tmp_path, chain(), replace(truth, head=head))["Solar"].startswith("Unsure loads")
+    assert data(tmp_path)["moments"][0]["state"]["envelopes"]["limits"] == []
+
+
 def test_a_reversed_meter_is_named_and_corrected_in_the_pictures(tmp_path, street_truth):
     sign, meters = np.where(np.arange(9) == 8, -1, 1), street_truth.meters
     watts, var = sign * meters.active_power_w, sign * meters.reactive_power_var
