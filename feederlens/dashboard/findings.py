@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from html import escape
@@ -118,8 +119,12 @@ def said_of_room(run: Run, *, doubted: bool) -> list[Said]:
             return [Said("Room", "plain", f"The room for solar and charging is not known. {error}")]
         unsure = room.bound_by.startswith((UNSURE, UNSURE_LOADS))
         tone: Tone = "warn" if doubted or unsure or not room.each_w > 0 else "plain"
-        found.append(Said(kind.capitalize(), tone, room.summary + ON_DOUBT * doubted))
+        found.append(Said(kind.capitalize(), tone, _times_in_words(room.summary) + ON_DOUBT * doubted))
     return found
+
+
+def _times_in_words(text: str) -> str:
+    return re.sub(r"(?<= at )(\d{4}-\d\d-\d\d)T(\d\d:\d\d):00Z", r"\1 \2 UTC", text)
 
 
 def said_of_readings(run: Run, records: Sequence[Document]) -> Said:

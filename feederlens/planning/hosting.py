@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 from scipy.optimize import brentq
 
 from feederlens.errors import quoted, warn
 from feederlens.grid.arrays import Floats, Ints
-from feederlens.grid.feeder import Feeder
+from feederlens.grid.feeder import PHASES, Feeder
 from feederlens.grid.readings import Readings
 from feederlens.grid.results import CUT_OFF
 from feederlens.planning.network import as_sentence
@@ -20,6 +21,7 @@ from feederlens.planning.strain import Strain, Worst
 FIRST_TRY_W = 4000.0  # a roof's worth
 PRECISION_W = 0.25
 NO_SOLUTION_EXCESS = 1e3  # volts or amperes: the search needs a finite number
+NOTABLY_LESS = 0.98  # of what all can add: from here, what fewer can add is worth a sentence
 FUSES = "every customer's own fuse"
 
 
@@ -75,6 +77,7 @@ def hosting(
         f"{', or what their fuses allow' * bool((room_w < each_w).any())}, {_kw(together_w[live].sum())} in "
         f"all, {strain.shape}. What stops more: {bound_by}."
     )
+    summary += _if_some_phases(strain, start, room_w, each_w)
     if alone:
         for at, own in zip(np.flatnonzero(live), spread, strict=True):
             alone_w[at], reason = _capacity(strain, start, own[None], np.array([np.inf]))
@@ -84,6 +87,20 @@ def hosting(
         least, most = (f"{_kw(alone_w[end])} ({quoted(meters[end])})" for end in ends)
         summary += f" Alone, one can add from {least} to {most}."
     return Hosting(meters, alone_w, tuple(reasons), each_w, together_w, strain.prefix + bound_by, summary)
+
+
+def _if_some_phases(strain: Strain, ticks: Ints, room_w: Floats, each_w: float) -> str:
+    """Phases offset each other, so what all can add may be too much for fewer. This says how much."""
+    on = strain.spread @ np.eye(3)[strain.network.phase] > 0  # (meters, 3)
+    least_w, text = NOTABLY_LESS * each_w, ""
+    for phases in (*combinations(range(3), 1), *combinations(range(3), 2)):
+        takers = on[:, phases].any(axis=1)
+        if takers.any() and not takers.all():
+            watts, why = _capacity(strain, ticks, strain.spread[takers], np.minimum(room_w[takers], least_w))
+            if why != FUSES:
+                least_w, names = watts, " or ".join(PHASES[at] for at in phases)
+                text = f" If only those on phase {names} add, it is {_kw(watts)} each."
+    return text
 
 
 def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tuple[float, str]:

@@ -118,7 +118,8 @@ def test_a_wrong_model_is_called_so_and_so_is_all_that_rests_on_it(tmp_path, cha
 def test_a_load_that_only_the_head_reads_leaves_no_envelopes(tmp_path, chain_truth):
     truth = chain_truth[:20]
     head = replace(truth.head, active_power_w=truth.head.active_power_w + 5000)
-    assert findings(tmp_path, chain(), replace(truth, head=head))["Solar"].startswith("Unsure loads")
+    solar = findings(tmp_path, chain(), replace(truth, head=head))["Solar"]
+    assert re.fullmatch(r"Unsure loads\. .* at 2026-01-05 00:\d\d UTC\.", solar)
     assert data(tmp_path)["moments"][0]["state"]["envelopes"]["limits"] == []
 
 

@@ -1,5 +1,6 @@
 """Hosting capacity, against OpenDSS over the whole period and against calculations by hand."""
 
+import re
 from dataclasses import replace
 from itertools import combinations
 
@@ -172,3 +173,11 @@ def test_the_models_error_is_that_of_the_power_found_and_not_of_a_larger_one():
     found = hosting(model, a_day(0, 252.5), *BAND, "charging")
     assert found.each_w == pytest.approx(216 * 36.5 / 0.56, rel=0.005)  # the margin is of first order
     assert found.bound_by.startswith("low voltage")
+
+
+def test_the_summary_says_when_customers_on_one_phase_can_add_less_than_all_together():
+    """Balanced currents meet 0.5 − 0.2 Ω, and one phase's the whole 0.5 Ω."""
+    model = feeder([line("l", "sub", "p", "abc", 0.5, 0.2)], [meter(phase, "p", phase) for phase in "abc"])
+    found = hosting(model, feeders.readings(np.full((1, 3), np.nan), np.zeros((1, 3)), 240), *BAND)
+    assert found.each_w == pytest.approx(253 * 13 / 0.3, abs=2)
+    assert re.search(r"If only those on phase . add, it is 6\.5 kW each", found.summary)  # 253 × 13 / 0.5
