@@ -155,7 +155,9 @@ def _shortfall(windows: Windows, covered_pct: float, reports: bool) -> str:
     if windows.coarse:
         return f", but readings {windows.step_ms / 60_000:g} minutes apart do not show ten-minute means"
     if windows.span < WEEK:
-        return f", but the record covers {7 * 24 * windows.span / WEEK:.3g} hours, and a pass takes a week"
+        hours = 7 * 24 * windows.span / WEEK
+        length = f"{hours:.3g} hours" if hours > 1 else f"{10 * windows.span} minutes"
+        return f", but the record covers {length}, and a pass takes a week"
     if covered_pct < 100:
         return f", but {float(f'{100 - covered_pct:.2g}'):g} % of the means have gaps that nothing bounds"
     return ", but the intervals in its gaps reach beyond the band" * reports

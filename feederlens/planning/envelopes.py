@@ -12,10 +12,7 @@ from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import CUT_OFF, Results
 from feederlens.planning.agreement import agreement, marks
-from feederlens.planning.head_voltage import (
-    DEFAULT_POWER_FACTOR,
-    DISPUTED,
-)
+from feederlens.planning.head_voltage import DEFAULT_POWER_FACTOR, DISPUTED
 from feederlens.planning.limits import BLIND, FALLBACK, IN_DISPUTE, NOT_FLEXIBLE, SHARES, Envelopes, Limits
 from feederlens.planning.network import UNSURE, Network
 
@@ -67,6 +64,10 @@ def envelopes(
     if counts["unsure"] and agreed.model and not network.unsure:
         ticks = counted(counts["unsure"], "tick")
         warn(f"For a while the model does not give the voltages read, so the limits of {ticks} are unsure.")
+    volts = network.plausible(readings.meters.voltage_v[:, network.columns])
+    outside = ((volts < min_voltage_v) | (volts > max_voltage_v)) & ~agreed.apart
+    if count := int(outside.any(axis=1).sum()):
+        warn(f"A voltage read is already outside the band at {counted(count, 'tick')}.")
     if counts[IN_DISPUTE]:
         warn(DISPUTED.format(counted(counts[IN_DISPUTE], "tick")))
     if counts["stale"]:

@@ -41,7 +41,7 @@ def sight(network: Network, meters: Floats, head_v: Floats) -> Sighting:
         # Of two witnesses neither can outvote the other, so the range covers both.
         at = (np.maximum(np.isfinite(middle).sum(axis=1) - 1, 0) // 2)[:, None]
         shown_v[..., phase] = [np.take_along_axis(each, at, 1)[:, 0] for each in (lows, highs)]
-    shown_v = network.plausible(shown_v)
+    shown_v[:, np.isnan(network.plausible(shown_v)).any(axis=0)] = np.nan
 
     allowed_v = SLACK_V + np.nan_to_num(read_v) * network.model.head.voltage_accuracy_pct / 100
     disputed = (read_v < shown_v[0] - allowed_v) | (read_v > shown_v[1] + allowed_v)

@@ -43,9 +43,11 @@ def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], s
     filled = np.stack([volts, power.real, power.imag], axis=-1)
     (low_v, high_v), disputed, _, _ = sight(network, filled, readings.head.voltage_v)
     usable = np.isfinite(watts).any(axis=1) & np.isfinite(low_v + high_v).all(axis=1)
-    # The spike is the head's own, or that of one or two customers who stand in for it or dispute it.
-    inferred = (high_v > low_v).any(axis=1)
-    spikes = usable & inferred & _leaps(np.hstack([low_v, high_v]), SPIKE * network.model.nominal_voltage_v)
+    # The spike is the head's own, or that of one or two customers who stand in for it or dispute it. Where
+    # only a power leaps, the tick stays: that load may be what breaks a limit.
+    inferred, size_v = (high_v > low_v).any(axis=1), SPIKE * network.model.nominal_voltage_v
+    read_v = np.hstack([readings.head.voltage_v, volts])
+    spikes = usable & inferred & _leaps(np.hstack([low_v, high_v]), size_v) & _leaps(read_v, size_v)
     if not (kept := usable & ~spikes).any():
         raise InputError("No tick has both a customer's power and a voltage on each phase in use.")
 
@@ -72,8 +74,9 @@ def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], s
 
 
 def _leaps(volts: Floats, size_v: float) -> Bools:
-    """The ticks at which a column leaps away and straight back."""
-    rise, fall = volts[1:-1] - volts[:-2], volts[1:-1] - volts[2:]
-    leaps = np.zeros(len(volts), bool)
-    leaps[1:-1] = ((rise * fall > 0) & (np.minimum(np.abs(rise), np.abs(fall)) > size_v)).any(axis=1)
-    return leaps
+    """The ticks at which a column leaps away and straight back, or leaps at the first or the last."""
+    if len(volts) < 3:
+        return np.zeros(len(volts), bool)
+    around = np.pad(volts, ((1, 1), (0, 0)), "reflect")
+    rise, fall = volts - around[:-2], volts - around[2:]
+    return np.asarray(((rise * fall > 0) & (np.minimum(np.abs(rise), np.abs(fall)) > size_v)).any(axis=1))

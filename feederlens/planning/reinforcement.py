@@ -181,7 +181,7 @@ def _costs(
 def _summary(cases: list[_Case], values: dict[str, Floats]) -> str:
     years, cost, imbalance = (values[name] for name in ("years", "present_cost", "imbalance_cost"))
     if np.isinf(years[0]):
-        return "The voltage never falls to the limit, since no demand grows."
+        return "The voltage never falls to the limit, since demand does not grow or is next to nothing."
     text = f"The voltage reaches its limit in {years[0]:.1f} years" if years[0] else f"The voltage is {PAST}"
     text += f" ({cases[0].status}). The present cost is {cost[0]:,.0f}"
     text += f", of which imbalance causes {imbalance[0]:,.0f}." if imbalance[0] > 0.5 else "."

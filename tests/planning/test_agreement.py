@@ -103,12 +103,30 @@ def test_limits_stay_safe_through_a_spike_at_the_head_which_the_fallback_forgets
     assert (engine.fallback().export_limit_w == before.export_limit_w).all()
 
 
-def test_a_spike_at_the_head_does_not_set_the_hosting_capacity():
+@pytest.mark.parametrize("at", [4, TICKS - 1])
+def test_a_spike_at_the_head_does_not_set_the_hosting_capacity(at):
     readings = record()
-    sound = hosting(MODEL, readings[np.arange(TICKS) != 4], *BAND).each_w
-    readings.head.voltage_v[4, 1] += 20
+    sound = hosting(MODEL, readings[np.arange(TICKS) != at], *BAND).each_w
+    readings.head.voltage_v[at, 1] += 20
     with pytest.warns(FeederlensWarning, match="Left out: 1 tick with a spike"):
         assert hosting(MODEL, readings, *BAND).each_w == sound
+
+
+@pytest.mark.parametrize(
+    ("watts", "cause"), [(1e6, "cannot carry the load"), (65_535, "at 2026-01-05T00:03")]
+)
+def test_a_leap_in_power_that_no_voltage_shows_is_named_and_not_left_out(watts, cause):
+    readings = record()
+    readings.meters.active_power_w[3, 5] = watts
+    found = hosting(MODEL, readings, *BAND)
+    assert np.isnan(found.each_w) and cause in found.summary
+
+
+def test_limits_that_would_mend_a_broken_band_say_that_it_is_broken():
+    readings = record()
+    ticks = (readings.meters.voltage_v < 236).any(axis=1).sum()
+    with pytest.warns(FeederlensWarning, match=f"already outside the band at {ticks} ticks"):
+        assert np.isfinite(envelopes(MODEL, readings, 236, 253).values["import_limit_w"]).all()
 
 
 def test_the_engine_marks_its_limits_once_a_disagreement_outlasts_a_spike():
