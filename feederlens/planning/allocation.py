@@ -23,7 +23,8 @@ SEARCHED = 0.88  # the same for a search from other starts
 SEARCHED_V = 2.0  # from the band, however little room there was: two worsts can be over a volt apart
 SEARCHED_CURRENT = 0.6  # and for a current with a free power factor, whose two worsts lie much further apart
 # Free power factors bend the checks so that a largest total hops between far corners, and ends up smaller.
-STEADYING = 0.05  # of the mean end: the weight of fairness that holds it still
+STEADYING = 0.1  # of the mean end: the weight of fairness that holds it still
+STEADY_STEPS = (1, 0.5, 0.5, 0.4, 0.3, 0.2, 0.2)  # where most are free
 MOST_SHRINKS = 12
 NO_SOLUTION = "the feeder cannot carry the load"
 
@@ -97,15 +98,15 @@ class _Search:
         side, connection = np.nonzero(self._free)
         fuse = (np.array([self._checks.exports, self._checks.imports])[side, :, connection])[:, self.rows]
         own = fuse.argmax(axis=1)
-        for count, step in enumerate(STEPS, 1):
+        loose = float((self._idle.ratio > 0).mean()) * (share == "total")
+        for count, step in enumerate(STEADY_STEPS if loose > 0.5 else STEPS, 1):
             room = np.maximum(self._ceiling - SPARE - self._intercept, 0.1 * self._room)
             usage = self._slopes * most_w / room[:, None]
             if share == "equal":
                 caps = self._caps(usage, own, most_w)
                 ends, prices = shares.equal(usage, most_w, side, caps, fuse.sum(axis=0) == 0)
             elif share == "total":
-                fairness = STEADYING * (self._idle.ratio > 0).mean() * self.ends_w.mean()
-                ends, prices = shares.largest_total(usage, most_w, fairness)
+                ends, prices = shares.largest_total(usage, most_w, STEADYING * loose * self.ends_w.mean())
             else:
                 ends, prices = shares.proportional(usage)
             blame = (prices[:, None] * usage).argmax(axis=0)

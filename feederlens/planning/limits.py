@@ -16,12 +16,7 @@ from feederlens.grid.results import CUT_OFF, Statuses
 from feederlens.planning.agreement import RUN_TICKS, marks
 from feederlens.planning.allocation import allocate
 from feederlens.planning.checks import Checks
-from feederlens.planning.head_voltage import (
-    DEFAULT_RATIO,
-    REMEMBERED_TICKS,
-    sight,
-    usual_range,
-)
+from feederlens.planning.head_voltage import DEFAULT_RATIO, REMEMBERED_TICKS, sight, usual_range
 from feederlens.planning.network import Network, check_band
 from feederlens.planning.uses import Uses
 

@@ -117,7 +117,8 @@ class Strain:
         if worst.limit == NO_SOLUTION:
             return f"the feeder cannot carry the load that was read at {when}"
         unit = "V" if worst.limit.startswith(("high", "low")) else "A"
-        return f"{worst.limit}, by {worst.excess:.2f} {unit} at {when}"
+        perhaps = ", but only within the model's error" * (self.worst(nothing, ticks, 0.0).excess <= 0)
+        return f"{worst.limit}, by {worst.excess:.2f} {unit} at {when}{perhaps}"
 
     def fuse_room_w(self) -> Floats:
         """(meters,): what each one's own fuse is sure to allow, at any voltage in the band."""

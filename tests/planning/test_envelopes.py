@@ -135,6 +135,14 @@ def test_shares_are_as_large_as_a_general_solver_finds_over_every_corner(share, 
     assert 0.99 < ratio < 1.01
 
 
+@pytest.mark.parametrize("rating_a", [30, 60, 900])
+def test_under_free_power_factors_no_other_share_beats_the_largest_total_by_a_per_cent(rating_a):
+    model = with_line(street(**FUSES, min_power_factor=0.9), "main-2", rating_a=rating_a)
+    found = {share: Envelopes(model, *BAND, share=share).limits(tick(model), HEAD_V) for share in SHARES}
+    total_w = {share: (each.export_limit_w + each.import_limit_w).sum() for share, each in found.items()}
+    assert total_w["total"] > 0.99 * max(total_w.values())
+
+
 def test_the_interior_point_method_agrees_with_linprog():
     rng = np.random.default_rng(0)
     for _ in range(10):

@@ -108,6 +108,13 @@ def test_a_period_that_already_breaks_a_limit_gives_the_cause_and_no_number(watt
         uptake(one_house(), a_day(watts, head_v), *BAND, 5000)
 
 
+def test_a_limit_that_only_the_margin_breaks_is_said_to_be_so():
+    """5.1 kW leaves 216.7 V, and three standard deviations are 1.4 V."""
+    model = one_house(origin="learnt", sigma_ohm=as_matrix([[0.02]]))
+    assert "only within the model's error" in hosting(model, a_day(5100, 228.5), *BAND).summary
+    assert "only within" not in hosting(model, a_day(5100, 227), *BAND).summary
+
+
 def test_random_placement_finds_the_share_that_counting_every_placement_gives(street_truth):
     found = uptake(MODEL, street_truth, *BAND, 11e3, trials=150)
     engine, meters = WhatIf(MODEL), street_truth.meters
