@@ -107,8 +107,11 @@ def plot(error_pct: Floats, path: Path) -> None:
     for at, (index, (method, colour)) in product(range(len(CASES)), enumerate(METHODS.items())):
         style = {"name": method, "legendgroup": method, "showlegend": not at, "line_color": colour}
         figure.add_scatter(x=classes, y=error_pct[at, :, index], row=at // 2 + 1, col=at % 2 + 1, **style)
-    figure.update_yaxes(type="log", title="Impedance error (%)", exponentformat="power")
-    figure.update_layout(title="The ten-line chain, by meter class", height=950, template="plotly_white")
+    # An exact fit would take twelve decades, and leave no room to tell the others apart.
+    figure.update_yaxes(type="log", title="Impedance error (%)", range=[-1.5, 2], dtick=1)
+    figure.update_traces(selector={"name": "bci"}, line_dash="dot")  # it often lies on lbci-old
+    title = "The ten-line chain, by meter class. With no noise bci is exact, and off the scale."
+    figure.update_layout(title=title, height=950)
     save_plot(figure, path)
 
 

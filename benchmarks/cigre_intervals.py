@@ -117,9 +117,10 @@ def plot(outcomes: list[list[Outcome]], checks: int, path: Path) -> None:
         "feederlens, meters within class": [each.broken / checks for each in kept],
     }
     for name, share in shares.items():
-        figure.add_bar(x=cases, y=100 * np.array(share), name=name, texttemplate="%{y:.2f}", row=1, col=1)
+        figure.add_bar(x=cases, y=100 * np.array(share), name=name, row=1, col=1)
     figure.add_bar(x=cases, y=[each.width_v for each in kept], name="width", showlegend=False, row=2, col=1)
-    figure.update_layout(title="Intervals on the CIGRE feeder", height=800, template="plotly_white")
+    figure.update_traces(texttemplate="%{y:.2f}", textposition="outside", cliponaxis=False)  # zeros too
+    figure.update_layout(title="Intervals on the CIGRE feeder", height=800)
     save_plot(figure, path)
 
 

@@ -80,9 +80,11 @@ def main() -> None:
             off_v = np.abs(feederlens.whatif(model, unseen).values["voltage_v"] - unseen.meters.voltage_v)
             cells = " | ".join(f"{value:.2f}" for value in np.percentile(off_v, [75, 99, 100]))
             print(f"| {structure} | {head} | {cells} | {took_s:.0f} | {len(model.doubts)} |", flush=True)
-            figure.add_trace(go.Box(y=off_v.ravel(), name=f"{structure}, {head} head"))
-    figure.add_hline(0.23, line_dash="dash", annotation_text="0.23 V")
-    figure.update_yaxes(title="Voltage error on unseen ticks (V)")
+            figure.add_trace(go.Box(y=off_v.ravel(), name=f"{structure}<br>{head} head"))
+    figure.add_hline(0.23, line_dash="dash")
+    figure.update_yaxes(title="Voltage error on unseen ticks (V)", type="log", range=[-2.5, 1.1], dtick=1)
+    title = "Least absolute values on the IEEE European LV feeder. The dashes are the paper's 0.23 V."
+    figure.update_layout(title=title, showlegend=False)
     save_plot(figure, args.out / "ieee-wlav.html")
 
 

@@ -18,4 +18,5 @@ def study_parser(docstring: str) -> argparse.ArgumentParser:
 def save_plot(figure: go.Figure, path: Path) -> None:
     """As one file, which opens offline."""
     path.parent.mkdir(parents=True, exist_ok=True)
+    figure.update_layout(template="plotly_white")
     figure.write_html(path, include_plotlyjs=True)

@@ -23,6 +23,11 @@ from feederlens.simulator.metering import GRADES, measure
 from feederlens.simulator.simulation import solve
 
 SOLAR_W = 5500.0
+LEARNINGS = (  # the meters, every how many homes has solar, that as a share, and the line's colour and width
+    ("ideal", 0, "0 %", "#a6d4f2", 6),  # wide, as the next lies on it
+    ("ideal", 2, "50 %", "#0072b2", 2),
+    ("field", 2, "50 %", "#d55e00", 2),
+)
 POWER_FACTORS = (0.85, 1.0)  # lagging, drawn for each customer and tick
 LEARNING_STEP_S, WHATIF_STEP_S = 900, 60
 # The thesis gives these in a figure only. This choice ends the phases on lines 14 to 16, as its text does.
@@ -110,15 +115,19 @@ def main() -> None:
     for row, (grid, month, *published) in enumerate(cases, 1):
         start = datetime(2026, month, 6, tzinfo=UTC)
         unseen = week(grid, start, WHATIF_STEP_S, 1, args.seed + 1000)
-        for grade, solar_every, share in (("ideal", 0, "0 %"), ("ideal", 2, "50 %"), ("field", 2, "50 %")):
+        for grade, solar_every, share, colour, width in LEARNINGS:
             readings = metered(week(grid, start, LEARNING_STEP_S, solar_every, args.seed), grade, args.seed)
             model = estimate_by_regression(tree_to_learn(grid, relearn=True), readings).model
             cells = [grid.name, share, grade]
             for linear, thesis in zip((True, False), published, strict=True):
                 off_v = worst_errors(model, unseen, linear=linear)
                 cells += [f"{off_v.max():.3f}", thesis if grade == "ideal" else "not studied"]
-                name = f"{grid.name}: {'linear' if linear else 'exact'}, {share} solar, {grade} meters"
-                figure.add_trace(go.Scatter(x=np.arange(len(off_v)) + 1, y=off_v, name=name), row, 1)
+                name = f"{'linear' if linear else 'exact'}, {share} solar, {grade} meters"
+                line = {"color": colour, "width": width, "dash": "solid" if linear else "dot"}
+                style = {"name": name, "legendgroup": name, "showlegend": row == 1, "line": line}
+                figure.add_trace(
+                    go.Scatter(x=np.arange(len(off_v)) + 1, y=off_v, mode="lines", **style), row, 1
+                )
             print(f"| {' | '.join(cells)} |", flush=True)
         figure.add_hline(0.25, row=row, col=1, line_dash="dash", annotation_text="0.25 V")
     figure.update_xaxes(title="Customer", dtick=1).update_yaxes(title="Worst what-if error (V)")
