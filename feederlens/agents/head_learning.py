@@ -24,6 +24,7 @@ from feederlens.estimation.joint import estimate_jointly
 from feederlens.estimation.learning import learn
 from feederlens.estimation.model import Estimate, as_learnt
 from feederlens.estimation.noise import data_notes, usable_voltages
+from feederlens.estimation.selection import while_live
 from feederlens.estimation.sums import SpanSums
 from feederlens.grid.feeder import Line, is_transposed
 from feederlens.grid.readings import Readings
@@ -34,6 +35,7 @@ GROWTH = 0.01  # readings must grow by this share to be worth a new estimate
 STALE_S = 3600.0  # or else wait this long
 REST = 5.0  # between estimates, in multiples of the last one's duration
 LEAST_REST_S = 1.0
+MOST_DOUBLINGS = 5  # of that rest, while sums are the only news: each agent sends its own at another time
 TAKEN_AS_TRANSPOSED = (
     "The meter agents take lines as transposed, and the mains are not. Use the head's model."
 )
@@ -109,7 +111,7 @@ def _edge_doubts(verdict: Verdict, tree: Tree, readings: Readings) -> Iterator[s
     if ids := [finding.element for finding, remedy in verdict.faults if not isinstance(remedy, Offset)]:
         yield f"The meter agents' sums may hold the faults at {named(ids)}. Use the head's model."
     else:
-        yield from doubts.imbalance(tree, readings)
+        yield from doubts.imbalance(tree, while_live(tree.feeder, readings)[0])
 
 
 class Schedule:
@@ -117,21 +119,36 @@ class Schedule:
 
     def __init__(self) -> None:
         self._news = math.inf  # in ticks' worth of readings; the first estimate is due at once
-        self._ticks = 0
+        self._sums_came = False
+        self._ticks = self._doublings = 0
         self._started: float | None = None
-        self._ended = self._rested = -math.inf
+        self._ended, self._duration = -math.inf, 0.0
 
     def note(self, ticks: float) -> None:
-        self._news += ticks
+        """Infinity stands for new sums, whose worth is not known."""
+        if ticks == math.inf:
+            self._sums_came = True
+        else:
+            self._news += ticks
 
     def due(self, now: float) -> bool:
-        worthwhile = self._news >= GROWTH * self._ticks or now - self._ended >= STALE_S
-        return self._started is None and now >= self._rested and self._news > 0 and worthwhile
+        waited_s, rest_s = now - self._ended, REST * self._duration
+        if self._started is not None or now < self._ended + max(rest_s, LEAST_REST_S):
+            return False
+        if self._sums_came and waited_s >= min(rest_s * 2**self._doublings, STALE_S):
+            return True
+        return self._grown or (self._news > 0 and waited_s >= STALE_S)
+
+    @property
+    def _grown(self) -> bool:
+        return self._news > 0 and self._news >= GROWTH * self._ticks
 
     def start(self, now: float) -> None:
-        self._started, self._news = now, 0
+        self._doublings = 0 if self._grown else min(self._doublings + 1, MOST_DOUBLINGS)
+        self._started, self._news, self._sums_came = now, 0, False
 
     def end(self, ticks: int, now: float) -> None:
-        duration = now - (now if self._started is None else self._started)
-        self._started, self._ticks = None, ticks
-        self._ended, self._rested = now, now + max(REST * duration, LEAST_REST_S)
+        if ticks >= (1 + GROWTH) * self._ticks:  # as a head that gets only sums learns no sooner
+            self._doublings = 0
+        self._duration = now - (now if self._started is None else self._started)
+        self._started, self._ticks, self._ended = None, ticks, now

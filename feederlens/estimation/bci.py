@@ -33,7 +33,7 @@ def estimate_by_bci(
 ) -> Estimate:
     """`variant` is bci, lbci or lbci-old. `regularisation` is the paper's μ; by default only lbci has one."""
     form = Variant.checked(variant, regularisation, total_least_squares)
-    edge = Edge(tree)
+    edge = Edge(tree, silent=np.isfinite(noise.usable_voltages(tree, readings)).sum(axis=0) == 0)
     if not len(edge.unknowns):
         return edge.estimate({}, edge.fit({}))
 
@@ -60,7 +60,7 @@ def _settle(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, Sp
     sums = {index: SpanSums.empty(len(r.unknowns)) for index, r in enumerate(edge.regressions)}
     for done in range(MOST_PASSES):
         impedance = edge.unknowns.impedances(fitted.values)
-        flows, angles = _sweep(tree, drawn, 0 * impedance if form.linear else impedance)
+        flows, angles = _sweep(edge, drawn, 0 * impedance if form.linear else impedance)
         for span, regression, belief in zip(edge.spans, edge.regressions, beliefs, strict=True):
             own = span.connection
             head_v = readings.head.voltage_v[:, tree.phase[own]]
@@ -86,9 +86,10 @@ def _settle(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, Sp
 
 
 def _sweep(
-    tree: Tree, drawn: list[tuple[Flow, Floats]], impedance_ohm: Complexes
+    edge: Edge, drawn: list[tuple[Flow, Floats]], impedance_ohm: Complexes
 ) -> tuple[dict[int, Flow], Floats]:
     """Each line's flow at its far end, and (buses, ticks, 3) the voltage angles, with the head's last."""
+    tree = edge.tree
     flows: dict[int, Flow] = {}
 
     def join(bus: int, flow: Flow) -> None:
@@ -98,7 +99,7 @@ def _sweep(
         join(bus, flow)
     voltage = [volts for _, volts in drawn]  # each carrier's, as far up as it has come
     angles = np.zeros((len(tree.lines) + 1, *voltage[0].shape))
-    for line, carrier in reversed(list(enumerate(carriers(tree)))):
+    for line, carrier in reversed(list(enumerate(carriers(tree, edge.silent)))):
         flow, voltage[carrier], angles[line] = cross_line(impedance_ohm[line], flows[line], voltage[carrier])
         join(tree.parent[line], flow)
     for line, parent in enumerate(tree.parent):

@@ -18,7 +18,7 @@ from feederlens.estimation.paths import SIGMAS_95, Paths
 from feederlens.estimation.unknowns import Unknowns
 from feederlens.grid.arrays import Complexes, Floats
 from feederlens.grid.draws import widened
-from feederlens.grid.feeder import Line, as_matrix, doubt_notes, on_all_phases, on_own_phases
+from feederlens.grid.feeder import Line, as_matrix, doubt_notes, is_made_up, on_all_phases, on_own_phases
 from feederlens.grid.tree import Tree
 
 DOUBTFUL_SIGMAS = 3.0  # the exact fit's own noise does not explain a distance beyond this
@@ -44,7 +44,8 @@ def variant_estimate(
         parts = []
         if ids := [line.id for line, sigmas in moved if sigmas > limit]:
             parts.append(f"{counted(len(ids), 'line')} ({named(ids)})")
-        if ids := [tree.feeder.connections[at].meter.id for at in np.flatnonzero(path_sigmas > limit)]:
+        meters = (tree.feeder.connections[at].meter for at in np.flatnonzero(path_sigmas > limit))
+        if ids := [meter.id for meter in meters if not is_made_up(meter)]:
             parts.append(
                 f"the path to {counted(len(set(ids)), 'meter')} ({named(ids)}), whose resistance moves by up "
                 f"to {path_pct[path_sigmas > limit].max():.2g} %"

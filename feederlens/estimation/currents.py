@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederlens.estimation.noise import LIVE_SHARE
 from feederlens.estimation.stand_ins import HeldCurrent, complete_reactive
 from feederlens.grid.arrays import Complexes, Floats, hold_last
 from feederlens.grid.feeder import ROTATION
@@ -33,7 +34,7 @@ class MeterCurrent:
     """Turns one meter's stream of readings into the current that it draws."""
 
     def __init__(self, phases: list[int], nominal_voltage_v: float) -> None:
-        self._phases = phases
+        self._phases, self._least_v = phases, LIVE_SHARE * nominal_voltage_v
         self._last_voltage_v = np.full(len(phases), nominal_voltage_v)
         self._held = HeldCurrent(len(phases))
 
@@ -42,7 +43,8 @@ class MeterCurrent:
 
         `values` is (ticks, phases, 3): voltage, active and reactive power.
         """
-        volts = hold_last(values[..., 0], self._last_voltage_v)
+        live_v = np.where(values[..., 0] < self._least_v, np.nan, values[..., 0])
+        volts = hold_last(live_v, self._last_voltage_v)
         self._last_voltage_v = volts[-1]
         power, guessed = complete_reactive(values[..., 1], values[..., 2])
         current, doubt = self._held.fill(np.conj(power) / volts)

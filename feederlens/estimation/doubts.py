@@ -10,7 +10,7 @@ from feederlens.errors import counted, named
 from feederlens.estimation.fit import Fit
 from feederlens.estimation.noise import FEWEST_TICKS
 from feederlens.estimation.unknowns import Unknowns
-from feederlens.grid.feeder import PHASES
+from feederlens.grid.feeder import PHASES, is_made_up
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree, used_phases
 
@@ -60,9 +60,8 @@ def negative(unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
 
 def implausible(tree: Tree, unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
     path_ohm = (unknowns.impedances(fitted.values)[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0)
-    if ids := [
-        tree.connections[at].meter.id for at in np.flatnonzero(np.abs(path_ohm) > IMPLAUSIBLE_PATH_OHM)
-    ]:
+    meters = (tree.connections[at].meter for at in np.flatnonzero(np.abs(path_ohm) > IMPLAUSIBLE_PATH_OHM))
+    if ids := [meter.id for meter in meters if not is_made_up(meter)]:
         yield (
             f"The impedance up to {named(ids)} is over {IMPLAUSIBLE_PATH_OHM:g} ohms, which no working "
             "feeder has. Check that power is in W and var, not kW and kvar."

@@ -16,6 +16,8 @@ from feederlens.estimation.recursive import SpanRegression
 from feederlens.estimation.spans import Span, spans
 from feederlens.estimation.sums import SpanSums
 from feederlens.estimation.unknowns import Unknowns
+from feederlens.grid.arrays import Bools
+from feederlens.grid.feeder import is_made_up
 from feederlens.grid.tree import HEAD, Tree
 
 
@@ -31,10 +33,10 @@ def span_regression(tree: Tree, span: Span) -> SpanRegression:
 class Edge:
     """Adds up sums, which go by their connection's index in the tree, or by its `standby_index`."""
 
-    def __init__(self, tree: Tree) -> None:
-        self.tree = tree
+    def __init__(self, tree: Tree, silent: Bools | bool = False) -> None:
+        self.tree, self.silent = tree, silent
         self.unknowns = Unknowns(tree.lines)
-        self.spans = spans(tree)
+        self.spans = spans(tree, silent=silent)
         self.regressions = [span_regression(tree, span) for span in self.spans]
 
     def standby_index(self, connection: int) -> int:
@@ -71,6 +73,8 @@ class Edge:
     ) -> Estimate:
         poor, idle = [], []
         for connection, regression in enumerate(self.regressions):
+            if is_made_up(self.tree.connections[connection].meter):
+                continue
             meter = self.tree.connections[connection].meter.id
             both = (connection, self.standby_index(connection))
             used = [index for index in both if index in sums and sums[index].ticks >= noise.FEWEST_TICKS]

@@ -17,7 +17,7 @@ from feederlens.estimation.model import Estimate
 from feederlens.estimation.next_meter import next_meter
 from feederlens.estimation.normal import SMALLEST_NOISE_V
 from feederlens.estimation.paths import Paths
-from feederlens.estimation.selection import hidden_ticks
+from feederlens.estimation.selection import hidden_ticks, while_live
 from feederlens.estimation.settled import Settled
 from feederlens.grid.arrays import Bools, Complexes
 from feederlens.grid.feeder import Feeder, doubt_notes, is_made_up, user_ids
@@ -38,12 +38,13 @@ Method: TypeAlias = Callable[[Feeder, Tree, Readings, Settled | None], Outcome]
 def learn(
     case: Case, method: Method, *, relearn: bool, as_read: bool = False, assess: bool = False
 ) -> tuple[Estimate, Verdict]:
+    live, outages = while_live(*case)
     verdict = Verdict() if as_read else reach_verdict(*case)
-    feeder, readings = verdict.remedied(case)
+    feeder, readings = verdict.remedied(Case(case.feeder, live))
     tree = tree_to_learn(feeder, relearn=relearn)
     settled = verdict.fit if verdict.fit and verdict.fit.problem.tree.lines == tree.lines else None
     estimate, rehearse = method(feeder, tree, readings, settled)
-    estimate = allowing_for_guesses(estimate, tree, readings)
+    estimate = allowing_for_guesses(replace(estimate, notes=(*outages, *estimate.notes)), tree, readings)
     if assess and (hidden := hidden_ticks(len(readings))).any():
         impedance_ohm, hidden = rehearse(hidden)
         score = held_out.score(tree, impedance_ohm, readings, hidden)
@@ -76,17 +77,22 @@ def _told(estimate: Estimate, verdict: Verdict, tree: Tree) -> Estimate:
         f"Fault at {quoted(each.element)} since {time}, {each.kind}: {each.detail}"
         for each, time in zip(faults, since, strict=True)
     ]
-    model = replace(
-        estimate.model, doubts=tuple(dict.fromkeys((*estimate.model.doubts, *_doubts(verdict, tree))))
-    )
+    own = estimate.model.doubts
+    doubts = (*own, *_doubts(verdict, tree, doubted=bool(own)))
+    model = replace(estimate.model, doubts=tuple(dict.fromkeys(doubts)))
     notes = tuple(dict.fromkeys((*said, *estimate.notes, *doubt_notes(model))))
     return replace(estimate, model=model, notes=notes, findings=(*faults, *verdict.others))
 
 
-def _doubts(verdict: Verdict, tree: Tree) -> Iterator[str]:
-    """The faults that no remedy keeps out of the results."""
+def _doubts(verdict: Verdict, tree: Tree, *, doubted: bool) -> Iterator[str]:
+    """The faults that no remedy keeps out of the results.
+
+    A method may hide a misfit in more unknowns, or have none to fit. Unless it has `doubted`, that is said.
+    """
     given = user_ids(line for line in tree.lines if line.known)
-    yield from (finding.detail for finding in verdict.others if finding.kind == "wrong-ratio")
+    for finding in verdict.others:
+        if finding.kind == "wrong-ratio" or (finding.kind == "misfit" and not doubted):
+            yield finding.detail
     for finding, remedy in verdict.faults:
         element = quoted(finding.element)
         if isinstance(remedy, AddLoad):

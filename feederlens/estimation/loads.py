@@ -28,12 +28,14 @@ class Loads:
         )
         self._bridged, self._doubt = interpolate(read, tree.feeder.nominal_voltage_v)
         self._power = self._bridged.copy()
-        self._head_va = readings.head.active_power_w + 1j * readings.head.reactive_power_var
+        self._head_var_read = np.isfinite(readings.head.reactive_power_var)
+        self._head_va = readings.head.active_power_w + 1j * np.nan_to_num(readings.head.reactive_power_var)
         self._tree = tree
         self._drop_v: np.ndarray = np.zeros(
             (1, 1), complex
         )  # at the last solution, where the next one starts
         # What the head sent beyond all meters and losses, at the ticks with no silent meter on the phase.
+        # Its imaginary part alone is NaN where the head read only active power.
         self.unmetered_va = np.full(self._head_va.shape, complex(np.nan, np.nan))
 
     @cached_property
@@ -56,18 +58,20 @@ class Loads:
                 sent_va = self._power[:, on] * source_v[:, on] / voltage[:, on]
             excess = self._head_va[:, phase] - (sent_va - self._power[:, on] + self._bridged[:, on]).sum(1)
             self.unmetered_va[:, phase] = np.where(self._doubt[:, on].any(axis=1), np.nan, excess)
-            self._balance(on, excess, self._head_va[:, phase], doubt)
+            self.unmetered_va.imag[~self._head_var_read[:, phase], phase] = np.nan
+            self._balance(phase, on, excess, doubt)
         voltage = _settled(coupling, self._power, source_v, voltage, SETTLED_V)
         solved = np.where(np.isnan(voltage), source_v, voltage)
         self._drop_v = (source_v - solved).astype(np.complex64)
         doubt /= source_v**2
         return voltage, np.conj(np.divide(self._power, solved, out=solved), out=solved), doubt
 
-    def _balance(self, on: Ints, excess_va: Complexes, head_va: Complexes, doubt: Floats) -> None:
+    def _balance(self, phase: int, on: Ints, excess_va: Complexes, doubt: Floats) -> None:
         """Share what the head sent and no meter read among the silent, as far as the balance is sound."""
         total, guessed = self._doubt[:, on].sum(1), self._guessed[:, on].sum(1)
-        read = np.isfinite(excess_va)
-        complete = np.where(guessed > 0, excess_va.real, excess_va)[read & (total == 0)]
+        read, head_va = np.isfinite(excess_va), self._head_va[:, phase]
+        var_read = self._head_var_read[:, phase]
+        complete = np.where((guessed > 0) | ~var_read, excess_va.real, excess_va)[read & (total == 0)]
         if len(complete) >= noise.FEWEST_TICKS:
             usual, scatter = complete.mean(), complete.var()
         else:
@@ -79,9 +83,11 @@ class Loads:
         reactive = np.where(
             read[:, None], unsure / (unsure.sum(1, keepdims=True) + scatter + abs(usual) ** 2 + 1), 0
         )
-        reactive = np.where(guessed[:, None] > 0, reactive, share)
+        reactive = np.where(guessed[:, None] > 0, reactive, share) * var_read[:, None]
         self._power[:, on] = self._bridged[:, on] + share * left.real + 1j * reactive * left.imag
         doubt[:, on] = self._doubt[:, on] * (1 - share) + self._guessed[:, on] * (1 - reactive)
+        if not var_read.all():
+            doubt[:, on] += ~var_read[:, None] * share * VAR_PER_W_SIGMA**2 * self._doubt[:, on]
 
 
 def _settled(

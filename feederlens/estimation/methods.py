@@ -85,9 +85,8 @@ def estimate(
             total_least_squares=total_least_squares,
         )
 
-    chosen = (
-        partial(estimate_jointly, structure=structure) if method == "joint" else partial(_twice, by_other)
-    )
+    jointly = method == "joint" or not len(readings)  # with no tick, every method is left with the priors
+    chosen = partial(estimate_jointly, structure=structure) if jointly else partial(_twice, by_other)
     readings, notes = manageable(readings)
     found, _ = learn(Case(feeder, readings), chosen, relearn=relearn, as_read=as_read, assess=assess)
     return replace(found, notes=(*notes, *found.notes))

@@ -17,6 +17,7 @@ FEWEST_TICKS = 12  # with fewer, noise cannot be told from signal, and a meter i
 SPIKE_SIGMAS = 5.0  # sound Gaussian noise passes this once in two million readings
 SMALLEST_SPIKE_V = 0.2  # two steps of a usual meter: rounding alone can leave nearly this
 COARSEST_STEP_V = 1.0
+LIVE_SHARE = 0.5  # of nominal: no power flow settles lower, so less is a power cut or a blown fuse
 MOST_SPIKES = 0.05  # of a meter's readings; more than that are a misfit
 MAD_TO_SIGMA = 1.4826
 MISFIT_CLASSES = 1.5  # residuals this many times what the class allows are not the meter's noise

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from feederlens.errors import counted
+from feederlens.estimation.noise import LIVE_SHARE
 from feederlens.grid.arrays import Bools
+from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
 
 MOST_VALUES = 2_000_000  # ticks times connections: about half a gigabyte of work
@@ -28,6 +33,18 @@ def manageable(readings: Readings) -> tuple[Readings, list[str]]:
         "first to the last. A fault between them goes unseen: to look at a period closely, give it alone."
     )
     return readings[ticks], [note]
+
+
+def while_live(feeder: Feeder, readings: Readings) -> tuple[Readings, list[str]]:
+    """The readings without the voltages of a power cut; and a note if there were any."""
+    least_v, count = LIVE_SHARE * feeder.nominal_voltage_v, 0
+    for name, part in (("meters", readings.meters), ("head", readings.head)):
+        if (dead := part.voltage_v < least_v).any():
+            count += int(dead.sum())
+            part = replace(part, voltage_v=np.where(dead, np.nan, part.voltage_v))
+            readings = replace(readings, meters=part) if name == "meters" else replace(readings, head=part)
+    note = f"Left out {counted(count, 'voltage')} under {least_v:g} V, as of a power cut."
+    return readings, [note] * bool(count)
 
 
 def hidden_ticks(count: int) -> Bools:

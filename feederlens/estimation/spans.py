@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.grid.arrays import Ints
+from feederlens.grid.arrays import Bools, Ints
 from feederlens.grid.tree import HEAD, Tree
 
 
@@ -21,21 +21,24 @@ class Span:
     signs: tuple[int, ...]  # +1 for a line above the connection, −1 for one above the anchor
 
 
-def by_depth(tree: Tree) -> Ints:
-    """The connections, nearest to the head first; the file's order settles ties."""
-    return np.argsort(tree.feeds.sum(axis=0), kind="stable")
+def by_depth(tree: Tree, silent: Bools | bool = False) -> Ints:
+    """The connections, nearest to the head first; the file's order settles ties.
+
+    Those known to be `silent`, with no voltage, come last, so that no other's span rests on them.
+    """
+    return np.argsort(tree.feeds.sum(axis=0) + (len(tree.lines) + 1) * silent, kind="stable")
 
 
-def carriers(tree: Tree) -> Ints:
+def carriers(tree: Tree, silent: Bools | bool = False) -> Ints:
     """(lines,) the connection whose agent adds up each line's current: the first that the line feeds.
 
     So an agent's lines run unbroken upwards from its own bus, and all lie in its own span.
     """
-    order = by_depth(tree)
+    order = by_depth(tree, silent)
     return order[tree.feeds[:, order].argmax(axis=1)] if len(order) else order
 
 
-def spans(tree: Tree, without: Sequence[Span] = ()) -> list[Span]:
+def spans(tree: Tree, without: Sequence[Span] = (), silent: Bools | bool = False) -> list[Span]:
     """Each connection's span. Its anchor is the nearest one before it on its phase, or else the head.
 
     Given the usual spans as `without`, these are the standby spans: each avoids its usual anchor. One that
@@ -44,7 +47,7 @@ def spans(tree: Tree, without: Sequence[Span] = ()) -> list[Span]:
     feeds = tree.feeds.astype(np.float32)
     depth = feeds.sum(axis=0)
     apart = depth[:, None] + depth - 2 * feeds.T @ feeds
-    order, found = by_depth(tree), {}
+    order, found = by_depth(tree, silent), {}
     for rank, connection in enumerate(order):
         earlier = order[:rank][tree.phase[order[:rank]] == tree.phase[connection]]
         if without:

@@ -19,7 +19,7 @@ from feederlens.estimation.normal import Normal, invert
 from feederlens.estimation.states import StateProblem
 from feederlens.estimation.structures import contradicted, contradiction, structure_notes, unknowns_of
 from feederlens.grid.arrays import Floats, Ints
-from feederlens.grid.feeder import Feeder
+from feederlens.grid.feeder import Feeder, is_made_up
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree
 
@@ -95,7 +95,8 @@ def informative_ticks(tree: Tree, readings: Readings, count: int) -> Ints:
 def _check_reactive(tree: Tree, readings: Readings, ticks: Ints) -> None:
     """With reactive power as a free state, a larger reactance explains any voltage, and the fit runs away."""
     _, watts, var = np.isfinite(readings.meters.stack()[ticks][:, tree.columns]).sum(axis=0).T
-    if ids := {tree.connections[at].meter.id: None for at in np.flatnonzero(var < watts / 2)}:
+    meters = (tree.connections[at].meter for at in np.flatnonzero(var < watts / 2))
+    if ids := {meter.id: None for meter in meters if not is_made_up(meter)}:
         raise InputError(
             f"The wlav method needs reactive power, which is missing at {counted(len(ids), 'meter')}: "
             f"{named(ids)}. The joint method works without it."

@@ -13,7 +13,7 @@ from feederlens.estimation.diagnosis.clocks import shifted_clocks
 from feederlens.estimation.diagnosis.examination import PROOF, Examination, examine
 from feederlens.estimation.diagnosis.findings import Suspect
 from feederlens.estimation.diagnosis.periods import dated
-from feederlens.estimation.diagnosis.remedies import Case, MeterRemedy, Period
+from feederlens.estimation.diagnosis.remedies import MeterRemedy, Period
 from feederlens.estimation.diagnosis.unmetered import unmetered_loads
 from feederlens.estimation.diagnosis.voltmeters import offsets, stuck_meter
 from feederlens.estimation.diagnosis.wiring import miswired
@@ -31,9 +31,8 @@ class _Trial(NamedTuple):
     corrected: Examination
 
 
-def judge(case: Case) -> tuple[list[Suspect], Examination]:
+def judge(seen: Examination) -> tuple[list[Suspect], Examination]:
     """The faults in the order in which their remedies go, and the fit that they leave."""
-    seen = examine(case)
     faults: list[Suspect] = []
     while len(faults) < MOST_FAULTS and (verdict := _next_fault(seen)):
         finding = verdict.suspect.finding

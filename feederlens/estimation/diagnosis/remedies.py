@@ -82,11 +82,23 @@ class MeterRemedy(Remedy):
 @dataclass(frozen=True)
 class Flip(MeterRemedy):
     phases: str
+    among: str = ""  # the meter's phases that those are of, where an earlier remedy may have changed them
     said = "The sign of its power was corrected."
 
     def _mended(self, values: Floats, phases: str, time_ms: Ints) -> Floats:
-        values[:, [phases.index(each) for each in self.phases], 1:] *= -1
+        values[:, [(self.among or phases).index(each) for each in self.phases], 1:] *= -1
         return values
+
+
+@dataclass(frozen=True)
+class Reorder(MeterRemedy):
+    """The head's meter names the phases otherwise than all the others do."""
+
+    phases: str  # what its a, b and c are to them
+    said = "Its readings were put on those phases."
+
+    def _mended(self, values: Floats, phases: str, time_ms: Ints) -> Floats:
+        return values[:, [self.phases.index(each) for each in phases]]
 
 
 @dataclass(frozen=True)
@@ -139,10 +151,11 @@ class Move(MeterRemedy):
         if not ticks.any():
             return Case(feeder, readings)
         values = readings.meters.stack()
-        power_va = np.where(ticks[:, None], values[:, columns, 1] + 1j * values[:, columns, 2], 0)
+        # As a view, since a product with 1j would spread a missing reactive power to the active.
+        power_va = np.ascontiguousarray(np.where(ticks[:, None, None], values[:, columns, 1:], 0), float)
         values[np.flatnonzero(ticks)[:, None], columns] = np.nan, 0, 0
         case = Case(feeder, replace(readings, meters=Channels.unstack(values)))
-        for phase, drawn_va in zip(then, power_va.T, strict=True):
+        for phase, drawn_va in zip(then, power_va.view(complex)[..., 0].T, strict=True):
             former = made_up_meter(f"{self.meter} on {phase}", self._nearest_bus(feeder, phase), phase)
             case = AddLoad(former, drawn_va).apply(case)
         return case
@@ -188,7 +201,7 @@ class AddLoad(Remedy):
         feeder, readings = case
         power = self.power_va
         values = np.stack(
-            [power.real * np.nan, power.real, np.where(np.isnan(power), np.nan, power.imag)], -1
+            [power.real * np.nan, power.real, np.where(np.isnan(power.real), np.nan, power.imag)], -1
         )
         meters = Channels.unstack(np.hstack([readings.meters.stack(), values[:, None]]))
         return Case(replace(feeder, meters=(*feeder.meters, self.meter)), replace(readings, meters=meters))

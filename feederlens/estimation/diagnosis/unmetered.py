@@ -10,7 +10,7 @@ from feederlens.estimation.diagnosis.examination import Examination, changes
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import AddLoad
 from feederlens.estimation.noise import FEWEST_TICKS
-from feederlens.grid.arrays import Bools, Floats
+from feederlens.grid.arrays import Bools, Floats, Ints
 from feederlens.grid.feeder import PHASES, is_made_up, made_up_meter, user_ids
 from feederlens.grid.tree import HEAD
 
@@ -18,6 +18,9 @@ from feederlens.grid.tree import HEAD
 SLACK_W, SLACK_SHARE = 150.0, 0.03
 LEAST_SHARE = 0.02  # of the ticks must miss by more
 MOST_SUSPECTS = 3  # places
+ALIKE = 0.7  # a meter whose changes correlate with the excess by more may be its cause
+# Interpolation moves energy between neighbouring ticks, so its misses cancel. Of a load's, this much is left.
+ONE_SIDED = 0.6
 PROPORTIONAL = 0.1  # a ratio is the cause if a multiple of the meters' power leaves less of the excess
 
 
@@ -38,8 +41,16 @@ def _imbalance(seen: Examination) -> tuple[Bools, Bools, Floats]:
 def culprits(seen: Examination) -> Iterator[tuple[int, int]]:
     """Each phase that is out of balance, after the connection whose own power looks most like the cause."""
     for phase in np.flatnonzero(_imbalance(seen)[1]):
-        on, excess = np.flatnonzero(seen.tree.phase == phase), changes(seen.unmetered_va[:, phase].real)
-        yield int(on[np.argmin([excess @ changes(seen.values[:, each, 1]) for each in on])]), int(phase)
+        on, likeness = _likeness(seen, int(phase))
+        if len(on):
+            yield int(on[likeness.argmin()]), int(phase)
+
+
+def _likeness(seen: Examination, phase: int) -> tuple[Ints, Floats]:
+    """The user's connections on a phase, and how the changes in each one's power go with the excess."""
+    real = np.array([not is_made_up(meter) for meter, _ in seen.tree.connections])
+    on, excess = np.flatnonzero(real & (seen.tree.phase == phase)), changes(seen.unmetered_va[:, phase].real)
+    return on, np.array([excess @ changes(seen.values[:, each, 1]) for each in on])
 
 
 def wrong_ratio(seen: Examination) -> Iterator[Finding]:
@@ -58,6 +69,9 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
     tree, excess_w = seen.tree, seen.unmetered_va.real
     beyond, often, ratio = _imbalance(seen)
     often &= np.isnan(ratio)
+    if seen.readings.interpolated:
+        missed_w = np.where(beyond, excess_w, 0)
+        often &= np.abs(missed_w.sum(0)) > ONE_SIDED * np.abs(missed_w).sum(0)
     if not often.any():
         return
     phase = int((np.abs(np.where(beyond, excess_w, 0)).sum(0) * often).argmax())
@@ -93,7 +107,7 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
 def _places(seen: Examination, phase: int) -> list[int]:
     """The head, and the buses where a load would best explain how the residuals follow the imbalance."""
     tree, on = seen.tree, np.flatnonzero(seen.phase == phase)
-    known = np.isfinite(seen.unmetered_va[:, phase])
+    known = np.isfinite(seen.unmetered_va[:, phase].real)
     amps = seen.unmetered_va[known, phase].real / seen.feeder.nominal_voltage_v
     amps -= amps.mean()
     weight, error = seen.weight[known][:, on], np.nan_to_num(seen.error_v[known][:, on])
@@ -106,4 +120,7 @@ def _places(seen: Examination, phase: int) -> list[int]:
     drops = np.pad(tree.feeds, ((0, 0), (0, 3)))[:, on] * seen.impedance_ohm[:, [phase], phase].real
     buses = [bus for bus, line in enumerate(tree.lines) if PHASES[phase] in line.phases]
     misses = [centred(drops[tree.path(bus)].sum(axis=0) - sag_ohm) ** 2 @ trust for bus in buses]
-    return [HEAD, *(buses[at] for at in np.argsort(misses)[:MOST_SUSPECTS])]
+    # A meter that reads a share of its load leaves no residual, as the fit lengthens its path instead.
+    meters, likeness = _likeness(seen, phase)
+    alike = tree.bus[meters[np.abs(likeness) > ALIKE]].tolist()
+    return list(dict.fromkeys([HEAD, *(buses[at] for at in np.argsort(misses)[:MOST_SUSPECTS]), *alike]))

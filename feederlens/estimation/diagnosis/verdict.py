@@ -9,12 +9,15 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.estimation import noise
-from feederlens.estimation.diagnosis.examination import Examination
+from feederlens.estimation.diagnosis.examination import Examination, examine
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.judge import FEWEST_TICKS, judge
+from feederlens.estimation.diagnosis.layout import misplaced
+from feederlens.estimation.diagnosis.reactive import reactive_signs
 from feederlens.estimation.diagnosis.remedies import Case, Restart
 from feederlens.estimation.diagnosis.unmetered import wrong_ratio
-from feederlens.estimation.selection import manageable
+from feederlens.estimation.diagnosis.wiring import backwards
+from feederlens.estimation.selection import manageable, while_live
 from feederlens.estimation.settled import Settled
 from feederlens.grid.arrays import median
 from feederlens.grid.feeder import Feeder
@@ -57,7 +60,8 @@ def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
     def lacking(text: str) -> Finding:
         return Finding("note", "missing-data", feeder.head.meter, readings.time[0], text)
 
-    notes = list(map(lacking, noise.data_notes(tree, readings)))
+    readings, outages = while_live(feeder, readings)
+    notes = list(map(lacking, (*outages, *noise.data_notes(tree, readings))))
     if (
         len(readings) < FEWEST_TICKS
         or not tree.lines
@@ -66,11 +70,15 @@ def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
         detail = f"Nothing was checked: that needs a line, and voltages that vary over {FEWEST_TICKS} ticks."
         return Verdict(others=(lacking(detail), *notes))
 
-    faults, seen = judge(Case(tree.feeder, readings))
-    ratios = list(wrong_ratio(seen))
+    seen = examine(Case(tree.feeder, readings))
+    if whole_table := backwards(seen):
+        return Verdict(others=(whole_table, *notes), fit=seen.fit)
+    faults, seen = judge(seen)
+    ratios = list(wrong_ratio(seen)) or list(reactive_signs(seen))
+    misfits = list(_misfit(seen, explained=bool(faults or ratios)))
     others = (
         *ratios,
-        *_misfit(seen, explained=bool(faults or ratios)),
+        *(misfits if misfits or ratios else misplaced(seen)),
         *notes,
         *_beyond_limits(tree, seen.readings),
     )

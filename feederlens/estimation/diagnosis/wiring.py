@@ -6,20 +6,22 @@ Both show when its voltage is regressed on its nearest neighbours' and on its ow
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.estimation.diagnosis.examination import FINEST_V, Examination
+from feederlens.estimation.diagnosis.examination import FINEST_V, Examination, changes
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
-from feederlens.estimation.diagnosis.remedies import Flip, Move, Period
+from feederlens.estimation.diagnosis.remedies import Flip, Move, Period, Reorder
 from feederlens.estimation.diagnosis.unmetered import culprits
-from feederlens.grid.arrays import Floats, Ints, median
+from feederlens.grid.arrays import Floats, Ints, hold_last, median
 from feederlens.grid.feeder import PHASES
 
 NEIGHBOURS = 4
 CLOSER = 0.8  # another phase is suspect if it leaves less than this of the scatter that the declared one does
 RISE_SIGMAS = 2.0  # a low bar, as the refit judges
+BETTER_ORDER = 0.2  # in the mean correlation of three phases; one that matches anew gives up to a third
 MOST_SUSPECTS = 3
 SOUND_SHARE = 0.97  # of the ticks: the rest may hold a spike
 MOST_TICKS = 2100  # are plenty to raise a suspicion
@@ -31,15 +33,15 @@ class _Likeness(NamedTuple):
     sigma_per_kw: float
 
 
-def miswired(seen: Examination) -> Iterator[Suspect]:
-    tree, start = seen.tree, seen.readings.time[0]
+def _likenesses(seen: Examination) -> Iterator[tuple[int, _Likeness, dict[str, _Likeness]]]:
+    """Each connection that can be compared, with its likeness to its declared phase and to each."""
+    tree = seen.tree
     feeds = np.pad(tree.feeds, ((0, 0), (0, 3))).astype(float)
     apart = feeds.sum(0)[:, None] + feeds.sum(0) - 2 * feeds.T @ feeds
     # By voltmeter and quantity, so that each series is in one piece.
     values = np.ascontiguousarray(seen.values[:: -(-len(seen.values) // MOST_TICKS)].transpose(1, 2, 0))
     values[:, 0] -= median(values[:, 0], axis=1)[:, None]
     usable, meters = np.isfinite(values[:, 0]).mean(axis=1) > 0.5, np.array(seen.meters)
-    moved, turned = [], []
     for own, (meter, phase) in enumerate(tree.connections):
         by_phase = {}
         for other, name in enumerate(PHASES):
@@ -48,8 +50,27 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
                 values, own, near[np.argsort(apart[own, near], kind="stable")[:NEIGHBOURS]]
             ):
                 by_phase[name] = likeness
-        if not (declared := by_phase.get(phase)):
-            continue
+        if declared := by_phase.get(phase):
+            yield own, declared, by_phase
+
+
+def backwards(seen: Examination) -> Finding | None:
+    """Most meters with the wrong sign are one mistake in the table, and no fault of each."""
+    rising = [each.volts_per_kw > RISE_SIGMAS * each.sigma_per_kw for _, each, _ in _likenesses(seen)]
+    if sum(rising) <= max(MOST_SUSPECTS, len(rising) / 2):
+        return None
+    detail = (
+        f"At {sum(rising)} of {len(rising)} connections the voltage rises with the power reported as import. "
+        "The table seems to count export as positive: turn its signs, as with a scale of -1."
+    )
+    return Finding("fault", "wrong-ratio", seen.feeder.head.meter, seen.readings.time[0], detail)
+
+
+def miswired(seen: Examination) -> Iterator[Suspect]:
+    yield from _head_out_of_order(seen)
+    tree, start = seen.tree, seen.readings.time[0]
+    moved, turned = [], []
+    for own, declared, by_phase in _likenesses(seen):
         best = min(by_phase, key=lambda name: by_phase[name].scatter_v)
         if by_phase[best].scatter_v < CLOSER * declared.scatter_v:
             moved.append((by_phase[best].scatter_v / declared.scatter_v, own, best, declared.scatter_v))
@@ -76,11 +97,29 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
     }
     for own, why in evidence.items():
         meter, phase = tree.connections[own]
-        for phases in dict.fromkeys((phase, meter.phases)):  # one current transformer, or the whole meter
+        also = {tree.connections[each].phase for each in evidence if seen.meters[each] == meter.id}
+        # One current transformer, all that are suspect, or the whole meter.
+        for phases in dict.fromkeys((phase, "".join(e for e in meter.phases if e in also), meter.phases)):
             detail = f"Its power has the wrong sign on {phases}: {why}."
-            yield Suspect(
-                Finding("fault", "reversed", meter.id, start, detail), Flip(meter.id, Period(), phases)
-            )
+            finding = Finding("fault", "reversed", meter.id, start, detail)
+            yield Suspect(finding, Flip(meter.id, Period(), phases, meter.phases))
+
+
+def _head_out_of_order(seen: Examination) -> Iterator[Suspect]:
+    """Each of the head's phases should change its power with the meters on the same."""
+    watts = seen.values[..., 1]
+    bridged = np.nan_to_num(hold_last(watts[:, :-3], np.zeros(len(seen.tree.phase))))
+    taken = np.array([changes(bridged[:, seen.tree.phase == phase].sum(axis=1)) for phase in range(3)])
+    match = np.array([changes(each) for each in watts[:, -3:].T]) @ taken.T
+    best = max(permutations(range(3)), key=lambda order: match[range(3), order].sum())
+    if (ordered := match[range(3), best].mean()) > match.trace() / 3 + BETTER_ORDER:
+        meter, phases = seen.feeder.head.meter, "".join(PHASES[each] for each in best)
+        detail = (
+            f"It is on {phases}, not abc: the changes in its power correlate with the meters' by "
+            f"{ordered:.2f} in that order, and by {match.trace() / 3:.2f} as named."
+        )
+        finding = Finding("fault", "wrong-phase", meter, seen.readings.time[0], detail)
+        yield Suspect(finding, Reorder(meter, Period(), phases))
 
 
 def _by_balance(seen: Examination) -> Iterator[tuple[int, str]]:
