@@ -18,14 +18,14 @@ from feederlens.grid.tree import used_phases
 
 SIGMAS = 7.0  # every pair of meters on a phase is tried, and chance alone reaches about 4
 LEAST_OHM, LEAST_SHARE = 0.003, 0.05  # of the longer path: meters' errors in power explain less
-MOST_UNREAD = 0.2  # of a meter's power, or of its reactive power: what stands in for more has such effects
+MOST_UNREAD = 0.2  # of a meter's power, or of its reactive power
 
 
 def misplaced(seen: Examination) -> Iterator[Finding]:
     """The pair of meters between which the model is most clearly wrong, if there is one."""
     tree, found = seen.tree, []
-    if (np.isnan(seen.values[:, :-3, 1:]).mean(axis=0) > MOST_UNREAD).any():
-        return
+    if seen.readings.interpolated or (np.isnan(seen.values[:, :-3, 1:]).mean(axis=0) > MOST_UNREAD).any():
+        return  # currents that are smeared or stood in for leave such signs too
     path_ohm = (seen.impedance_ohm[:, tree.phase, tree.phase].real * tree.feeds).sum(axis=0)
     for phase in used_phases(tree):
         on = np.flatnonzero(tree.phase == phase)

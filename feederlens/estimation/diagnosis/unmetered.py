@@ -70,8 +70,9 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
     beyond, often, ratio = _imbalance(seen)
     often &= np.isnan(ratio)
     if seen.readings.interpolated:
-        missed_w = np.where(beyond, excess_w, 0)
-        often &= np.abs(missed_w.sum(0)) > ONE_SIDED * np.abs(missed_w).sum(0)
+        around = beyond | np.roll(beyond, 1, axis=0) | np.roll(beyond, -1, axis=0)
+        net_w = np.nansum(excess_w * around, axis=0)
+        often &= np.abs(net_w) > ONE_SIDED * np.nansum(np.abs(excess_w) * beyond, axis=0)
     if not often.any():
         return
     phase = int((np.abs(np.where(beyond, excess_w, 0)).sum(0) * often).argmax())
