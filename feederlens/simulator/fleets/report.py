@@ -114,7 +114,7 @@ def _page(run: FleetRun) -> str:
         "Accuracy": "Voltage errors are each feeder's 99th percentile, and what-if errors are on an "
         "unseen day. The error of path resistance is each feeder's median.",
         "Latency": "Of each feeder at each tick. "
-        + ("Messages take no time." if run.network == MEMORY else "All feeders read at the same moment."),
+        + ("Messages take no time." if run.network == MEMORY else "A process's feeders take turns."),
         "Traffic": "Payloads in the live ticks, without topics and MQTT's framing.",
     }
     body, found = [f"<h1>A simulated fleet</h1><p>{escape(headline(run))}</p>"], distributions(run)

@@ -99,7 +99,7 @@ async def _learn(rig: InMemory | OverMqtt, history: int) -> None:
 async def _live(
     rigs: Sequence[InMemory | OverMqtt], plan: Plan, progress: Callable[[int], None]
 ) -> tuple[float, float]:
-    """All meters read at the same moment, as they do on the minute."""
+    """Feeders take turns. All at once, their agents would wait for the core, ask again, and swamp it."""
     for rig in rigs:
         rig.trial.begin()
     started, cpu_s = time.perf_counter(), time.process_time()
@@ -107,18 +107,21 @@ async def _live(
         if plan.speed:
             await asyncio.sleep(started + tick * STEP_S / plan.speed - time.perf_counter())
         for rig in rigs:
-            rig.give(slice(plan.history + tick, plan.history + tick + 1))
-        for rig in rigs:
-            await rig.settle()
-        try:
-            async with asyncio.timeout(STALL_S):
-                await until(lambda: all(rig.trial.answered for rig in rigs), POLL_S)
-        except TimeoutError:
-            raise FeederlensError(f"A head published no voltages for a tick within {STALL_S:g} s.") from None
+            await _tick(rig, plan.history + tick)
         progress(len(rigs))
     for rig in rigs:
         rig.trial.end()
     return time.perf_counter() - started, time.process_time() - cpu_s
+
+
+async def _tick(rig: InMemory | OverMqtt, tick: int) -> None:
+    rig.give(slice(tick, tick + 1))
+    await rig.settle()
+    try:
+        async with asyncio.timeout(STALL_S):
+            await until(lambda: rig.trial.answered, POLL_S)
+    except TimeoutError:
+        raise FeederlensError(f"A head published no voltages for a tick within {STALL_S:g} s.") from None
 
 
 def _scored(trial: Trial) -> FeederRun:
