@@ -1,6 +1,6 @@
 """The figures in docs/fleets.md. Each part takes minutes, and wants the machine to itself.
 
-python benchmarks/fleets.py [mqtt-200] [nats-200] [mqtt] [nats] [memory] [profile] [latency] [real-time] [costs]
+python benchmarks/fleets.py [PART...], of those in RUNS
 """
 
 from __future__ import annotations
