@@ -25,6 +25,7 @@ soak: setup
 bench: setup
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/estimate_speed.py
+	$(BIN)/python benchmarks/planning_speed.py
 	$(BIN)/python benchmarks/fleets.py
 
 accuracy: setup

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from feederlens.agents.head_service import run_head_agent
+    from feederlens.agents.many_heads import run_head_agents
     from feederlens.agents.meter_service import run_meter_agent
     from feederlens.agents.provisioning.provision import provision
     from feederlens.agents.salvage import salvage_state
     from feederlens.agents.upkeep import back_up_state, check_state, export_readings
+    from feederlens.batch.run import assess_fleet
     from feederlens.broker.embedded import embedded_broker
     from feederlens.dashboard.report import report
     from feederlens.errors import FeederlensError, FeederlensWarning, InputError
@@ -47,14 +49,17 @@ if TYPE_CHECKING:
     from feederlens.grid.readings import Channels, Readings
     from feederlens.grid.results import Results
     from feederlens.planning.compliance import compliance
-    from feederlens.planning.envelopes import Envelopes, envelopes
+    from feederlens.planning.envelopes import envelopes
     from feederlens.planning.hosting import hosting
+    from feederlens.planning.limits import Envelopes
     from feederlens.planning.reinforcement import reinforcement
     from feederlens.planning.substations import substation_costs
     from feederlens.planning.uptake import uptake
     from feederlens.simulator.cigre import cigre_feeder
     from feederlens.simulator.demo import demo
     from feederlens.simulator.drive import drive_meters
+    from feederlens.simulator.fleets.report import write_fleet
+    from feederlens.simulator.fleets.run import simulate_fleet
     from feederlens.simulator.replay import Replay, replay
     from feederlens.simulator.simulation import Simulation, simulate
     from feederlens.simulator.testbed.bridge import bridge
@@ -65,12 +70,14 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "run_head_agent": "agents.head_service",
+    "run_head_agents": "agents.many_heads",
     "run_meter_agent": "agents.meter_service",
     "provision": "agents.provisioning.provision",
     "salvage_state": "agents.salvage",
     "back_up_state": "agents.upkeep",
     "check_state": "agents.upkeep",
     "export_readings": "agents.upkeep",
+    "assess_fleet": "batch.run",
     "embedded_broker": "broker.embedded",
     "report": "dashboard.report",
     "FeederlensError": "errors",
@@ -107,15 +114,17 @@ _HOMES = {
     "Readings": "grid.readings",
     "Results": "grid.results",
     "compliance": "planning.compliance",
-    "Envelopes": "planning.envelopes",
     "envelopes": "planning.envelopes",
     "hosting": "planning.hosting",
+    "Envelopes": "planning.limits",
     "reinforcement": "planning.reinforcement",
     "substation_costs": "planning.substations",
     "uptake": "planning.uptake",
     "cigre_feeder": "simulator.cigre",
     "demo": "simulator.demo",
     "drive_meters": "simulator.drive",
+    "write_fleet": "simulator.fleets.report",
+    "simulate_fleet": "simulator.fleets.run",
     "Replay": "simulator.replay",
     "replay": "simulator.replay",
     "Simulation": "simulator.simulation",
@@ -141,6 +150,7 @@ __all__ = [
     "Results",
     "Simulation",
     "WhatIf",
+    "assess_fleet",
     "back_up_state",
     "bridge",
     "check",
@@ -171,10 +181,12 @@ __all__ = [
     "report",
     "rerun",
     "run_head_agent",
+    "run_head_agents",
     "run_meter_agent",
     "salvage_state",
     "serve_meters",
     "simulate",
+    "simulate_fleet",
     "substation_costs",
     "to_pandas",
     "to_polars",
@@ -185,6 +197,7 @@ __all__ = [
     "write_csip",
     "write_feeder",
     "write_findings",
+    "write_fleet",
     "write_hosting",
     "write_lines",
     "write_paths",

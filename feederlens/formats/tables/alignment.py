@@ -139,8 +139,7 @@ def grid_notes(grid: Grid, clocks: Sequence[Clock]) -> Iterator[str]:
     if grid.step_ms < STRADDLING_STEPS * straddling:
         yield (
             f"readings of {spoken(straddling)} straddle the ticks, and were shared between them as if the "
-            "load were steady. Error bars may then be too narrow, and diagnose may find faults that are not "
-            "there. Leave out --step."
+            "load were steady. Error bars may then be too narrow. Leave out --step."
         )
 
 
