@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.agents.advice import Advice
+from feederlens.agents.advice import FLIPPING, Advice
 from feederlens.agents.roles import Roles
 from feederlens.estimation.diagnosis.findings import Suspect
 from feederlens.estimation.diagnosis.remedies import Flip, MeterRemedy, Offset, Remedy, Restart
@@ -22,6 +22,7 @@ def advise(roles: Roles, faults: Sequence[Suspect]) -> dict[str, Advice]:
         # A fault that ends is a new cause, as it went on being corrected until the head noticed.
         about = ascii([finding.kind, finding.element, finding.until is None])
         cause = hashlib.sha256(about.encode()).hexdigest()[:16]
+        cause = FLIPPING + cause if isinstance(remedy, Flip) and remedy.period.ongoing else cause
         for meter in _spoilt(roles, finding.element, remedy):
             advice[meter] = replace(advice[meter], causes=(*advice[meter].causes, cause))
     return advice

@@ -42,6 +42,10 @@ def test_a_mended_meter_is_no_longer_corrected_and_what_was_learnt_meanwhile_goe
     assert not Advice().spoils(after) and not after.spoils(after)
 
 
+def test_neighbours_forget_what_they_learnt_under_a_sign_that_the_head_takes_back():
+    assert Advice().spoils(advice(Flip("m2", Period(), "a"))["m1"])
+
+
 def test_a_correction_that_is_taken_back_spoils_what_was_learnt_under_it():
     assert Advice().spoils(Advice("a")) and Advice().spoils(Advice(causes=("flip:1",)))
     assert not Advice().spoils(Advice(causes=("1",)))

@@ -11,7 +11,7 @@ from feederlens.estimation import noise
 from feederlens.estimation.diagnosis.examination import Examination
 from feederlens.estimation.diagnosis.findings import Finding, Suspect
 from feederlens.estimation.diagnosis.remedies import Restart
-from feederlens.grid.arrays import Bools, Floats
+from feederlens.grid.arrays import Floats
 from feederlens.grid.feeder import PHASES, user_ids
 from feederlens.grid.tree import used_phases
 
@@ -26,7 +26,8 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
     tree, found = seen.tree, []
     if len(seen.readings) <= 2 * EDGE_TICKS:
         return
-    watched = ~tree.feeds[:, _unread(seen)].any(axis=1)
+    # A change in the habits of a customer who is not read would pass for one in the lines above.
+    watched = ~tree.feeds[:, seen.unread].any(axis=1)
     for phase in used_phases(tree):
         lines = np.flatnonzero(np.array([PHASES[phase] in line.phases for line in tree.lines]) & watched)
         below = (tree.feeds[lines] & (tree.phase == phase)).T.astype(float)
@@ -65,13 +66,6 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
             Finding("fault", "impedance-change", ids[-1], seen.readings.time[tick], detail),
             Restart(tree.columns[tree.feeds[line]], int(tick), rise_v[:, tree.feeds[line]]),
         )
-
-
-def _unread(seen: Examination) -> Bools:
-    """The connections whose load is not known. A change in their habits would pass for one in their lines."""
-    absent = np.isnan(seen.values[..., 1]).mean(axis=0) > 0.5
-    unknown = np.bincount(seen.phase, absent)  # the head's balance makes up for one on each phase
-    return np.asarray(absent & (unknown[seen.phase] > 1))[:-3]
 
 
 def _persistence(amps: Floats, pull: Floats, trust: Floats, tick: int) -> float:

@@ -11,7 +11,7 @@ from feederlens.estimation import noise
 from feederlens.estimation.diagnosis.remedies import Case
 from feederlens.estimation.settled import Settled, settle
 from feederlens.estimation.unknowns import Unknowns
-from feederlens.grid.arrays import Complexes, Floats, Ints, median
+from feederlens.grid.arrays import Bools, Complexes, Floats, Ints, median
 from feederlens.grid.feeder import Feeder
 from feederlens.grid.readings import Readings
 from feederlens.grid.tree import Tree, reduce, used_phases
@@ -71,6 +71,12 @@ class Examination:
     def above_usual_v(self) -> Floats:
         return self.values[..., 0] - median(self.values[..., 0], axis=0)
 
+    @cached_property
+    def unread(self) -> Bools:
+        """The connections whose load is not known. The head's balance makes up for one on each phase."""
+        absent = np.isnan(self.values[..., 1]).mean(axis=0) > 0.5
+        return np.asarray(absent & (np.bincount(self.phase, absent)[self.phase] > 1))[:-3]
+
     def gain_over(self, other: Examination) -> float:
         """How much better this fit is, as a log of odds. It may have more connections, after the other's."""
         ours = np.hstack([self.error_v[:, : len(other.tree.phase)], self.error_v[:, -3:]])
@@ -78,7 +84,9 @@ class Examination:
         if not both.any():
             return 0.0
         sigma = max(noise.MAD_TO_SIGMA * float(np.median(np.abs(other.error_v[both]))), FINEST_V)
-        return float((surprise(other.error_v[both] / sigma) - surprise(ours[both] / sigma)).sum())
+        gain = (surprise(other.error_v[both] / sigma) - surprise(ours[both] / sigma)).sum()
+        # A load that nobody reads leaves errors that last, and a wrong remedy may happen to fit some.
+        return float(gain / (1 + other.unread.sum()))
 
     def level_v(self, voltmeters: Ints) -> Floats:
         """(ticks,) how far these voltmeters are together above their usual readings."""
