@@ -70,7 +70,7 @@ def test_a_parquet_s_size_is_what_arrow_finds(tmp_path):
 @pytest.mark.parametrize(
     ("content", "match"),
     [
-        (gzip.compress(HEADER + ROW)[:-9], "cut short"),
+        (gzip.compress(HEADER + ROW, mtime=0)[:-9], "cut short"),
         (b"PAR1" + b"\x19" * 50, "Parquet footer"),
         (b"PK\x03\x04\0", "no xlsx workbook"),
         (b"\xd0\xcf\x11\xe0\0", "Save it as xlsx"),
