@@ -4,6 +4,7 @@ import json
 import logging
 import re
 import resource
+import select
 import socket
 import subprocess
 import sys
@@ -49,7 +50,11 @@ def manager(monkeypatch):
         monkeypatch.setenv("NOTIFY_SOCKET", f"{short}/notify")
         monkeypatch.setenv("WATCHDOG_USEC", "400000")
 
-        def told(field):
+        def told(field, after=None):
+            if after:  # a full queue would drop what it causes, and systemd never lets the queue fill
+                while select.select([ours], [], [], 0)[0]:
+                    ours.recv(4096)
+                after()
             while field not in (fields := ours.recv(4096).decode().split("\n")):
                 pass
             return fields
@@ -88,8 +93,7 @@ def test_an_agent_is_ready_with_no_broker_keeps_its_folder_and_stops_cleanly(
     manager("WATCHDOG=1")
     refusal = json.loads(run(*agent, "--broker", no_broker, "--log-format", "json", status=2)[1])
     assert (refusal["level"], refusal["message"][:24]) == ("error", "Another agent is running")
-    process.terminate()
-    manager("STOPPING=1")
+    manager("STOPPING=1", after=process.terminate)
     assert process.wait(WAIT_S) == 0
     records = [json.loads(row) for row in process.stderr]
     assert any(each["level"] == "warning" and no_broker in each["message"] for each in records)
