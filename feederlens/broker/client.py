@@ -1,7 +1,7 @@
 """An aiomqtt client that logs in, holds a bounded amount of what arrives, and says why it was turned away.
 
 Neither aiomqtt nor paho has a public way to cap a message's size, or to hear of a connection that closes
-before it is accepted. All reaching into them is in this file, and tests/broker/ holds it to its purpose.
+before it is accepted. All reaching into them is here and in exchange.py, which tests/broker/ checks.
 """
 
 from __future__ import annotations
@@ -11,24 +11,19 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Awaitable
 from typing import Any, Self, TypeVar, cast
 
 import aiomqtt
-from paho.mqtt.client import MQTTMessageInfo
 
 from feederlens.broker.address import Address
-from feederlens.broker.arrivals import MOST_QUEUED, Arrival, Arrivals, Inbox, plain_messages
+from feederlens.broker.arrivals import MOST_QUEUED, Arrivals, Inbox
 from feederlens.broker.refusals import TurnedAwayError, closed_at_once, reason
 
 MOST_PACKET_BYTES = 2**20  # a message with its topic: NATS's default limit
-WINDOW = 20  # messages that await confirmation at once
-READ_BYTES = 65_536
-MOST_DOZE_BYTES = 16_384  # well within any socket's buffer
+READ_BYTES = 65_536  # more than a record of TLS, which would keep the rest out of the event loop's sight
 TIMEOUT_S = 20.0
 KEEPALIVE_S = 30  # the broker publishes the last will after one and a half times this
-SHORTEST_LOOK_S = 1.0  # between looks at the keep-alive, as while an answer to it is awaited
 _HEADER_BYTES = 2 + 65_535 + 2  # the longest topic, its length, and the number that acknowledges it
 
 T = TypeVar("T")
@@ -71,12 +66,6 @@ class Client(aiomqtt.Client):
         self._watching = False  # for room in the socket
         self._received = b""  # and not yet given to paho, from `_given` on
         self._given = 0
-        self._posting, self._doze_bytes = False, 0
-        self._unconfirmed: list[Any] = []  # paho's receipts
-        self._unread_receipt = MQTTMessageInfo(0)  # paho wants one, and making it costs as much as sending
-        self._overdue: asyncio.TimerHandle | None = None
-        self._on_stir: Callable[[list[Arrival]], None] | None = None
-        self._arrived: list[Arrival] = []  # by one read
         self._paho = cast(Any, self._client)
         self._read_socket, self._paho._sock_recv = self._paho._sock_recv, self._read
 
@@ -94,67 +83,12 @@ class Client(aiomqtt.Client):
                 await super().__aexit__(*failure)
         finally:
             self._paho._sock_close()
-            if self._overdue:
-                self._overdue.cancel()
             if self._disconnected.done() and not self._disconnected.cancelled():
                 self._disconnected.exception()  # or asyncio logs it as never retrieved
 
     @property
     def messages(self) -> Arrivals:
         return Arrivals(self, cast(Inbox, self._queue), self._disconnected)
-
-    @property
-    def has_room(self) -> bool:
-        """For another `post`."""
-        return len(self._unconfirmed) < WINDOW and not (self._watching or self._disconnected.done())
-
-    @property
-    def idle(self) -> bool:
-        """Whether all that was posted has gone, and been confirmed if it was to be."""
-        return not (self._unconfirmed or self._watching)
-
-    async def serve(self, on_stir: Callable[[list[Arrival]], None]) -> None:
-        """Call back with what has come, and whenever there may be room. It ends by raising.
-
-        This takes the place of `messages`, and `post` that of `publish`, which waits for each in turn.
-        """
-        self._on_stir, self._paho.on_publish = on_stir, None
-        early = [self._queue.get_nowait() for _ in range(self._queue.qsize())]
-        try:
-            on_stir([(each.topic.value, each.payload) for each in early])
-            await asyncio.wait([self._disconnected])
-        finally:
-            self._on_stir = None
-        raise self._disconnected.exception() or aiomqtt.MqttError("it hung up")
-
-    def post(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
-        self._posting = True
-        if not qos:
-            self._paho._send_publish(0, topic.encode(), payload, 0, retain, info=self._unread_receipt)
-        elif not (receipt := self._paho.publish(topic, payload, qos, retain)).rc:
-            self._unconfirmed.append(receipt)
-            self._overdue = self._overdue or self._loop.call_later(TIMEOUT_S, self._give_up)
-        self._posting = False
-        self._write()
-
-    def doze(self, size_bytes: int) -> None:
-        """Leave what comes with the system until there is this much. With 0 it is read as it comes."""
-        if size_bytes != self._doze_bytes and (sock := self._paho.socket()):
-            self._doze_bytes = size_bytes
-            with suppress(OSError):  # Windows cannot
-                sock.setsockopt(
-                    socket.SOL_SOCKET, socket.SO_RCVLOWAT, min(max(size_bytes, 1), MOST_DOZE_BYTES)
-                )
-
-    def _note_confirmations(self) -> None:
-        left = [each for each in self._unconfirmed if not each.is_published()]
-        if self._overdue and len(left) < len(self._unconfirmed):
-            self._overdue.cancel()
-            self._overdue = self._loop.call_later(TIMEOUT_S, self._give_up) if left else None
-        self._unconfirmed = left
-
-    def _give_up(self) -> None:
-        self._fail(aiomqtt.MqttError(f"it did not answer within {TIMEOUT_S:g} s"))
 
     def _fail(self, error: Exception) -> None:
         if not self._disconnected.done():
@@ -174,10 +108,17 @@ class Client(aiomqtt.Client):
             waiting.cancel()
 
     async def _misc_loop(self) -> None:
-        """aiomqtt's own wakes every second, though nothing is due until one way has long been quiet."""
-        while not self._paho.loop_misc():
-            due_in_s = min(self._read_at, self._written_at) + self._paho.keepalive - time.monotonic()
-            await asyncio.sleep(max(due_in_s + SHORTEST_LOOK_S / 2, SHORTEST_LOOK_S))
+        """The keep-alive. aiomqtt's own wakes every second, and paho does not see all the traffic."""
+        keepalive_s = self._paho.keepalive
+        while True:
+            while (quiet_s := time.monotonic() - min(self._read_at, self._written_at)) < keepalive_s:
+                await asyncio.sleep(keepalive_s - quiet_s)
+            self._paho._send_pingreq()
+            self._written_at = pinged_at = time.monotonic()
+            await asyncio.sleep(keepalive_s)
+            if self._read_at < pinged_at:
+                self._fail(aiomqtt.MqttError(f"it did not answer within {keepalive_s} s"))
+                return
 
     def _read(self, count: int) -> bytes:
         """paho gathers a whole packet, of up to 256 MB. Of one too large, let it keep only the header."""
@@ -198,36 +139,17 @@ class Client(aiomqtt.Client):
 
         self._loop.call_soon_threadsafe(watch)
 
-    def _gather(self) -> None:
-        """TLS gives one record at a time, which is often one message. READ_BYTES holds the largest."""
-        with suppress(OSError):  # paho will read again, and knows what to make of it
-            self._received, self._given = self._read_socket(READ_BYTES), 0
-            while self._address.tls and len(self._received) < READ_BYTES:
-                if not (record := self._read_socket(READ_BYTES)):
-                    return
-                self._received += record
-
     def _take_in(self) -> None:
-        if self._given >= len(self._received):
-            self._gather()
-        while True:
-            if self._on_stir and not self._paho._in_packet["command"]:
-                found, self._given = plain_messages(self._received, self._given)
-                self._arrived += found
-                if found and self._given == len(self._received):
-                    return
-            if self._paho.loop_read() or self._given >= len(self._received):
-                return
+        while not self._paho.loop_read() and self._given < len(self._received):
+            pass
+
+    def _on_room(self) -> None:
+        """In the socket, for more to be written."""
 
     def _on_readable(self) -> None:
         self._read_at = time.monotonic()
         try:
             self._take_in()
-            if self._unconfirmed:
-                self._note_confirmations()
-            arrived, self._arrived = self._arrived, []
-            if self._on_stir:
-                self._on_stir(arrived)
         except Exception as error:
             self._fail(error)
 
@@ -235,14 +157,13 @@ class Client(aiomqtt.Client):
         """aiomqtt's own watches the socket's number a moment later, when it may be closed or another's."""
         if threading.get_ident() != self._thread_id:  # the thread that connects
             self._loop.call_soon_threadsafe(self._on_writable)
-        elif not self._posting:
+        elif not self._watching:
             self._loop.call_soon(self._on_writable)
 
     def _on_writable(self) -> None:
         try:
             self._write()
-            if self._on_stir:
-                self._on_stir([])
+            self._on_room()
         except Exception as error:
             self._fail(error)
 
@@ -260,9 +181,6 @@ class Client(aiomqtt.Client):
             self._loop.remove_writer(sock.fileno())
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
-        if self._on_stir and not self._oversized:
-            self._arrived.append((message._topic.decode(errors="replace"), message.payload))
-            return
         before = self._queue.qsize()
         if not self._oversized:
             super()._on_message(client, userdata, message)

@@ -13,9 +13,11 @@ from contextlib import suppress
 import aiomqtt
 
 from feederlens.broker.address import Address
-from feederlens.broker.arrivals import MOST_QUEUED, MOST_QUEUED_BYTES, Arrival
+from feederlens.broker.arrivals import MOST_QUEUED, MOST_QUEUED_BYTES
 from feederlens.broker.backoff import STEADY_S, Backoff
-from feederlens.broker.client import MOST_PACKET_BYTES, Client
+from feederlens.broker.client import MOST_PACKET_BYTES
+from feederlens.broker.exchange import Exchange
+from feederlens.broker.frames import Arrival
 from feederlens.broker.refusals import TurnedAwayError
 from feederlens.broker.topics import Packet, covered, packet_from, topic
 from feederlens.errors import InputError, named
@@ -49,10 +51,15 @@ class Link:
         self._client_id = client_id
         self._feeder = feeder
         self._filters = [topic(feeder, sender, kind) for sender, kind in subscriptions]
+        self._origins = {
+            name.encode(): (sender, kind)
+            for name, (sender, kind) in zip(self._filters, subscriptions, strict=True)
+            if sender is not None and "+" not in kind
+        }
         self._will, self._keepalive_s = will, keepalive_s
-        self._queue: deque[Packet] = deque()
+        self._queue: deque[tuple[bytes, Packet]] = deque()  # with their topics
         self._queued_bytes = 0
-        self._serving: Client | None = None
+        self._serving: Exchange | None = None
         self._finished = asyncio.Event()  # with closing
         self._closing = False
         self._told: set[str] = set()  # since the last steady connection
@@ -65,11 +72,12 @@ class Link:
 
     def send(self, packets: Sequence[Packet]) -> None:
         for packet in packets:
-            if len(packet.payload) + len(self._topic(packet)) + FRAMING_BYTES > MOST_PACKET_BYTES:
+            name = topic(self._feeder, packet.sender, packet.kind).encode()
+            if len(packet.payload) + len(name) + FRAMING_BYTES > MOST_PACKET_BYTES:
                 self.dropped += 1  # a broker would close the connection, each time that it was sent
                 self._tell(f"A message of kind {packet.kind} is over 1 MiB, and was not sent.")
                 continue
-            self._queue.append(packet)
+            self._queue.append((name, packet))
             self._queued_bytes += len(packet.payload)
             while len(self._queue) > MOST_QUEUED or self._queued_bytes > MOST_QUEUED_BYTES:
                 self._oldest()
@@ -132,7 +140,7 @@ class Link:
         if may.subscribe is not None:
             self._denied([each for each in self._filters if not covered(each, may.subscribe)])
 
-    async def _subscribe(self, client: Client, filters: list[str]) -> list[str]:
+    async def _subscribe(self, client: Exchange, filters: list[str]) -> list[str]:
         """Gives those that the broker refused."""
         codes = await client.subscribe([(each, self._qos(each)) for each in filters]) if filters else []
         failed = [getattr(code, "is_failure", False) for code in codes]
@@ -149,7 +157,7 @@ class Link:
         paced = next((each for each in self._filters if "+" in each), None)
         return QOS if subscription == paced and len(self._nodes) == 1 else 0
 
-    async def _insist(self, client: Client, refused: list[str]) -> None:
+    async def _insist(self, client: Exchange, refused: list[str]) -> None:
         """Until cancelled. A cluster that is choosing a leader refuses as it would for want of rights."""
         wait_s = RESUBSCRIBE_S[0]
         while refused:
@@ -175,33 +183,42 @@ class Link:
     def _topic(self, packet: Packet) -> str:
         return topic(self._feeder, packet.sender, packet.kind)
 
-    def _oldest(self) -> Packet:
-        packet = self._queue.popleft()
+    def _oldest(self) -> tuple[bytes, Packet]:
+        name, packet = self._queue.popleft()
         self._queued_bytes -= len(packet.payload)
-        return packet
+        return name, packet
 
-    def _client(self) -> Client:
+    def _client(self) -> Exchange:
         will = aiomqtt.Will(self._topic(self._will), self._will.payload, QOS, self._will.retain)
-        return Client(self.address, self._client_id, will, self._keepalive_s)
+        return Exchange(self.address, self._client_id, will, self._keepalive_s)
 
     def _post(self) -> None:
         if (client := self._serving) is None:
             return
         while self._queue and client.has_room:
-            packet = self._oldest()
-            client.post(self._topic(packet), packet.payload, QOS if packet.confirmed else 0, packet.retain)
+            name, packet = self._oldest()
+            client.post(name, packet.payload, packet.confirmed, packet.retain)
+        client.flush()
         if self._closing and not self._queue and client.idle:
             self._finished.set()
 
     async def _exchange(
-        self, client: Client, on_packets: Callable[[list[Packet]], None], refused: list[str]
+        self, client: Exchange, on_packets: Callable[[list[Packet]], None], refused: list[str]
     ) -> None:
         def stir(arrived: list[Arrival]) -> None:
             self._serving = client
             self.dropped, client.dropped = self.dropped + client.dropped, 0
             if arrived:
-                on_packets([packet_from(*each) for each in arrived])
-            self._post()
+                on_packets(
+                    [
+                        Packet(*origin, payload)
+                        if (origin := self._origins.get(name))
+                        else packet_from(name.decode(errors="replace"), payload)
+                        for name, payload in arrived
+                    ]
+                )
+            if self._queue or self._closing:
+                self._post()
 
         work = client.serve(stir), self._finished.wait(), self._insist(client, refused)
         tasks = [asyncio.create_task(each) for each in work]

@@ -5,7 +5,6 @@ import logging
 import tracemalloc
 from contextlib import asynccontextmanager
 
-import paho.mqtt.client as paho
 import pytest
 
 from feederlens import InputError
@@ -70,26 +69,25 @@ def test_the_wait_doubles_with_jitter_up_to_ten_seconds_for_years():
     assert 5 <= min(waits[7:]) < 5.5 and 9.5 < max(waits) <= 10
 
 
-def test_a_quiet_link_pings_without_waking_each_second_and_notices_a_dead_broker(monkeypatch):
+def test_a_quiet_link_pings_and_notices_a_dead_broker(monkeypatch):
     monkeypatch.setattr(client, "KEEPALIVE_S", 1)
-    monkeypatch.setattr(client, "SHORTEST_LOOK_S", 0.1)
-    events, look = [], paho.Client.loop_misc
-    monkeypatch.setattr(paho.Client, "loop_misc", lambda self: events.append("look") or look(self))
+    events = []
 
     async def answer_one_ping(reader, writer):
         await accept(reader, writer)
         assert await reader.readexactly(2) == b"\xc0\x00"  # section 3.12
         events.append("ping")
         writer.write(b"\xd0\x00")
-        await reader.read()
+        events.append(await reader.read())
 
     async def run():
         async with server(answer_one_ping) as address, held(link := link_to(address)):
             await until(lambda: link.failure)
             assert link.connections == 1
+            await until(lambda: len(events) > 1)
 
     asyncio.run(run())
-    assert events.index("ping") <= 3
+    assert events[:2] == ["ping", b"\xc0\x00"]
 
 
 def test_only_a_connection_that_lasts_resets_the_wait():

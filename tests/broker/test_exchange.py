@@ -4,9 +4,11 @@ import asyncio
 import random
 
 import pytest
+from paho.mqtt.client import CallbackAPIVersion, Client
 
 from feederlens.agents.runner import alongside, until
-from feederlens.broker import client
+from feederlens.broker import client, frames
+from feederlens.broker.exchange import WINDOW
 from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet
 from tests.broker.test_access import FIRST, NAME, SECOND, WAIT_S, site_in
@@ -60,19 +62,73 @@ def test_only_so_many_await_confirmation_and_a_broker_that_gives_none_is_left(mo
         if got:
             return
         await accept(reader, writer)
-        got.extend([await published(reader) for _ in range(1 + client.WINDOW)])
+        got.extend([await published(reader) for _ in range(1 + WINDOW)])
         writer.write(b"\x40\x02" + got[1][1])  # section 3.4
         got.append(await published(reader))
         got.append(await reader.read())
 
     async def run():
         async with server(serve) as address, held(link := link_to(address)):
-            link.send([Packet("a", "x", b"", confirmed=False), *[Packet("a", "x", b"")] * 2 * client.WINDOW])
-            await until(lambda: len(got) == client.WINDOW + 3)
+            link.send([Packet("a", "x", b"", confirmed=False), *[Packet("a", "x", b"")] * 2 * WINDOW])
+            await until(lambda: len(got) == WINDOW + 3)
 
     asyncio.run(run())
-    assert [qos for qos, _ in got[:-1]] == [0] + [1] * (client.WINDOW + 1)
+    assert [qos for qos, _ in got[:-1]] == [0] + [1] * (WINDOW + 1)
     assert got[-1] == b""
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+@pytest.mark.parametrize("retain", [False, True])
+def test_a_message_is_written_as_paho_writes_it(qos, retain):
+    written, paho = [], Client(CallbackAPIVersion.VERSION2)
+    paho._sock, paho._packet_queue = True, lambda _, data, *__: written.append(bytes(data))
+    for size in (0, *range(118, 124), *range(16_374, 16_380), 1_000_000):
+        paho._send_publish(258, "a/é".encode(), bytes(size), qos, retain)
+        assert frames.message("a/é".encode(), bytes(size), 258 * qos, retain) == written[-1]
+    paho._sock = None
+
+
+def test_a_confirmation_counts_however_it_is_cut():
+    got = []
+
+    async def serve(reader, writer):
+        await accept(reader, writer)
+        while len(got) < 3 * WINDOW:
+            got.append(confirmation := b"\x40\x02" + (await published(reader))[1])
+            for part in (confirmation[: 1 + len(got) % 3], confirmation[1 + len(got) % 3 :]):
+                writer.write(part)
+                await asyncio.sleep(0.001)
+        await reader.readuntil(b"gone")
+
+    async def run():
+        async with server(serve) as address, held(link := link_to(address)):
+            link.send([Packet("a", "x", b"")] * 3 * WINDOW)
+            await until(lambda: len(got) == 3 * WINDOW and link._serving.idle)
+            assert link.connections == 1
+
+    asyncio.run(run())
+
+
+def test_what_a_full_socket_holds_up_goes_whole_and_in_order():
+    rng, got = random.Random(0), []
+    payloads = [rng.randbytes(size) for size in [900_000, 5, 20_000, 300] * 8]
+    stream = b"".join(publication_header(len(each)) + each for each in payloads)
+
+    async def serve(reader, writer):
+        await accept(reader, writer)
+        await until(lambda: link._serving and not link._serving.has_room)
+        got.append(await reader.readexactly(len(stream)))
+        await reader.readuntil(b"gone")
+
+    async def run():
+        nonlocal link
+        async with server(serve) as address, held(link := link_to(address, "b")):
+            link.send([Packet("b", "x", each, confirmed=False) for each in payloads])
+            await until(lambda: got)
+
+    link = None
+    asyncio.run(run())
+    assert got[0] == stream
 
 
 def test_a_dozing_link_is_woken_by_enough_or_when_told():
