@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
+from itertools import repeat
 
 from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.samples import Sample
@@ -20,33 +21,53 @@ IMPORT, EXPORT = (21, 41, 61), (22, 42, 62)
 REACTIVE_IMPORT, REACTIVE_EXPORT = (23, 43, 63), (24, 44, 64)
 TOTAL_IMPORT, TOTAL_EXPORT, TOTAL_REACTIVE_IMPORT, TOTAL_REACTIVE_EXPORT = 1, 2, 3, 4
 QUADRANTS = (5, 6, 7, 8)  # total reactive power, where the first two lag
+_CODES = {
+    "voltage_v": VOLTAGE,
+    "current_a": CURRENT,
+    "power_factor": POWER_FACTOR,
+    "active_power_w": IMPORT,
+    "reactive_power_var": REACTIVE_IMPORT,
+    "total_active_power_w": (TOTAL_IMPORT,),
+    "total_reactive_power_var": (TOTAL_REACTIVE_IMPORT,),
+}
 
 _END = re.compile(rb"\n!([0-9A-Fa-f]{0,4})\r?\n")
 _START = re.compile(rb"/[A-Za-z]{3}[^\r\n/]{0,96}\r?\n")
 _VALUE = re.compile(rb"\n1-[01]:(\d\d?)\.7\.0(?:[.*]255)?\(([-+]?\d{1,12}(?:\.\d{1,6})?)(?:\*(\w{1,5}))?\)")
 _STAMP = re.compile(rb"\n0-0:1\.0\.0(?:[.*]255)?\((\d{12}[SW])\)")
-_UNITS = {
-    b"kw": ("w", 1000),
-    b"kvar": ("var", 1000),
-    **{unit.encode(): (unit, 1) for unit in ("v", "a", "w", "var", "")},
+_UNITS = {  # each with its scale, by code
+    (code, unit): scale
+    for codes, units in (
+        (VOLTAGE, {b"v": 1}),
+        (CURRENT, {b"a": 1}),
+        (POWER_FACTOR, {b"": 1}),
+        ((*IMPORT, *EXPORT, TOTAL_IMPORT, TOTAL_EXPORT), {b"w": 1, b"kw": 1000}),
+        (
+            (*REACTIVE_IMPORT, *REACTIVE_EXPORT, TOTAL_REACTIVE_IMPORT, TOTAL_REACTIVE_EXPORT, *QUADRANTS),
+            {b"var": 1, b"kvar": 1000},
+        ),
+    )
+    for code in codes
+    for unit, scale in units.items()
 }
-
-
-def _crc_step(value: int) -> int:
-    for _ in range(8):
-        value = (value >> 1) ^ (0xA001 if value & 1 else 0)
-    return value
-
-
-_CRC_TABLE = tuple(map(_crc_step, range(256)))
+_MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 def checksum(data: bytes) -> int:
-    """CRC-16/ARC, of a telegram from its / to its ! inclusive."""
-    crc, table = 0, _CRC_TABLE
-    for byte in data:
-        crc = (crc >> 8) ^ table[(crc ^ byte) & 0xFF]
-    return crc
+    """CRC-16/ARC, of a telegram from its / to its ! inclusive.
+
+    Its polynomial is (x + 1)(x^15 + x + 1). The first factor leaves the parity. By the second, x^15n is
+    x^n + 1 for n a power of two, which folds the whole telegram in a dozen steps and not one for each byte.
+    """
+    rest = int.from_bytes(data.translate(_MIRRORED)) << 16
+    ones = rest.bit_count()
+    while (size := rest.bit_length()) > 15:
+        n = 1 << (((size - 1) // 15).bit_length() - 1)
+        high = rest >> 15 * n
+        rest ^= (high << 15 * n) ^ (high << n) ^ high
+    if (rest.bit_count() + ones) % 2:
+        rest ^= 0x8003  # the second factor, whose parity is odd
+    return int.from_bytes(rest.to_bytes(2).translate(_MIRRORED), "little")
 
 
 class Telegrams:
@@ -90,35 +111,24 @@ class Telegrams:
 
 
 def decode(telegram: bytes) -> Sample:
-    found: dict[tuple[int, str], float] = {}
+    found: dict[int, float] = {}
     for code, number, unit in _VALUE.findall(telegram):
-        if known := _UNITS.get(unit.lower()):
-            found[int(code), known[0]] = float(number) * known[1]
-
-    def each(codes: tuple[int, ...], unit: str) -> list[float]:
-        return [found.get((code, unit), math.nan) for code in codes]
-
-    def net(inward: tuple[int, ...], outward: tuple[int, ...], unit: str) -> list[float]:
-        """With no register for export, an import of 0 says nothing while the total shows an export."""
-        exporting = found.get((TOTAL_EXPORT if unit == "w" else TOTAL_REACTIVE_EXPORT, unit), 0) > 0
-        return [
-            one - other if not math.isnan(other) else math.nan if exporting and not one else one
-            for one, other in zip(each(inward, unit), each(outward, unit), strict=True)
-        ]
-
-    total_var = net((TOTAL_REACTIVE_IMPORT,), (TOTAL_REACTIVE_EXPORT,), "var")
-    if math.isnan(total_var[0]):
-        first, second, third, fourth = each(QUADRANTS, "var")
-        total_var = [first + second - third - fourth]
+        if scale := _UNITS.get((int(code), unit.lower())):
+            found[int(code)] = float(number) * scale
+    # Each import's export has the next code. With none, an import of 0 says nothing while the total exports.
+    for total, by_phase in ((TOTAL_IMPORT, IMPORT), (TOTAL_REACTIVE_IMPORT, REACTIVE_IMPORT)):
+        for code in found.keys() & (total, *by_phase):
+            if code + 1 in found:
+                found[code] -= found[code + 1]
+            elif not found[code] and found.get(total + 1, 0) > 0:
+                del found[code]
+    if TOTAL_REACTIVE_IMPORT not in found and found.keys() >= set(QUADRANTS):
+        first, second, third, fourth = map(found.__getitem__, QUADRANTS)
+        found[TOTAL_REACTIVE_IMPORT] = first + second - third - fourth
     values = {
-        "voltage_v": each(VOLTAGE, "v"),
-        "current_a": each(CURRENT, "a"),
-        "power_factor": each(POWER_FACTOR, ""),
-        "active_power_w": net(IMPORT, EXPORT, "w"),
-        "reactive_power_var": net(REACTIVE_IMPORT, REACTIVE_EXPORT, "var"),
-        "total_active_power_w": net((TOTAL_IMPORT,), (TOTAL_EXPORT,), "w"),
-        "total_reactive_power_var": total_var,
+        name: list(map(found.get, codes, repeat(math.nan)))
+        for name, codes in _CODES.items()
+        if not found.keys().isdisjoint(codes)
     }
     stamp = _STAMP.search(telegram)
-    given = {name: some for name, some in values.items() if not all(map(math.isnan, some))}
-    return Sample(given, stamp[1].decode() if stamp else None)
+    return Sample(values, stamp[1].decode() if stamp else None)

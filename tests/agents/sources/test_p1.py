@@ -2,15 +2,17 @@ import asyncio
 import itertools
 import os
 import pty
+import random
 import tty
 from contextlib import suppress
 
 import pytest
+from dsmr_parser.parsers import TelegramParser
 from numpy import nan
 
 from feederlens.agents.runner import alongside
 from feederlens.agents.sources.notices import Notices
-from feederlens.agents.sources.telegrams import Telegrams
+from feederlens.agents.sources.telegrams import Telegrams, checksum
 from feederlens.broker.backoff import Backoff
 from tests.meters import (
     NONE,
@@ -25,6 +27,14 @@ from tests.meters import (
 )
 
 GOOD = telegram(*THREE_PHASE)
+
+
+def test_the_checksum_is_crc_16_arc_at_every_length():
+    assert checksum(b"123456789") == 0xBB3D  # the check value in catalogues of CRCs
+    rng = random.Random(0)
+    for size in (*range(300), 4000, 16_384):
+        for data in (rng.randbytes(size), bytes(size), b"\xff" * size):
+            assert checksum(data) == TelegramParser.crc16(data.decode("latin-1"))
 
 
 def without(*codes):
