@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from feederlens.agents.access import Stream, above
-from feederlens.agents.messages import BOUNDS, CURRENTS, Block
+from feederlens.agents.messages import BOUNDS, CURRENTS
 from feederlens.agents.roles import Roles
-from feederlens.broker.topics import Packet, wire_bytes
+from feederlens.broker.topics import framing_bytes
 
 
 class Expected:
@@ -21,19 +21,19 @@ class Expected:
                 lower = roles.of[lower].parent
             return lower is not None
 
-        self._feeder = roles.tree.feeder.name
         self._currents = [each for each in streams if each[1] == CURRENTS and each[0] != meter]
         # Its children send after all below them. Bounds start at the top, when all currents are there.
         self._below = self._before_up = [each for each in self._currents if leads_to(each[0], meter)]
         self._above = above(roles.of[meter])
         bounds = [each for each in streams if each[1] == BOUNDS and leads_to(roles.of[meter].parent, each[0])]
         self._before_down = list(dict.fromkeys([*self._currents, *bounds, *self._above]))
-        self._latest = dict.fromkeys(self._before_down, (0, 0))  # each one's last tick, and its size
+        self._latest = dict.fromkeys(self._before_down, (0, 0))  # each one's last lone tick, and its size
+        self._framing = {each: framing_bytes(roles.tree.feeder.name, *each) for each in self._before_down}
 
-    def note(self, packet: Packet, block: Block) -> None:
-        if (stream := (packet.sender, packet.kind)) in self._latest:
-            single = len(block.rows) == 1
-            self._latest[stream] = (block.last_ms, wire_bytes(self._feeder, packet)) if single else (0, 0)
+    def note(self, stream: Stream, tick_ms: int, payload_bytes: int) -> None:
+        """A message with one tick has come."""
+        if framing := self._framing.get(stream):
+            self._latest[stream] = tick_ms, framing + payload_bytes
 
     def note_sent(self, last_ms: int) -> None:
         """Others' currents that came before its own went are likely to again.
@@ -46,7 +46,10 @@ class Expected:
 
     def size_bytes(self, last_ms: int | None, *, sent: bool) -> int:
         """For the tick after that one, before or after it has `sent` its own currents."""
-        if sent and not any(self._latest[each][0] == last_ms for each in self._above):
+        if sent and not (self._above and self._latest[self._above[0]][0] == last_ms):
             return 0
-        latest = map(self._latest.__getitem__, self._before_down if sent else self._before_up)
-        return sum(size for tick_ms, size in latest if tick_ms == last_ms)
+        total = 0
+        for stream in self._before_down if sent else self._before_up:
+            tick_ms, size = self._latest[stream]
+            total += size * (tick_ms == last_ms)
+        return total

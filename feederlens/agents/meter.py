@@ -200,12 +200,14 @@ class MeterAgent(Agent):
         return sent
 
     def _take(self, packet: Packet, now: float) -> list[Packet]:
+        if self._neighbours.take(packet, now):
+            return []
         body = self._codec.unpack(packet)
         if packet.kind == kinds.HANDOVER and packet.sender in self._standbys:
             self._standbys[packet.sender].take_handover(body)
             self._unsaved = True
         elif packet.sender != HEAD_AGENT:
-            return self._neighbours.take(packet, body, now)
+            return self._neighbours.answer(packet, body, now)
         elif packet.kind == kinds.IMPEDANCES:
             self._lines.adopt(body)
             self._unsaved = True

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from feederlens.agents import access
 from feederlens.agents.access import Stream
 from feederlens.agents.expected import Expected
+from feederlens.agents.lone_ticks import tick_reader
 from feederlens.agents.messages import (
     BOUNDS,
     CURRENTS,
@@ -28,7 +29,7 @@ from feederlens.agents.messages import (
 )
 from feederlens.agents.roles import Roles
 from feederlens.agents.rows import TICKS_LAYOUT, Rows, blank, bounds_layout, currents_layout
-from feederlens.agents.streams import History, Inbox
+from feederlens.agents.streams import ASK_EVERY_S, History, Inbox, first_ask_s
 from feederlens.broker.topics import Packet
 from feederlens.errors import quoted
 
@@ -68,16 +69,20 @@ class Neighbours:
         }
         self.expected = Expected(roles, meter, list(self._inboxes))
         self._wants: list[Packet] = []
-        self._holding_up: set[Inbox] = (
-            set()
-        )  # for each wait since `look`, one stream that it cannot end without
+        self._holding_up = set[Inbox]()  # for each wait since `look`, one stream that it cannot end without
         self.stirred = False  # whether one of those has had a block
-        self.channels = [channel for channel in self._channels if channel[0] != meter]
+        self._readers = {
+            channel: (inbox, tick_reader(codec, inbox.layout))
+            for channel, inbox in self._channels.items()
+            if inbox.sender != meter
+        }
+        self.channels = list(self._readers)
+        self._fresh_s = min(ASK_EVERY_S, first_ask_s(patience_s))  # too soon to ask again, or to give up
 
     @property
     def silent(self) -> list[str]:
         """The agents that it has given up on."""
-        return sorted({owner for (owner, _), (own, *_) in self._inboxes.items() if own.given_up})
+        return sorted({both[0].sender for both in self._inboxes.values() if both[0].given_up})
 
     def send(self, stream: Stream, rows: Rows, now: float) -> Packet:
         """Its own stream, or a ward's."""
@@ -89,17 +94,30 @@ class Neighbours:
             own.add(block, now)
         return self._codec.pack_block(kind, block)
 
-    def take(self, packet: Packet, body: Body, now: float) -> list[Packet]:
-        if packet.sender != self._meter and (inbox := self._channels.get((packet.sender, packet.kind))):
-            had_given_up = inbox.given_up
-            inbox.add(block := body.block(inbox.layout), now)
-            self.expected.note(packet, block)
-            self.stirred |= inbox in self._holding_up
-            if had_given_up and not inbox.given_up and packet.kind in KINDS:
-                log.info("The %s from %s are back.", packet.kind, quoted(packet.sender))
-                for spare in self._inboxes[packet.sender, packet.kind][1:]:
-                    spare.given_up = True
-            return []
+    def take(self, packet: Packet, now: float) -> bool:
+        """Whether it was a block of a stream that is read here."""
+        sender, kind, payload, _, _ = packet
+        if not (found := self._readers.get(channel := (sender, kind))):
+            return False
+        inbox, reader = found
+        had_given_up = inbox.given_up
+        if tick := reader.read(payload):
+            after_ms, time_ms, rows = tick
+            inbox.hold(rows, after_ms, time_ms, time_ms, now)
+            self.expected.note(channel, time_ms, len(payload))
+        else:
+            inbox.add(block := self._codec.unpack(packet).block(inbox.layout), now)
+            if len(block.rows) == 1:
+                self.expected.note(channel, block.last_ms, len(payload))
+        if inbox in self._holding_up:
+            self.stirred = True
+        if had_given_up and not inbox.given_up and kind in KINDS:
+            log.info("The %s from %s are back.", kind, quoted(sender))
+            for spare in self._inboxes[channel][1:]:
+                spare.given_up = True
+        return True
+
+    def answer(self, packet: Packet, body: Body, now: float) -> list[Packet]:
         if packet.kind != self._want_kind:
             raise BadMessageError("this agent has no use for it")
         kind, first_ms, last_ms = body.get("kind", str), body.time_ms("first_ms"), body.time_ms("last_ms")
@@ -115,20 +133,25 @@ class Neighbours:
 
     def settled(self, streams: Sequence[Stream], times_ms: list[int], since: float, now: float) -> int:
         """How many of these ticks need no more waiting for any of these streams. The first waits `since`."""
-        count, last = len(times_ms), list[Inbox]()
-        for stream in streams:
+        count, last, fresh = len(times_ms), None, now - since < self._fresh_s
+        for stream in reversed(streams):
             inboxes = self._inboxes[stream]
+            patient = fresh and not inboxes[0].given_up
+            if (last and patient) or inboxes[0].reach_ms(times_ms[0]) >= times_ms[-1]:
+                continue
             if ready := _arrived(inboxes, times_ms):
                 count = min(count, ready)
-            elif self._awaited(inboxes, times_ms, since, now):
-                count, last = 0, inboxes
-        self._holding_up.update(last)
+            elif patient or self._awaited(inboxes, times_ms, since, now):
+                count, last = 0, last or inboxes
+        if last:
+            self._holding_up.update(last)
         return count
 
     def attended(self, ward: str, times_ms: list[int], since: float, now: float) -> int | None:
         """How many of these ticks a ward has seen to by itself; None once it is given up on."""
         own = self._inboxes[ward, CURRENTS][:1]
-        if (ready := _arrived(own, times_ms)) or self._awaited(own, times_ms, since, now):
+        patient = now - since < self._fresh_s and not own[0].given_up
+        if (ready := _arrived(own, times_ms)) or patient or self._awaited(own, times_ms, since, now):
             self._holding_up.update(own)
             return ready
         for kind in KINDS:

@@ -85,7 +85,7 @@ def row_of(layout: np.dtype[np.void], time_ms: int, numbers: Sequence[float]) ->
 
 
 @cache
-def _row_check(layout: np.dtype[np.void]) -> Callable[[bytes], bool]:
+def row_check(layout: np.dtype[np.void]) -> Callable[[bytes], bool]:
     """Whether one row is within `_ranges`, with no call of numpy."""
     nothing, least, most = (each.tolist() for each in _ranges(layout))
     unpack, never_nan = _row_struct(layout.itemsize).unpack, [each == 0 for each in nothing]
@@ -103,7 +103,7 @@ def _row_check(layout: np.dtype[np.void]) -> Callable[[bytes], bool]:
 
 def within_range(layout: np.dtype[np.void], data: bytes) -> bool:
     if len(data) == layout.itemsize:
-        return _row_check(layout)(data)
+        return row_check(layout)(data)
     values = np.frombuffer(data, "<f8").reshape(-1, layout.itemsize // 8)[:, 1:]
     nothing, least, most = _ranges(layout)
     return not np.count_nonzero((values < least) | (values > most) | (np.isnan(values) & (nothing == 0)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,13 +69,6 @@ class History:
         return Block(rows[start : start + count], after_ms)
 
 
-class _Held(NamedTuple):
-    after_ms: int  # it settles the ticks after this one
-    last_ms: int
-    times: bytes
-    rows: Rows
-
-
 class Inbox:
     """The receiver's end: what has come of one sender's stream, and whether to wait for the rest."""
 
@@ -85,28 +77,30 @@ class Inbox:
         self.given_up = False  # until it sends rows again
         self._patience_s = patience_s
         self._first_ask_s = first_ask_s(patience_s)
-        self._blocks: list[_Held] = []
+        self._blocks: list[tuple[int, int, Rows]] = []  # each settles the ticks after one, up to its last
         self._heard = self._asked = self._looked = self._awake = -math.inf
         self._out_of_step = False  # it was there, but did not deliver: so only timely rows bring it back
         self._present_ms = 0
 
     def add(self, block: Block, now: float) -> None:
         self._heard = now
-        if not len(times := block.rows["time_ms"]):
+        if len(times := block.rows["time_ms"]):
+            self.hold(block.rows, block.after_ms, times.item(0), times.item(-1), now)
+
+    def hold(self, rows: Rows, after_ms: int | None, first_ms: int, last_ms: int, now: float) -> None:
+        """`add` for a block with rows, whose first and last ticks are at hand."""
+        self._heard, far_ms = now, first_ms - FAR_MS
+        if self._out_of_step and not far_ms < self._present_ms <= last_ms:
             return
-        after_ms = times.item(0) - FAR_MS
-        settles_after_ms = after_ms if block.after_ms is None else max(block.after_ms, after_ms)
-        held = _Held(settles_after_ms, times.item(-1), times.tobytes(), block.rows)
-        if self._out_of_step and not after_ms < self._present_ms <= held.last_ms:
-            return
-        self.expect()
-        if block.after_ms is None:  # it starts anew, so what claimed to be later may be a clock's fault
-            self._blocks = [each for each in self._blocks if each.last_ms < held.last_ms]
+        self.given_up = self._out_of_step = False
+        if after_ms is None:  # it starts anew, so what claimed to be later may be a clock's fault
+            self._blocks = [each for each in self._blocks if each[1] < last_ms]
+        held = (far_ms if after_ms is None or after_ms < far_ms else after_ms, last_ms, rows)
         if not self._blocks:
             self._blocks = [held]
         elif not any(each[:2] == held[:2] for each in self._blocks):
             self._blocks = [*self._blocks[1 - KEPT_BLOCKS :], held]
-            while sum(len(each.rows) for each in self._blocks) > KEPT_TICKS:
+            while sum(len(each[2]) for each in self._blocks) > KEPT_TICKS:
                 del self._blocks[0]
 
     def expect(self) -> None:
@@ -116,14 +110,16 @@ class Inbox:
     def reach_ms(self, time_ms: int) -> int:
         """The last tick of what has come from this one on; an earlier time if this one has not."""
         reach_ms = time_ms - 1
-        for after_ms, last_ms, _, _ in self._blocks:
+        for after_ms, last_ms, _ in self._blocks:
             if after_ms < time_ms and last_ms > reach_ms:
                 reach_ms = last_ms
         return reach_ms
 
     def awaited(self, time_ms: int, since: float, now: float) -> bool:
         """Whether to go on waiting for a tick that has not come."""
-        if now - self._looked > 2 * ASK_EVERY_S:  # we were cut off or busy, and have not been asking
+        if (
+            now - max(self._looked, since) > 2 * ASK_EVERY_S
+        ):  # we were cut off or busy, and have not been asking
             self._awake = now
         self._looked, self._present_ms, since = now, time_ms, max(since, self._awake)
         if not self.given_up:
@@ -148,19 +144,23 @@ class Inbox:
 
     def fill(self, rows: Rows, time_ms: NDArray[np.int64]) -> None:
         """Put in the rows that have come for these ticks."""
-        for block in self._blocks:
-            at = time_ms.searchsorted(block.rows["time_ms"]).clip(max=len(time_ms) - 1)
-            wanted = time_ms[at] == block.rows["time_ms"]
-            rows[at[wanted]] = block.rows[wanted]
+        for _, _, held in self._blocks:
+            at = time_ms.searchsorted(held["time_ms"]).clip(max=len(time_ms) - 1)
+            wanted = time_ms[at] == held["time_ms"]
+            rows[at[wanted]] = held[wanted]
 
     def exactly(self, time_ms: NDArray[np.int64]) -> Rows | None:
         """The rows, if one block has just these ticks, as it usually does."""
-        times = time_ms.tobytes()
-        for block in self._blocks:
-            if block.times == times:
-                return block.rows
+        for _, last_ms, rows in self._blocks:
+            if len(rows) == 1 == len(time_ms):
+                if last_ms == time_ms.item():
+                    return rows
+            elif rows["time_ms"].tobytes() == time_ms.tobytes():
+                return rows
         return None
 
     def forget(self, through_ms: int) -> None:
-        if self._blocks:
-            self._blocks = [block for block in self._blocks if block.last_ms > through_ms]
+        if len(self._blocks) > 1:
+            self._blocks = [each for each in self._blocks if each[1] > through_ms]
+        elif self._blocks and self._blocks[0][1] <= through_ms:
+            self._blocks.clear()

@@ -35,10 +35,9 @@ def topic(feeder: str, sender: str | None, kind: str) -> str:
     return f"{ROOT}/{escape(feeder)}/{level}/{kind}"
 
 
-def wire_bytes(feeder: str, packet: Packet) -> int:
-    """At QoS 0 and without TLS, and so the least (MQTT 3.1.1, 3.3). It is one short from 16 kB on."""
-    size = 2 + len(topic(feeder, packet.sender, packet.kind)) + len(packet.payload)
-    return 2 + (size > 127) + size
+def framing_bytes(feeder: str, sender: str, kind: str) -> int:
+    """The least that goes with a payload: a short one, at QoS 0, without TLS (MQTT 3.1.1, 3.3)."""
+    return 4 + len(topic(feeder, sender, kind))
 
 
 def packet_from(full_topic: str, payload: bytes) -> Packet:

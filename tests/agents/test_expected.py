@@ -8,7 +8,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from feederlens import simulate
 from feederlens.agents.sources import meter_rows
-from feederlens.broker.topics import Packet, topic, wire_bytes
+from feederlens.broker.topics import Packet, framing_bytes, topic
 from feederlens.simulator.streets import street
 from tests.network import Network
 
@@ -48,10 +48,10 @@ def minutes():
     return simulate(FEEDER, days=0.01).readings
 
 
-def test_a_message_s_size_is_that_on_the_wire():
+def test_a_message_is_expected_a_byte_short_at_most_and_never_too_long():
     for size in range(300):
         packet = Packet("Müller 3/a", "currents", bytes(size))
-        assert wire_bytes(FEEDER.name, packet) == on_the_wire(packet)
+        assert on_the_wire(packet) - size - framing_bytes(FEEDER.name, *packet[:2]) in (0, 1)
 
 
 def test_it_is_woken_less_often_and_no_later(minutes, tmp_path):
