@@ -15,7 +15,7 @@ from feederlens.agents.roles import Role, line_key
 from feederlens.grid.arrays import Complexes
 from feederlens.grid.feeder import Line
 from feederlens.grid.tree import Tree
-from feederlens.voltage.sectors import Drop, Impedances, drops
+from feederlens.voltage.sectors import Drop, FedSectors, Impedances
 
 _FIELDS = ("value_ohm", "sigma_ohm")
 
@@ -29,13 +29,14 @@ class KnownLines:
         # (lines, from the head or the carrier, value or sigma, 3, 3); NaN where there is none.
         self._ohm: Complexes = np.full((len(tree.lines), 2, 2, 3, 3), np.nan, complex)
         self._ohm[:, 0, 0], self._ohm[:, 0, 1] = given.value_ohm, given.sigma_ohm
-        self._drops: list[Drop] | None = None
+        self._fed = FedSectors(tree)
+        self._drops: dict[str, list[Drop]] = {}  # by the meter that carries the lines
 
     def adopt(self, body: Body) -> None:
         """Take the head's model."""
         number, doubted = body.get("number", int), body.get("doubted", bool)
         self._ohm[:, 0] = _read(body, len(self._ohm))
-        self.model_number, self.doubted, self._drops = number, doubted, None
+        self.model_number, self.doubted, self._drops = number, doubted, {}
 
     def set_own(self, role: Role, lines: Sequence[Line]) -> None:
         own = Impedances.of(lines)
@@ -52,10 +53,10 @@ class KnownLines:
         self._set_carriers(ward, _read(body, len(ward.lines)))
 
     def drops(self, role: Role) -> list[Drop]:
-        if self._drops is None:
+        if role.meter not in self._drops:
             best = self._best(slice(None))
-            self._drops = drops(self._tree, Impedances(best[:, 0], best[:, 1]))
-        return [self._drops[index] for index in role.lines]
+            self._drops[role.meter] = self._fed.drops(Impedances(best[:, 0], best[:, 1]), role.lines)
+        return self._drops[role.meter]
 
     def impedance_ohm(self, role: Role) -> Complexes:
         """(its lines, 3, 3); zero where nothing is known."""
@@ -70,7 +71,7 @@ class KnownLines:
         for index, key in self._keys.items():
             if data := stored.get(key):
                 self._ohm[index] = np.frombuffer(data[1:], "<c16").reshape(2, 2, 3, 3)
-                self.doubted, self._drops = bool(data[0]), None
+                self.doubted, self._drops = bool(data[0]), {}
 
     @cached_property
     def _keys(self) -> dict[int, str]:
@@ -83,7 +84,7 @@ class KnownLines:
     def _set_carriers(self, role: Role, ohm: Complexes) -> None:
         self._ohm[list(role.lines), 1] = ohm
         if np.isnan(self._ohm[list(role.lines), 0]).any():
-            self._drops = None
+            self._drops = {}
 
 
 def _read(body: Body, lines: int) -> Complexes:

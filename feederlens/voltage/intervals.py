@@ -14,7 +14,7 @@ from feederlens.grid.results import CUT_OFF, Results
 from feederlens.grid.tree import Tree, reduce
 from feederlens.voltage.bounds import CONTRADICTION, NO_BOUND, Bounds, reported
 from feederlens.voltage.caveats import assumption_notes, require_impedances
-from feederlens.voltage.sectors import DEFAULT_LIMIT_A, Drop, Impedances, Sectors, drops
+from feederlens.voltage.sectors import DEFAULT_LIMIT_A, Drop, FedSectors, Impedances, Sectors
 
 CHUNK_TICKS = 1024  # fewer save memory, but each chunk costs some dozens of calls a line
 NOTABLE_EXCESS_A = 1.0  # less is the power factor of a house that draws almost nothing
@@ -34,7 +34,7 @@ def bounded(model: Feeder, readings: Readings) -> tuple[Results, list[str]]:
     check_match(model, readings)
     tree = reduce(model)
     require_impedances(model, tree.lines)
-    line_drops = drops(tree, Impedances.of(tree.lines))
+    line_drops = FedSectors(tree).drops(Impedances.of(tree.lines), range(len(tree.lines)))
     sectors = Sectors.of([meter for meter, _ in tree.connections])
 
     low, high = np.full((2, len(readings), len(model.connections)), np.nan)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,14 +40,18 @@ class Sectors:
     def __getitem__(self, meters: Ints) -> Sectors:
         return Sectors(self.import_a[meters], self.export_a[meters], self.half_angle_rad[meters])
 
-    def most(self, factor: Complexes, spread_rad: float) -> Floats:
-        """The largest Re(factor · current) for each meter, which is the last axis."""
-        angle = np.abs(np.angle(factor))
+    def most(self, factor: Complexes, spread_rad: float) -> tuple[Floats, Floats]:
+        """The largest Re(factor · current) for each meter, which is the last axis, and of its negative."""
+        cos, sin = np.cos(self.half_angle_rad + spread_rad), np.sin(self.half_angle_rad + spread_rad)
+        size, across = np.abs(factor), np.abs(factor.imag) * sin
+        # For an ampere: all of the factor within the wedge, and else its projection on the nearer edge.
         taking, giving = (
-            np.cos(np.maximum(a - self.half_angle_rad - spread_rad, 0)) for a in (angle, np.pi - angle)
+            np.maximum(np.where(along >= size * cos, size, along * cos + across), 0)
+            for along in (factor.real, -factor.real)
         )
-        return np.asarray(
-            np.abs(factor) * np.maximum(np.maximum(self.import_a * taking, self.export_a * giving), 0)
+        return (
+            np.maximum(self.import_a * taking, self.export_a * giving),
+            np.maximum(self.import_a * giving, self.export_a * taking),
         )
 
     def excess_a(self, values: Floats, nominal_voltage_v: float) -> Floats:
@@ -131,29 +135,34 @@ class Drop:
         return list(np.column_stack([self.least_v, self.most_v, self.per_excess_ohm]).tolist())
 
 
-def drops(tree: Tree, impedances: Impedances) -> list[Drop]:
-    """Each line's bounds.
+class FedSectors:
+    """The sectors of the connections that each line of a tree feeds."""
 
-    The fall in magnitude lies between the projections of the phasor drop on the voltages at the line's two
-    ends. So widened sectors bound it exactly, with no term of second order left over.
-    """
-    line, connection = tree.fed_pairs  # a pair for each connection that each line feeds
-    phase, starts = tree.phase[connection], np.flatnonzero(np.diff(line, prepend=-1))
-    sectors = Sectors.of([meter for meter, _ in tree.connections])[connection]
-    value, error = np.nan_to_num(impedances.value_ohm), SIGMAS * np.abs(np.nan_to_num(impedances.sigma_ohm))
-    factor = value[line, :, phase].T * ROTATION[phase] / ROTATION[:, None]  # (3, pairs)
+    def __init__(self, tree: Tree) -> None:
+        self._line, self._connection = tree.fed_pairs
+        self._phase = tree.phase[self._connection]
+        self._starts = np.flatnonzero(np.diff(self._line, prepend=-1))
+        self._sectors = Sectors.of([meter for meter, _ in tree.connections])[self._connection]
+        self._nominal_voltage_v = tree.feeder.nominal_voltage_v
 
-    def total(for_pairs: Floats) -> Floats:
-        return np.add.reduceat(for_pairs, starts, axis=1).T  # (lines, 3)
+    def drops(self, impedances: Impedances, lines: Iterable[int]) -> list[Drop]:
+        """The bounds of some lines, which depend on the impedances of all.
 
-    def most(direction: complex, spread_rad: float) -> Floats:
-        return total(sectors.most(factor * direction, spread_rad))
+        The fall in magnitude lies between the projections of the phasor drop on the voltages at the line's
+        two ends. So widened sectors bound it exactly, with no term of second order left over.
+        """
+        line, phase, sectors = self._line, self._phase, self._sectors
+        value = np.nan_to_num(impedances.value_ohm)
+        error = SIGMAS * np.abs(np.nan_to_num(impedances.sigma_ohm))
+        factor = value[line, :, phase].T * ROTATION[phase] / ROTATION[:, None]  # (3, pairs)
 
-    swings_v = (most(1j, SPREAD_RAD[0]) + most(-1j, SPREAD_RAD[0]))[line].T
-    swing_v = max(np.bincount(connection, on_phase).max(initial=0) for on_phase in swings_v)
-    swing_rad = swing_v / tree.feeder.nominal_voltage_v
-    spread = float(np.clip(swing_rad + HEAD_UNBALANCE_RAD, *SPREAD_RAD))
-    doubt = total(error[line, :, phase].T * np.maximum(sectors.import_a, sectors.export_a))
-    doubt[np.isnan(impedances.value_ohm + impedances.sigma_ohm).any(axis=(1, 2))] = np.inf
-    bounds = zip(-most(-1, spread) - doubt, most(1, spread) + doubt, np.abs(value) + error, strict=True)
-    return [Drop(*each) for each in bounds]
+        def total(for_pairs: Floats) -> Floats:
+            return np.add.reduceat(for_pairs, self._starts, axis=1).T  # (lines, 3)
+
+        swings_v = total(np.add(*sectors.most(1j * factor, SPREAD_RAD[0])))[line].T
+        swing_v = max(np.bincount(self._connection, on_phase).max(initial=0) for on_phase in swings_v)
+        spread = float(np.clip(swing_v / self._nominal_voltage_v + HEAD_UNBALANCE_RAD, *SPREAD_RAD))
+        doubt = total(error[line, :, phase].T * np.maximum(sectors.import_a, sectors.export_a))
+        doubt[np.isnan(impedances.value_ohm + impedances.sigma_ohm).any(axis=(1, 2))] = np.inf
+        fall, rise = (total(each) + doubt for each in sectors.most(factor, spread))
+        return [Drop(-rise[at], fall[at].copy(), np.abs(value[at]) + error[at]) for at in lines]

@@ -70,6 +70,17 @@ def test_a_current_s_excess_is_its_distance_from_the_nearest_current_allowed(pow
     assert sectors.excess_a(values[:, None], 230)[:, 0] == pytest.approx(nearest, abs=0.2)
 
 
+@pytest.mark.parametrize("spread_rad", [0.1, 0.5])
+@pytest.mark.parametrize("power_factor", [None, 0.8, 1.0])
+def test_the_most_that_a_sector_gives_is_the_largest_over_the_currents_allowed(power_factor, spread_rad):
+    turns = np.exp(1j * (np.arccos(power_factor or 0) + spread_rad) * np.linspace(-1, 1, 2001))
+    allowed = np.outer([-10, 0, 20], turns).ravel()
+    factor = np.append(0.3 * np.exp(1j * np.radians(np.arange(0, 360, 5))), 0)[:, None]
+    sectors = Sectors.of([meter("m", "h", min_power_factor=power_factor, **LIMITS)])
+    for sign, most in zip((1, -1), sectors.most(factor, spread_rad), strict=True):
+        assert most[:, 0] == pytest.approx((sign * factor * allowed).real.max(axis=1), abs=1e-5)
+
+
 def test_a_contradiction_empties_its_whole_phase_and_no_other():
     volts = np.full((1, 9), np.nan)
     volts[0, [5, 6, 1]] = 230, 236, 230  # two meters on one bus disagree
