@@ -6,6 +6,7 @@ import asyncio
 import math
 import os
 import socket
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -30,7 +31,7 @@ async def supervised(status: Callable[[], str]) -> None:
     notify("READY=1", f"STATUS={status()}")
     try:
         while True:
-            await asyncio.sleep(every_s)
+            await asyncio.sleep(every_s - time.time() % every_s)  # with a tick, which wakes it anyway
             notify("WATCHDOG=1", f"STATUS={status()}")
     finally:
         notify("STOPPING=1")

@@ -24,6 +24,7 @@ MOST_PACKET_BYTES = 2**20  # a message with its topic: NATS's default limit
 READ_BYTES = 65_536  # more than a record of TLS, which would keep the rest out of the event loop's sight
 TIMEOUT_S = 20.0
 KEEPALIVE_S = 30  # the broker publishes the last will after one and a half times this
+RENEW_S = 5.0  # traffic puts off the keep-alive's timer at most this often, which is cheaper than its waking
 _HEADER_BYTES = 2 + 65_535 + 2  # the longest topic, its length, and the number that acknowledges it
 
 T = TypeVar("T")
@@ -62,7 +63,8 @@ class Client(aiomqtt.Client):
         self.dropped = 0  # messages that were too large, or found the queue full
         self._address, self._thread_id = address, threading.get_ident()
         self._oversized = False  # the packet that is being read
-        self._read_at = self._written_at = time.monotonic()
+        self._read_at = self._written_at = self._pinged_at = self._quiet_since = time.monotonic()
+        self._quiet_timer: asyncio.TimerHandle | None = None
         self._watching = False  # for room in the socket
         self._received = b""  # and not yet given to paho, from `_given` on
         self._given = 0
@@ -109,16 +111,29 @@ class Client(aiomqtt.Client):
 
     async def _misc_loop(self) -> None:
         """The keep-alive. aiomqtt's own wakes every second, and paho does not see all the traffic."""
-        keepalive_s = self._paho.keepalive
-        while True:
-            while (quiet_s := time.monotonic() - min(self._read_at, self._written_at)) < keepalive_s:
-                await asyncio.sleep(keepalive_s - quiet_s)
-            self._paho._send_pingreq()
-            self._written_at = pinged_at = time.monotonic()
-            await asyncio.sleep(keepalive_s)
-            if self._read_at < pinged_at:
+        self._keep_alive()
+        try:
+            await asyncio.Future()
+        finally:
+            if self._quiet_timer:
+                self._quiet_timer.cancel()
+            self._quiet_timer = None
+
+    def _keep_alive(self) -> None:
+        """Ping or give up if it is time to, and set the timer for when it will be."""
+        now, keepalive_s = time.monotonic(), self._paho.keepalive
+        unanswered = self._read_at < self._pinged_at
+        since = self._pinged_at if unanswered else min(self._read_at, self._written_at)
+        if now >= since + keepalive_s:
+            if unanswered:
                 self._fail(aiomqtt.MqttError(f"it did not answer within {keepalive_s} s"))
                 return
+            self._paho._send_pingreq()
+            self._written_at = self._pinged_at = since = now
+        if self._quiet_timer:
+            self._quiet_timer.cancel()
+        self._quiet_since = since
+        self._quiet_timer = self._loop.call_later(since + keepalive_s - now, self._keep_alive)
 
     def _read(self, count: int) -> bytes:
         """paho gathers a whole packet, of up to 256 MB. Of one too large, let it keep only the header."""
@@ -150,6 +165,8 @@ class Client(aiomqtt.Client):
         self._read_at = time.monotonic()
         try:
             self._take_in()
+            if self._quiet_timer and min(self._read_at, self._written_at) > self._quiet_since + RENEW_S:
+                self._keep_alive()
         except Exception as error:
             self._fail(error)
 

@@ -90,6 +90,30 @@ def test_a_quiet_link_pings_and_notices_a_dead_broker(monkeypatch):
     assert events[:2] == ["ping", b"\xc0\x00"]
 
 
+def test_traffic_puts_off_the_ping_and_silence_after_it_still_brings_one(monkeypatch):
+    monkeypatch.setattr(client, "KEEPALIVE_S", 2)
+    monkeypatch.setattr(client, "RENEW_S", 0)
+    first_bytes = []
+
+    async def serve(reader, writer):
+        await accept(reader, writer)
+        while 0xC0 not in first_bytes:
+            first, size = await reader.readexactly(2)
+            await reader.readexactly(size)
+            first_bytes.append(first)
+            writer.write(publication_header(0))
+
+    async def run():
+        async with server(serve) as address, held(link := link_to(address)):
+            for _ in range(12):
+                link.send([Packet("a", "x", b"", confirmed=False)])
+                await asyncio.sleep(0.2)
+            await until(lambda: 0xC0 in first_bytes)
+
+    asyncio.run(run())
+    assert first_bytes[:13] == [0x30] * 12 + [0xC0]
+
+
 def test_only_a_connection_that_lasts_resets_the_wait():
     backoff = Backoff()
     assert [backoff.wait_s(lasted_s) for lasted_s in [1, None] * 8][-2] >= 5
