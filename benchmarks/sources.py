@@ -1,10 +1,11 @@
 """What live meter agents hold, and what they take of the processor. It needs Linux.
 
 python benchmarks/sources.py ticks      an hour's work, with learning, on one sample a tick (five minutes)
+python benchmarks/sources.py hour       the same in real minutes, from the agents' start (an hour and more)
 python benchmarks/sources.py sampling   five real minutes with each kind of source (seven minutes)
 
 A few agents of a feeder of 124 meters are real programs. The other agents and the head run here.
-All are provisioned as for a deployment, with TLS and a login each.
+All are provisioned as for a deployment, with TLS, a login each and a watchdog.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import json
 import logging
 import os
 import pty
+import socket
 import sys
 import tempfile
 import time
@@ -50,6 +52,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.brokers import HOST, free_port
 
 WAKING = "import asyncio\nasync def wake():\n    while True: await asyncio.sleep(1)\nasyncio.run(wake())"
+WATCHDOG_USEC = "120000000"  # as in deploy/systemd/feederlens-meter.service
 VALUES = np.array([[229.5, 236.1, 232.8], [1500, 0, 0], [400, 0, 0]])
 SHELLY = {f"{phase}_{key}": 230.5 for phase in "abc" for key in ("voltage", "act_power", "aprt_power")}
 
@@ -59,10 +62,15 @@ class Plan(NamedTuple):
     warm_ticks: int
     ticks: int
     relearn: bool
+    models: int = 1  # that the head sends meanwhile, when it relearns
 
 
 # Sixty ticks after the third report hold one report, one model and four batches of learning.
-PLANS = {"ticks": Plan(2, 70, 60, relearn=True), "sampling": Plan(60, 2, 5, relearn=False)}
+PLANS = {
+    "ticks": Plan(2, 70, 60, relearn=True),
+    "hour": Plan(60, 2, 60, relearn=True),
+    "sampling": Plan(60, 2, 5, relearn=False),
+}
 
 
 def cpu_ms(pid):
@@ -86,12 +94,16 @@ async def simulated(plan, feeder, roles, meters, addresses, store):
     rows = [meter_rows(feeder, readings, meter) for meter in meters]
     head = Runner(HeadAgent(roles, store, Settings()), addresses[HEAD_AGENT])
 
-    async def estimate_once():
-        await asyncio.sleep(step_s * (plan.warm_ticks + plan.ticks / 2))
-        head.send(head.agent.adopt(await asyncio.to_thread(head.agent.job(0)), time.monotonic()))
+    async def send_models():
+        ticks = plan.warm_ticks + 1 + (2 * np.arange(plan.models) + 1) * plan.ticks // (2 * plan.models)
+        await asyncio.sleep(step_s * (ticks[0] - 5))
+        learnt = await asyncio.to_thread(head.agent.job(0))
+        for tick in ticks:
+            await asyncio.sleep(first_s + step_s * (tick + 0.9) - time.time())
+            head.send(head.agent.adopt(learnt, time.monotonic()))
 
     async with alongside(
-        *(runner.run() for runner in (head, *runners)), *([estimate_once()] if plan.relearn else [])
+        *(runner.run() for runner in (head, *runners)), *([send_models()] if plan.relearn else [])
     ):
         for tick in range(len(readings)):
             await asyncio.sleep(first_s + step_s * (tick + 1) - time.time())
@@ -157,8 +169,15 @@ async def measure(plan, folder):
         median, *usual = ranked[len(ranked) // 2 :]
         real = [median, ranked[len(ranked) // 10], ranked[0], *usual][: len(sources)]
 
+        manager = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+        manager.bind(str(folder / "notify"))
+        asyncio.get_running_loop().add_reader(manager, manager.recv, 1000)
+        stack.callback(asyncio.get_running_loop().remove_reader, manager)
+        watched = {"NOTIFY_SOCKET": manager.getsockname(), "WATCHDOG_USEC": WATCHDOG_USEC}
+
         def start(*arguments):
-            programs.append(program := psutil.Popen([sys.executable, *arguments], stderr=DEVNULL))
+            program = psutil.Popen([sys.executable, *arguments], stderr=DEVNULL, env=os.environ | watched)
+            programs.append(program)
             stack.push_async_callback(asyncio.to_thread, program.wait)
             stack.callback(program.terminate)
 
@@ -188,7 +207,9 @@ async def measure(plan, folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=PLANS)
-    chosen = PLANS[parser.parse_args().what]
+    parser.add_argument("--models", type=int, default=1, help="how many the head sends in the 60 ticks")
+    options = parser.parse_args()
+    chosen = PLANS[options.what]._replace(models=options.models)
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore", feederlens.FeederlensWarning)
     compile_package()
