@@ -207,9 +207,11 @@ async def measure(plan, folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=PLANS)
-    parser.add_argument("--models", type=int, default=1, help="how many the head sends in the 60 ticks")
+    parser.add_argument("--models", type=int, default=1, help="how many the head sends meanwhile")
+    parser.add_argument("--ticks", type=int, help="how many to measure, if not the usual")
     options = parser.parse_args()
-    chosen = PLANS[options.what]._replace(models=options.models)
+    chosen = PLANS[options.what]
+    chosen = chosen._replace(models=options.models, ticks=options.ticks or chosen.ticks)
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore", feederlens.FeederlensWarning)
     compile_package()
