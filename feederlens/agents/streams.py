@@ -92,7 +92,7 @@ class Inbox:
         self._heard, far_ms = now, first_ms - FAR_MS
         if self._out_of_step and not far_ms < self._present_ms <= last_ms:
             return
-        self.given_up = self._out_of_step = False
+        self.expect()
         if after_ms is None:  # it starts anew, so what claimed to be later may be a clock's fault
             self._blocks = [each for each in self._blocks if each[1] < last_ms]
         held = (far_ms if after_ms is None or after_ms < far_ms else after_ms, last_ms, rows)
@@ -117,9 +117,7 @@ class Inbox:
 
     def awaited(self, time_ms: int, since: float, now: float) -> bool:
         """Whether to go on waiting for a tick that has not come."""
-        if (
-            now - max(self._looked, since) > 2 * ASK_EVERY_S
-        ):  # we were cut off or busy, and have not been asking
+        if now - max(self._looked, since) > 2 * ASK_EVERY_S:  # we were cut off or busy, and did not ask
             self._awake = now
         self._looked, self._present_ms, since = now, time_ms, max(since, self._awake)
         if not self.given_up:
@@ -160,7 +158,5 @@ class Inbox:
         return None
 
     def forget(self, through_ms: int) -> None:
-        if len(self._blocks) > 1:
+        if self._blocks:
             self._blocks = [each for each in self._blocks if each[1] > through_ms]
-        elif self._blocks and self._blocks[0][1] <= through_ms:
-            self._blocks.clear()

@@ -72,7 +72,7 @@ class Link:
 
     def send(self, packets: Sequence[Packet]) -> None:
         for packet in packets:
-            name = topic(self._feeder, packet.sender, packet.kind).encode()
+            name = self._topic(packet).encode()
             if len(packet.payload) + len(name) + FRAMING_BYTES > MOST_PACKET_BYTES:
                 self.dropped += 1  # a broker would close the connection, each time that it was sent
                 self._tell(f"A message of kind {packet.kind} is over 1 MiB, and was not sent.")
