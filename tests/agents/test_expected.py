@@ -51,7 +51,8 @@ def minutes():
 def test_a_message_is_expected_a_byte_short_at_most_and_never_too_long():
     for size in range(300):
         packet = Packet("Müller 3/a", "currents", bytes(size))
-        assert on_the_wire(packet) - size - framing_bytes(FEEDER.name, *packet[:2]) in (0, 1)
+        expected = size + framing_bytes(FEEDER.name, *packet[:2])
+        assert on_the_wire(packet) == expected + (expected - 2 > 127)  # its length then takes a second digit
 
 
 def test_it_is_woken_less_often_and_no_later(minutes, tmp_path):

@@ -69,9 +69,10 @@ def test_the_wait_doubles_with_jitter_up_to_ten_seconds_for_years():
     assert 5 <= min(waits[7:]) < 5.5 and 9.5 < max(waits) <= 10
 
 
-def test_a_quiet_link_pings_and_notices_a_dead_broker(monkeypatch):
+def test_a_quiet_link_pings_without_polling_and_notices_a_dead_broker(monkeypatch):
     monkeypatch.setattr(client, "KEEPALIVE_S", 1)
-    events = []
+    events, looks, look = [], [], client.Client._keep_alive
+    monkeypatch.setattr(client.Client, "_keep_alive", lambda self: looks.append(len(events)) or look(self))
 
     async def answer_one_ping(reader, writer):
         await accept(reader, writer)
@@ -88,6 +89,7 @@ def test_a_quiet_link_pings_and_notices_a_dead_broker(monkeypatch):
 
     asyncio.run(run())
     assert events[:2] == ["ping", b"\xc0\x00"]
+    assert 1 <= looks.count(0) <= 3  # before the ping
 
 
 def test_traffic_puts_off_the_ping_and_silence_after_it_still_brings_one(monkeypatch):
