@@ -83,7 +83,7 @@ class Prior:
     def _tied(self, matrix: Floats) -> Floats:
         """The product with the transposed derivative of `away`, which has two entries a row."""
         tied, behind = matrix.copy(), np.arange(len(matrix)) - self.base
-        for distance in np.unique(behind[behind > 0]):  # no two of these have the same base
+        for distance in sorted(set(behind[behind > 0].tolist())):  # no two of these have the same base
             rows = behind == distance
             tied[self.base[rows]] -= self.ratio[rows, None] * matrix[rows]
         return tied

@@ -72,7 +72,7 @@ def marked_lines(unknowns: Unknowns, fitted: Fit) -> list[Line]:
     sigmas = np.hypot(cautious.real, POWER_GAIN_SIGMA * impedances.real)
     sigmas = sigmas + 1j * np.hypot(cautious.imag, POWER_GAIN_SIGMA * impedances.imag)
     lines = list(unknowns.lines)
-    for index in np.unique(unknowns.line):
+    for index in sorted(set(unknowns.line.tolist())):  # `np.unique` would import `numpy.ma`
         line = lines[index]
         own = (index, *[PHASES.index(line.phases[0])] * 2)
         learnt = bool(after[own].real < LEARNT_BELOW * before[own].real)

@@ -109,7 +109,7 @@ class SpanRegression:
                 weight / np.maximum(1 + np.where(sound, -leverage, leverage), 1e-9)
             )
             # The rows' own spread counts too, so that a lasting change is learnt and not rejected.
-            sigma = max(np.sqrt(variance), noise.MAD_TO_SIGMA * np.median(score))
+            sigma = max(np.sqrt(variance), noise.MAD_TO_SIGMA * _median(score))
             # The worst go first: they may have made sound rows look bad.
             limit = max(
                 noise.SPIKE_SIGMAS * sigma, noise.SMALLEST_SPIKE_V, score.max(where=sound, initial=0) / 2
@@ -118,6 +118,12 @@ class SpanRegression:
             if (sound == before).all():
                 break
         return sound
+
+
+def _median(values: Floats) -> float:
+    """`np.median` imports `numpy.ma`, which costs a gateway a megabyte and as much time as five ticks."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 class RecursiveBci:
