@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
-
-import numpy as np
-
-from feederlens.grid.arrays import Floats
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
 
 HOLD_S = 15.0  # the longest that a sample stands in; slow P1 meters send one every 10 s
 LEAST_COVERED = 0.75  # of a tick. A mean over less does not go with the neighbours' means
 PROMPT_S = 1.0  # a tick's first sample counts from its start if it is no later than this
 
+Values = TypeVar("Values")
+
 
 class Tick(NamedTuple):
     time_ms: int
-    values: Floats  # NaN where the tick has no sample of its own, or too little of it is covered
+    values: list[float]  # NaN where the tick has no sample of its own, or too little of it is covered
     thin: bool  # whether it had samples, but too few for any value
 
 
-class Averager:
-    """Each value stands until the next, for at most `hold_s`. Times are in seconds."""
+class Averager(ABC, Generic[Values]):
+    """Each value stands until the next, for at most `hold_s`. NaN is no value. Times are in seconds."""
 
     def __init__(self, size: int, tick_s: int, hold_s: float = HOLD_S) -> None:
         self._size, self._tick_s, self._hold_s = size, tick_s, hold_s
@@ -29,46 +28,66 @@ class Averager:
 
     def forget(self) -> None:
         """Drop the open tick, and the values that stand."""
-        self._last, self._until_s = np.zeros(self._size), np.full(self._size, -math.inf)
-        self._open(None)
+        self._start_s: int | None = None
+        self._latest_s = 0.0
+        self._clear()
 
-    def add(self, time_s: float, sample: Floats | list[float]) -> list[Tick]:
-        closed, values = self.advance(time_s), np.asarray(sample)
+    def add(self, time_s: float, sample: Values) -> list[Tick]:
+        closed = self.advance(time_s)
         assert self._start_s is not None
-        self._integrate(time_s)
-        given = ~np.isnan(values)
-        if (late_s := time_s - self._start_s) <= PROMPT_S:
-            first = given & ~self._sampled
-            self._sum[first], self._covered_s[first] = values[first] * late_s, late_s
-        np.putmask(self._last, given, values)
-        np.putmask(self._until_s, given, time_s + self._hold_s)
-        self._sampled |= given
+        self._take(sample, self._start_s, time_s)
+        self._latest_s = time_s
         return closed
 
     def advance(self, time_s: float) -> list[Tick]:
         """The open tick, if this time is past its end."""
         closed = []
-        if time_s < self._through_s:
+        if time_s < self._latest_s:
             self.forget()
-        if self._start_s is not None:
-            if time_s < self._start_s + self._tick_s:
+        if (start_s := self._start_s) is not None:
+            if time_s < start_s + self._tick_s:
                 return []
-            self._integrate(self._start_s + self._tick_s)
-            good = self._sampled & (self._covered_s >= LEAST_COVERED * self._tick_s)
-            means = self._sum / np.where(good, self._covered_s, np.nan)
-            thin = not np.count_nonzero(good) and np.count_nonzero(self._sampled) > 0
-            closed.append(Tick(1000 * self._start_s, means, bool(thin)))
-        self._open(int(time_s // self._tick_s) * self._tick_s)
+            means, sampled = self._close(start_s, start_s + self._tick_s)
+            closed.append(Tick(1000 * start_s, means, sampled and all(map(math.isnan, means))))
+        self._latest_s = self._start_s = int(time_s // self._tick_s) * self._tick_s
         return closed
 
-    def _open(self, start_s: int | None) -> None:
-        self._start_s = start_s
-        self._through_s = float(start_s or 0)
-        self._sum, self._covered_s = np.zeros(self._size), np.zeros(self._size)
-        self._sampled = np.zeros(self._size, bool)
+    @abstractmethod
+    def _clear(self) -> None: ...
 
-    def _integrate(self, time_s: float) -> None:
-        span_s = np.maximum(np.minimum(self._until_s, time_s) - self._through_s, 0)
-        self._sum += self._last * span_s
-        self._covered_s += span_s
-        self._through_s = time_s
+    @abstractmethod
+    def _take(self, sample: Values, start_s: float, time_s: float) -> None: ...
+
+    @abstractmethod
+    def _close(self, start_s: float, end_s: float) -> tuple[list[float], bool]:
+        """The means, and whether there was any sample. The sums start anew."""
+
+
+class MeterAverager(Averager[list[float]]):
+    """For one meter's few values, in plain numbers: with cold caches, numpy's calls would cost far more."""
+
+    def _clear(self) -> None:
+        self._standing = [(0.0, -math.inf)] * self._size  # each one's last value, and its time
+        self._sums: dict[int, tuple[float, float]] = {}  # of those sampled: up to that time, and the seconds
+
+    def _take(self, sample: list[float], start_s: float, time_s: float) -> None:
+        late_s = time_s - start_s
+        for at, value in enumerate(sample):
+            if not math.isnan(value):
+                first = late_s <= PROMPT_S and at not in self._sums
+                self._sums[at] = (value * late_s, late_s) if first else self._summed(at, start_s, time_s)
+                self._standing[at] = value, time_s
+
+    def _close(self, start_s: float, end_s: float) -> tuple[list[float], bool]:
+        means, sampled = [math.nan] * self._size, bool(self._sums)
+        for at in self._sums:
+            total, covered_s = self._summed(at, start_s, end_s)
+            if covered_s >= LEAST_COVERED * self._tick_s:
+                means[at] = total / covered_s
+        self._sums = {}
+        return means, sampled
+
+    def _summed(self, at: int, start_s: float, time_s: float) -> tuple[float, float]:
+        (value, since_s), (total, covered_s) = self._standing[at], self._sums.get(at, (0.0, 0.0))
+        span_s = max(min(since_s + self._hold_s, time_s) - max(since_s, start_s), 0)
+        return total + value * span_s, covered_s + span_s

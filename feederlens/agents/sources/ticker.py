@@ -7,7 +7,7 @@ from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from feederlens.agents.rows import READINGS_LAYOUT, Rows, row_of
-from feederlens.agents.sources.averaging import HOLD_S, LEAST_COVERED, Averager, Tick
+from feederlens.agents.sources.averaging import HOLD_S, LEAST_COVERED, MeterAverager, Tick
 from feederlens.agents.sources.clocks import Timekeeper, hours_apart, p1_time_s
 from feederlens.agents.sources.interpretation import VALUES, Interpreter, Wiring
 from feederlens.agents.sources.notices import Notices
@@ -32,7 +32,7 @@ class Ticker:
         self._zone = _meter_zone(spec) if spec.kind == "p1" else None
         self._notices = notices
         self._interpreter = Interpreter(spec, wiring, notices)
-        self._averager = Averager(VALUES, self.tick_s, self._hold_s)
+        self._averager = MeterAverager(VALUES, self.tick_s, self._hold_s)
         self._stamp: tuple[float | None, int] = (None, 0)  # the meter's last time, and its repeats
         self._thin_ticks = 0
         self.resume(None)
@@ -92,7 +92,7 @@ class Ticker:
     def _rows(self, ticks: list[Tick]) -> list[Rows]:
         closed = []
         for tick in ticks:
-            means = tick.values.tolist()
+            means = tick.values
             self._thin_ticks = self._thin_ticks + tick.thin if all(map(math.isnan, means)) else 0
             if tick.thin and self._thin_ticks > 1:  # the first after a start is usually cut short
                 self._notices.fault(
