@@ -19,6 +19,8 @@ from feederlens.broker.frames import Arrival
 WINDOW = 20  # messages that await confirmation at once
 MOST_DOZE_BYTES = 16_384  # well within any socket's buffer
 RECORD_BYTES = 16_384  # the most that TLS gives at a time
+CONFIRMATION_BYTES = 4
+TLS_13_BYTES = 22  # that it adds to a record, at least (RFC 8446, section 5.2)
 
 
 class Exchange(Client):
@@ -31,7 +33,10 @@ class Exchange(Client):
         self._unsent = b""
         self._unconfirmed: set[int] = set()
         self._overdue: asyncio.TimerHandle | None = None
+        self._answering = False  # a message that has just come
         self._doze_bytes = 0
+        self._confirmation_bytes = CONFIRMATION_BYTES
+        self._least_bytes = 1  # that the socket is set to wake for
 
     @property
     def has_room(self) -> bool:
@@ -46,6 +51,8 @@ class Exchange(Client):
     async def serve(self, on_stir: Callable[[list[Arrival]], None]) -> None:
         """Call back with what has come, and whenever there may be room. It ends by raising."""
         self._on_stir, self._paho._handle_pubackcomp = on_stir, self._on_confirmation
+        if isinstance(sock := self._paho._sock, ssl.SSLSocket) and sock.version() == "TLSv1.3":
+            self._confirmation_bytes += TLS_13_BYTES
         early = [self._queue.get_nowait() for _ in range(self._queue.qsize())]
         try:
             on_stir([(each.topic.value.encode(), each.payload) for each in early])
@@ -57,11 +64,17 @@ class Exchange(Client):
         raise self._disconnected.exception() or aiomqtt.MqttError("it hung up")
 
     def post(self, topic: bytes, payload: bytes, confirmed: bool, retain: bool) -> None:
-        """It may wait for `flush`."""
+        """It may wait for `flush`.
+
+        A lone answer to a message goes over a link that has just shown that it works. Its confirmation gets
+        no deadline and no waking, and is read with whatever comes next.
+        """
         number = 0
         if confirmed:
+            if not self._overdue and (self._unconfirmed or not self._answering):
+                self._overdue = self._loop.call_later(self.timeout, self._give_up)
+                self.doze(self._doze_bytes)
             self._unconfirmed.add(number := self._paho._mid_generate())
-            self._overdue = self._overdue or self._loop.call_later(self.timeout, self._give_up)
         self._unsent += frames.message(topic, payload, number, retain)
         if len(self._unsent) >= RECORD_BYTES:
             self.flush()
@@ -82,10 +95,13 @@ class Exchange(Client):
 
     def doze(self, size_bytes: int) -> None:
         """Leave what comes with the system until there is this much. With 0 it is read as it comes."""
-        if size_bytes != self._doze_bytes and (sock := self._paho._sock):
-            self._doze_bytes = size_bytes
+        self._doze_bytes = size_bytes
+        spared = self._confirmation_bytes if self._unconfirmed and not self._overdue else 0
+        least = min(max(size_bytes, spared + 1), MOST_DOZE_BYTES)
+        if least != self._least_bytes and (sock := self._paho._sock):
+            self._least_bytes = least
             with suppress(OSError):  # Windows cannot
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, min(size_bytes, MOST_DOZE_BYTES) or 1)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, least)
 
     def _give_up(self) -> None:
         self._fail(aiomqtt.MqttError(f"it did not answer within {self.timeout:g} s"))
@@ -120,7 +136,10 @@ class Exchange(Client):
             self._overdue.cancel()
             self._overdue = self._loop.call_later(self.timeout, self._give_up) if self._unconfirmed else None
         arrived, self._arrived = self._arrived, []
+        self._answering = bool(arrived)
         self._on_stir(arrived)
+        self._answering = False
+        self.doze(self._doze_bytes)
 
     def _on_room(self) -> None:
         if self._on_stir:

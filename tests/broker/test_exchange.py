@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from contextlib import asynccontextmanager
 
 import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
@@ -13,6 +14,7 @@ from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet
 from tests.broker.test_access import FIRST, NAME, SECOND, WAIT_S, site_in
 from tests.broker.test_link import accept, held, link_to, publication_header, server
+from tests.brokers import KINDS
 
 CONFIRMED = b"\x32\x1a\x00\x13feederlens/v1/f/b/x\x00\x07one"  # MQTT 3.1.1, section 3.3, at QoS 1
 
@@ -178,3 +180,62 @@ def test_what_has_gathered_over_tls_comes_in_one_batch(tmp_path):
     with site.broker.running():
         asyncio.run(asyncio.wait_for(run(), WAIT_S))
     assert [len(batch) for batch in batches if batch] == [len(packets)]
+
+
+@asynccontextmanager
+async def answering(link):
+    """It answers each message that says "ask". Gives what it has read, in a list for each waking."""
+    batches = []
+
+    def hear(packets):
+        batches.append([each.payload for each in packets])
+        link.send([link._will._replace(kind="intervals") for each in packets if each.payload == b"ask"])
+
+    async with asyncio.timeout(WAIT_S), alongside(link.hold(lambda: None, hear)):
+        await until(lambda: link._serving)
+        yield batches
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_confirmation_of_a_lone_answer_wakes_nobody_and_holds_up_nothing(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(client, "TIMEOUT_S", 2)
+    site = site_in(tmp_path, kind)
+    link = Link(site.address(FIRST), "a", NAME, [(SECOND, "currents")], Packet(FIRST, "status", b""))
+    asker = Link(site.address(SECOND), "b", NAME, [], Packet(SECOND, "status", b""))
+
+    async def run():
+        async with answering(link) as batches, answering(asker):
+            asker.send([Packet(SECOND, "currents", b"ask", confirmed=False)])
+            await until(lambda: batches)
+            await asyncio.sleep(2.5)
+            assert link.connected and not link._serving.idle
+            asker.send([Packet(SECOND, "currents", b"", confirmed=False)])
+            await until(lambda: len(batches) == 2)
+            assert link._serving.idle and link.connections == 1
+
+    with site.broker.running():
+        asyncio.run(run())
+
+
+def test_a_broker_that_delivers_but_does_not_confirm_is_left_after_the_second_answer(monkeypatch):
+    monkeypatch.setattr(client, "TIMEOUT_S", 0.5)
+    got = []
+
+    async def serve(reader, writer):
+        if got:
+            return
+        await accept(reader, writer)
+        await until(lambda: link._serving)
+        for _ in range(2):
+            writer.write(publication_header(3) + b"ask")
+            got.append((await published(reader))[0])
+        got.append(await reader.read())
+
+    async def run():
+        nonlocal link
+        async with server(serve) as address, answering(link := link_to(address)):
+            await until(lambda: len(got) == 3)
+
+    link = None
+    asyncio.run(run())
+    assert got == [1, 1, b""]

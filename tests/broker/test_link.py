@@ -95,7 +95,14 @@ def test_a_quiet_link_pings_without_polling_and_notices_a_dead_broker(monkeypatc
 def test_traffic_puts_off_the_ping_and_silence_after_it_still_brings_one(monkeypatch):
     monkeypatch.setattr(client, "KEEPALIVE_S", 2)
     monkeypatch.setattr(client, "RENEW_S", 0)
-    first_bytes = []
+    first_bytes, woken, look = [], [], client.Client._keep_alive
+
+    def noting_when_its_timer_ran_out(self):
+        if self._quiet_timer and self._quiet_timer.when() <= self._loop.time() + 0.01:
+            woken.append(len(first_bytes))
+        look(self)
+
+    monkeypatch.setattr(client.Client, "_keep_alive", noting_when_its_timer_ran_out)
 
     async def serve(reader, writer):
         await accept(reader, writer)
@@ -114,6 +121,7 @@ def test_traffic_puts_off_the_ping_and_silence_after_it_still_brings_one(monkeyp
 
     asyncio.run(run())
     assert first_bytes[:13] == [0x30] * 12 + [0xC0]
+    assert min(woken) == 12
 
 
 def test_only_a_connection_that_lasts_resets_the_wait():
