@@ -21,6 +21,7 @@ from feederlens.estimation.sums import SpanSums
 
 FILE_NAME = "meter.sqlite"
 FORMAT = 1
+LOG_PAGES = 64  # a log this short is soon written over in place, which syncs for less than one that grows
 REMIND_FAILURES = 1440  # the log says it again after this many, a day of minutes
 SCHEMA = """
 CREATE TABLE progress (read_through_ms INTEGER, stretches TEXT NOT NULL, advice TEXT);
@@ -58,6 +59,7 @@ class MeterState:
         self.uncommitted_ticks = 0
         self._path = folder / FILE_NAME
         self._database = open_database(self._path, SCHEMA, FORMAT, f"{feeder}/{meter}")
+        self._database.execute(f"PRAGMA wal_autocheckpoint = {LOG_PAGES}")
         self._unsaved: Learning | None = None
         self._skipped = self._failures = 0
 
@@ -98,8 +100,10 @@ class MeterState:
             return
         self._skipped = 0
         try:
-            with self._database:
+            with self._database:  # which would parse its own BEGIN and COMMIT each time
+                self._database.execute("BEGIN")
                 self._write(timeline, outbox, new)
+                self._database.execute("COMMIT")
         except sqlite3.Error as error:
             if is_damage(error):
                 raise
