@@ -24,12 +24,13 @@ MQTT_PORT = 1883
 )
 def command(provisioned: Path | None, host: str | None, port: int | None) -> None:
     """Run an MQTT broker, and print its URL. Beyond loopback it needs --provisioned."""
-    from feederlens.agents.systemd import notify
+    from feederlens.agents.systemd import notifier
 
     port = MQTT_PORT if port is None and provisioned is None else port
     with (
         suppress(KeyboardInterrupt),
         feederlens.embedded_broker(port, host=host, provisioned=provisioned) as broker,
+        notifier() as notify,
     ):
         click.echo(broker.url)
         say("The broker is ready. Ctrl-C stops it.")
