@@ -20,9 +20,10 @@ from feederlens.agents.advice import Advice
 from feederlens.agents.agent import Agent, Settings
 from feederlens.agents.alerts import Alerts
 from feederlens.agents.allowance import Allowance
+from feederlens.agents.briefing import Briefing
 from feederlens.agents.database import explained, is_damage
 from feederlens.agents.head_learning import Job, Learnt, Schedule
-from feederlens.agents.head_models import ModelPoint, model_packets, remember
+from feederlens.agents.head_models import ModelPoint, impedances_packet, model_packets, remember
 from feederlens.agents.health import STALE_STEPS, MeterHealth, Roll
 from feederlens.agents.live import LiveVoltages
 from feederlens.agents.live_envelopes import EnvelopeOptions, LiveEnvelopes, Published, voltage_band
@@ -57,6 +58,7 @@ class HeadAgent(Agent):
         self.learnt: Learnt | None = None
         self.history: list[ModelPoint] = []
         self.model_number = 0
+        self._briefing: Briefing | None = None  # the last that was sent
         self.sums_through_ms: dict[str, int] = {}
         self.step_s = store.step_s()
         self._lives: dict[str, str] = {}
@@ -143,27 +145,31 @@ class HeadAgent(Agent):
         remember(self.history, learnt)
         self._alerts.find(learnt.findings)
         told, self._advice = self._advice, learnt.advice(self._roles)
-        return self._model_packets(told)
+        last, briefing = self._briefing, Briefing.of(learnt, now)
+        due = last is None or self.settings.replay or told != self._advice or briefing.supersedes(last)
+        return self._model_packets(told, briefing if due else None)
 
     def connected(self) -> list[Packet]:
         return [*super().connected(), *self._envelope_packets()]
 
     def report(self) -> list[Packet]:
-        return self._model_packets(told={})
+        return self._model_packets({}, Briefing.of(self.learnt, self._advanced)) if self.learnt else []
 
     def condition(self) -> dict[str, Any]:
         return super().condition() | {"disk": self.store_failure, "private": self.settings.private}
 
-    def _model_packets(self, told: dict[str, Advice]) -> list[Packet]:
-        if self.learnt is None:
-            return []
-        advice = [
+    def _model_packets(self, told: dict[str, Advice], briefing: Briefing | None) -> list[Packet]:
+        assert self.learnt
+        sent = [
             each.pack(self._codec, meter, retain=self.settings.retain)
             for meter, each in self._advice.items()
             if each != told.get(meter)
         ]
-        models = model_packets(self.learnt, self.model_number, self._codec, self.settings)
-        return [*advice, *models, self._published(ALERTS, self._alerts.fields())]
+        if briefing:
+            self._briefing = briefing
+            sent.append(impedances_packet(briefing, self.model_number, self._codec, self.settings))
+        models = model_packets(self.learnt, self.settings)
+        return [*sent, *models, self._published(ALERTS, self._alerts.fields())]
 
     def _published(self, kind: str, fields: dict[str, Any], *, retain: bool = True) -> Packet:
         return publication(HEAD_AGENT, kind, fields, retain=retain and self.settings.retain)

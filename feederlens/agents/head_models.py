@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from feederlens.agents import messages as kinds
 from feederlens.agents.agent import Settings
+from feederlens.agents.briefing import Briefing
 from feederlens.agents.head_learning import Learnt
 from feederlens.agents.messages import Codec
 from feederlens.agents.publications import EDGE, MODEL, publication, time_text
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.paths import Paths
 from feederlens.formats.feeder_writer import feeder_document
-from feederlens.voltage.sectors import Impedances
 
 MOST_POINTS = 200
 PRIVATE_NOTE = (
@@ -35,10 +35,15 @@ def remember(history: list[ModelPoint], learnt: Learnt) -> None:
         del history[1:-1:2]
 
 
-def model_packets(learnt: Learnt, number: int, codec: Codec, settings: Settings) -> list[Packet]:
-    impedances, retain = Impedances.of(learnt.for_agents), settings.retain
-    arrays = {name: array.astype("<c16").tobytes() for name, array in vars(impedances).items()}
-    packets = [codec.pack(kinds.IMPEDANCES, retain=retain, number=number, doubted=learnt.doubted, **arrays)]
+def impedances_packet(briefing: Briefing, number: int, codec: Codec, settings: Settings) -> Packet:
+    arrays = {name: array.astype("<c16").tobytes() for name, array in vars(briefing.impedances).items()}
+    return codec.pack(
+        kinds.IMPEDANCES, retain=settings.retain, number=number, doubted=briefing.doubted, **arrays
+    )
+
+
+def model_packets(learnt: Learnt, settings: Settings) -> list[Packet]:
+    packets = []
     for kind, estimate in ((EDGE, learnt.edge), (MODEL, learnt.joint)):
         fields = {
             "time": time_text(learnt.through_ms),
@@ -46,5 +51,5 @@ def model_packets(learnt: Learnt, number: int, codec: Codec, settings: Settings)
             "notes": [*[PRIVATE_NOTE] * settings.private, *estimate.notes],
             "model": feeder_document(estimate.model),
         }
-        packets.append(publication(HEAD_AGENT, kind, fields, retain=retain))
+        packets.append(publication(HEAD_AGENT, kind, fields, retain=settings.retain))
     return packets

@@ -23,6 +23,11 @@ REPORT_TICKS = 60  # an hour of minutes; at first it reports sooner, whenever it
 PRIVATE_TICKS = (128, 1440)
 
 
+def next_report(ticks: int) -> int:
+    """After one at this many ticks."""
+    return ticks + min(max(ticks, BATCH_TICKS), REPORT_TICKS)
+
+
 class Reporter:
     def __init__(self, codec: Codec, settings: Settings) -> None:
         self.ticks = 0  # finished since the start
@@ -33,7 +38,7 @@ class Reporter:
 
     @property
     def due(self) -> bool:
-        return self.ticks >= self._reported + min(max(self._reported, BATCH_TICKS), REPORT_TICKS)
+        return self.ticks >= next_report(self._reported)
 
     def renew(self) -> None:
         """Have the head take the next sums, even if they end no later than the last."""
