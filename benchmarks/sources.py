@@ -4,7 +4,7 @@ python benchmarks/sources.py ticks      an hour's work, with learning, on one sa
 python benchmarks/sources.py hour       the same in real minutes, from the agents' start (an hour and more)
 python benchmarks/sources.py sampling   five real minutes with each kind of source (seven minutes)
 
-A few agents of a feeder of 124 meters are real programs. The other agents and the head run here.
+A few agents of a feeder of 124 meters are real programs. So is the head. The others run here.
 All are provisioned as for a deployment, with TLS, a login each and a watchdog.
 """
 
@@ -35,15 +35,17 @@ import feederlens
 from feederlens.agents.access import readable
 from feederlens.agents.agent import Settings
 from feederlens.agents.credentials_file import broker_address
-from feederlens.agents.head import HeadAgent
 from feederlens.agents.meter import MeterAgent
 from feederlens.agents.provisioning.provision import provision
 from feederlens.agents.roles import Roles
+from feederlens.agents.rows import CHANNELS
 from feederlens.agents.runner import Runner, alongside
 from feederlens.agents.sources import meter_rows
+from feederlens.agents.sources.interpretation import own_phases
 from feederlens.agents.store import Store
 from feederlens.broker.client import Client
 from feederlens.broker.topics import HEAD_AGENT
+from feederlens.grid.feeder import phase_indices
 from feederlens.grid.tree import tree_to_learn
 from feederlens.simulator.testbed.devices import MeterDevice
 from feederlens.simulator.testbed.faces import telegram
@@ -54,6 +56,7 @@ from tests.brokers import HOST, free_port
 WAKING = "import asyncio\nasync def wake():\n    while True: await asyncio.sleep(1)\nasyncio.run(wake())"
 WATCHDOG_USEC = "120000000"  # as in deploy/systemd/feederlens-meter.service
 VALUES = np.array([[229.5, 236.1, 232.8], [1500, 0, 0], [400, 0, 0]])
+RANKS = ("median agent", "90th percentile", "busiest")
 SHELLY = {f"{phase}_{key}": 230.5 for phase in "abc" for key in ("voltage", "act_power", "aprt_power")}
 
 
@@ -62,10 +65,8 @@ class Plan(NamedTuple):
     warm_ticks: int
     ticks: int
     relearn: bool
-    models: int = 1  # that the head sends meanwhile, when it relearns
 
 
-# Sixty ticks after the third report hold one report, one model and four batches of learning.
 PLANS = {
     "ticks": Plan(2, 70, 60, relearn=True),
     "hour": Plan(60, 2, 60, relearn=True),
@@ -80,41 +81,29 @@ def cpu_ms(pid):
     )
 
 
-async def simulated(plan, feeder, roles, meters, addresses, store):
-    step_s = plan.step_s
-    readings = feederlens.simulate(feeder, days=0.2, synthetic=True).readings
+async def simulated(plan, roles, addresses, devices, readings):
+    """The meters with a device send it their readings. The agents of those with an address run here."""
+    feeder, step_s = roles.tree.feeder, plan.step_s
     first_s = int(time.time()) // step_s * step_s
-    readings = replace(
-        readings,
-        time=(first_s + step_s * np.arange(len(readings)))
-        .astype("datetime64[s]")
-        .astype(readings.time.dtype),
-    )
-    runners = [Runner(MeterAgent(roles, meter, Settings()), addresses[meter]) for meter in meters]
-    rows = [meter_rows(feeder, readings, meter) for meter in meters]
-    head = Runner(HeadAgent(roles, store, Settings()), addresses[HEAD_AGENT])
-
-    async def send_models():
-        ticks = plan.warm_ticks + 1 + (2 * np.arange(plan.models) + 1) * plan.ticks // (2 * plan.models)
-        await asyncio.sleep(step_s * (ticks[0] - 5))
-        learnt = await asyncio.to_thread(head.agent.job(0))
-        for tick in ticks:
-            await asyncio.sleep(first_s + step_s * (tick + 0.9) - time.time())
-            head.send(head.agent.adopt(learnt, time.monotonic()))
-
-    async with alongside(
-        *(runner.run() for runner in (head, *runners)), *([send_models()] if plan.relearn else [])
-    ):
+    times = (first_s + step_s * np.arange(len(readings))).astype("datetime64[s]")
+    readings = replace(readings, time=times.astype(readings.time.dtype))
+    runners = {meter: Runner(MeterAgent(roles, meter, Settings()), at) for meter, at in addresses.items()}
+    rows = {meter: meter_rows(feeder, readings, meter) for meter in (*runners, *devices)}
+    async with alongside(*(runner.run() for runner in runners.values())):
         for tick in range(len(readings)):
+            await asyncio.sleep(first_s + step_s * tick + 0.95 - time.time())
+            for meter, device in devices.items():
+                used = phase_indices(own_phases(feeder, meter))
+                device.values = VALUES * [[1], [0], [0]]  # all three terminals: the longest telegram
+                device.values[:, : len(used)] = [rows[meter][name][tick, used] for name in CHANNELS]
+                device.send_telegram(time.time())
             await asyncio.sleep(first_s + step_s * (tick + 1) - time.time())
-            for runner, own in zip(runners, rows, strict=True):
-                runner.send(runner.agent.read(own[tick : tick + 1], time.monotonic()))
+            for meter, runner in runners.items():
+                runner.send(runner.agent.read(rows[meter][tick : tick + 1], time.monotonic()))
 
 
-async def sampled(plan, device, slow, master, client):
+async def sampled(device, master, client):
     while True:
-        if int(time.time()) % plan.step_s == 1:
-            slow.send_telegram(time.time())
         device.send_telegram(time.time())
         with suppress(BlockingIOError):
             os.write(master, telegram(time.time(), VALUES))
@@ -130,9 +119,9 @@ async def cpu_ms_a_tick(plan, programs):
 
 
 def sources_of(plan, device, slow, port, url):
-    sparse = f"p1://{HOST}:{slow.p1_port}?hold=90&tick={plan.step_s}"
     sources = {
-        f"One sample a tick, {where}": sparse for where in ("median agent", "90th percentile", "busiest")
+        f"One sample a tick, {where}": f"p1://{HOST}:{each.p1_port}?hold=90&tick={plan.step_s}"
+        for where, each in zip(RANKS, slow, strict=True)
     }
     return sources | (
         {}
@@ -148,8 +137,9 @@ def sources_of(plan, device, slow, port, url):
 
 
 async def measure(plan, folder):
-    feeder, device, slow = street(124, seed=1), MeterDevice(3), MeterDevice(3)
-    device.values, slow.values, (master, port) = VALUES, VALUES, pty.openpty()
+    feeder, device, slow = street(124, seed=1), MeterDevice(3), [MeterDevice(3) for _ in RANKS]
+    readings = feederlens.simulate(feeder, days=0.2, synthetic=True).readings
+    device.values, (master, port) = VALUES, pty.openpty()
     tty.setraw(port)
     os.set_blocking(master, False)
     feederlens.write_feeder(folder / "feeder.toml", feeder)
@@ -162,7 +152,7 @@ async def measure(plan, folder):
     async with AsyncExitStack() as stack:
         stack.enter_context(feederlens.embedded_broker(provisioned=folder / "site/broker"))
         shellys = stack.enter_context(feederlens.embedded_broker())
-        for each in (device, slow):
+        for each in (device, *slow):
             await stack.enter_async_context(each.listening(HOST, 0))
         client = await stack.enter_async_context(Client(shellys.address, "shelly"))
         sources, programs = sources_of(plan, device, slow, port, shellys.url), []
@@ -177,22 +167,24 @@ async def measure(plan, folder):
 
         def start(*arguments):
             program = psutil.Popen([sys.executable, *arguments], stderr=DEVNULL, env=os.environ | watched)
-            programs.append(program)
             stack.push_async_callback(asyncio.to_thread, program.wait)
             stack.callback(program.terminate)
+            return program
 
+        def agent(who, state, kind, *arguments):
+            options = ["--broker", site.url, "--credentials", logins[who], "--state", state]
+            options += ["--relearn"] * plan.relearn
+            return start("-m", "feederlens", "agent", kind, folder / "feeder.toml", *arguments, *options)
+
+        agent(HEAD_AGENT, folder / "top", "head", "--listen", "off")
         for meter, source in zip(real, sources.values(), strict=True):
-            command = ["agent", "meter", folder / "feeder.toml", meter, "--broker", site.url]
-            command += ["--credentials", logins[meter]]
-            command += ["--state", folder / meter, "--source", source, *["--relearn"] * plan.relearn]
-            start("-m", "feederlens", *command)
-        start("-c", WAKING)
-        store = stack.enter_context(closing(Store(folder, feeder)))
-        here = [each for each in roles.of if each not in real]
-        addresses = {who: broker_address(site.url, login) for who, login in logins.items()}
-        others = simulated(plan, feeder, roles, here, addresses, store)
-        async with alongside(others, sampled(plan, device, slow, master, client)):
+            programs.append(agent(meter, folder / meter, "meter", meter, "--source", source))
+        programs.append(start("-c", WAKING))
+        here = {who: broker_address(site.url, logins[who]) for who in roles.of if who not in real}
+        others = simulated(plan, roles, here, dict(zip(real, slow, strict=False)), readings)
+        async with alongside(others, sampled(device, master, client)):
             used_ms = await cpu_ms_a_tick(plan, programs)
+        store = stack.enter_context(closing(Store(folder / "top", feeder)))
         stored = np.isfinite(store.readings(store.latest_times_ms(plan.ticks)).meters.voltage_v).all(axis=0)
         silent = {meter.id for (meter, _), whole in zip(feeder.connections, stored, strict=True) if not whole}
         if silent & set(real):
@@ -207,11 +199,10 @@ async def measure(plan, folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=PLANS)
-    parser.add_argument("--models", type=int, default=1, help="how many the head sends meanwhile")
     parser.add_argument("--ticks", type=int, help="how many to measure, if not the usual")
     options = parser.parse_args()
     chosen = PLANS[options.what]
-    chosen = chosen._replace(models=options.models, ticks=options.ticks or chosen.ticks)
+    chosen = chosen._replace(ticks=options.ticks or chosen.ticks)
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore", feederlens.FeederlensWarning)
     compile_package()
