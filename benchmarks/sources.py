@@ -56,6 +56,7 @@ from tests.brokers import HOST, free_port
 WAKING = "import asyncio\nasync def wake():\n    while True: await asyncio.sleep(1)\nasyncio.run(wake())"
 WATCHDOG_USEC = "120000000"  # as in deploy/systemd/feederlens-meter.service
 VALUES = np.array([[229.5, 236.1, 232.8], [1500, 0, 0], [400, 0, 0]])
+STORING_S = 5  # for a head that is busy with an estimate
 RANKS = ("median agent", "90th percentile", "busiest")
 SHELLY = {f"{phase}_{key}": 230.5 for phase in "abc" for key in ("voltage", "act_power", "aprt_power")}
 
@@ -81,12 +82,23 @@ def cpu_ms(pid):
     )
 
 
+def from_now(readings, step_s):
+    times = (step_s * (int(time.time()) // step_s + np.arange(len(readings)))).astype("datetime64[s]")
+    return replace(readings, time=times.astype(readings.time.dtype))
+
+
+def require_stored(store, feeder, readings, real):
+    """All that the real agents' meters read. Field meters have gaps of their own."""
+    stored = store.readings(readings.time.astype("datetime64[ms]").astype(np.int64))
+    lost = (np.isfinite(readings.meters.voltage_v) & np.isnan(stored.meters.voltage_v)).any(axis=0)
+    if silent := {feeder.connections[at].meter.id for at in np.flatnonzero(lost)} & set(real):
+        raise SystemExit(f"Not every tick came from {silent}, so the times mean nothing.")
+
+
 async def simulated(plan, roles, addresses, devices, readings):
     """The meters with a device send it their readings. The agents of those with an address run here."""
     feeder, step_s = roles.tree.feeder, plan.step_s
-    first_s = int(time.time()) // step_s * step_s
-    times = (first_s + step_s * np.arange(len(readings))).astype("datetime64[s]")
-    readings = replace(readings, time=times.astype(readings.time.dtype))
+    first_s = int(readings.time[0].astype("datetime64[s]").astype(np.int64))
     runners = {meter: Runner(MeterAgent(roles, meter, Settings()), at) for meter, at in addresses.items()}
     rows = {meter: meter_rows(feeder, readings, meter) for meter in (*runners, *devices)}
     async with alongside(*(runner.run() for runner in runners.values())):
@@ -181,14 +193,14 @@ async def measure(plan, folder):
             programs.append(agent(meter, folder / meter, "meter", meter, "--source", source))
         programs.append(start("-c", WAKING))
         here = {who: broker_address(site.url, logins[who]) for who in roles.of if who not in real}
+        readings = from_now(readings, plan.step_s)
         others = simulated(plan, roles, here, dict(zip(real, slow, strict=False)), readings)
         async with alongside(others, sampled(device, master, client)):
             used_ms = await cpu_ms_a_tick(plan, programs)
+            closed = int((readings.time <= np.datetime64(int(time.time()) - plan.step_s, "s")).sum())
+        await asyncio.sleep(STORING_S)
         store = stack.enter_context(closing(Store(folder / "top", feeder)))
-        stored = np.isfinite(store.readings(store.latest_times_ms(plan.ticks)).meters.voltage_v).all(axis=0)
-        silent = {meter.id for (meter, _), whole in zip(feeder.connections, stored, strict=True) if not whole}
-        if silent & set(real):
-            raise SystemExit(f"Not every tick came from {silent & set(real)}, so the times mean nothing.")
+        require_stored(store, feeder, readings[closed - plan.ticks : closed], real)
         print("| Source | Agents that it reads | Resident (MB) | CPU a tick (ms) |\n|---|---|---|---|")
         for at, name in enumerate(sources):
             resident_mb = programs[at].memory_info().rss / 1e6
