@@ -219,23 +219,22 @@ def test_the_confirmation_of_a_lone_answer_wakes_nobody_and_holds_up_nothing(kin
 
 def test_a_broker_that_delivers_but_does_not_confirm_is_left_after_the_second_answer(monkeypatch):
     monkeypatch.setattr(client, "TIMEOUT_S", 0.5)
-    got = []
+    got, serving = [], asyncio.Event()
 
     async def serve(reader, writer):
         if got:
             return
         await accept(reader, writer)
-        await until(lambda: link._serving)
+        await serving.wait()
         for _ in range(2):
             writer.write(publication_header(3) + b"ask")
             got.append((await published(reader))[0])
         got.append(await reader.read())
 
     async def run():
-        nonlocal link
-        async with server(serve) as address, answering(link := link_to(address)):
+        async with server(serve) as address, answering(link_to(address)):
+            serving.set()
             await until(lambda: len(got) == 3)
 
-    link = None
     asyncio.run(run())
     assert got == [1, 1, b""]

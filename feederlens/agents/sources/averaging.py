@@ -20,7 +20,10 @@ class Tick(NamedTuple):
 
 
 class Averager(ABC, Generic[Values]):
-    """Each value stands until the next, for at most `hold_s`. NaN is no value. Times are in seconds."""
+    """Each value stands until the next, for at most `hold_s`. NaN is no value. Times are in seconds.
+
+    The means are running ones. A sum's rounding would make a stuck value vary, and hide it from diagnosis.
+    """
 
     def __init__(self, size: int, tick_s: int, hold_s: float = HOLD_S) -> None:
         self._size, self._tick_s, self._hold_s = size, tick_s, hold_s
@@ -60,7 +63,7 @@ class Averager(ABC, Generic[Values]):
 
     @abstractmethod
     def _close(self, start_s: float, end_s: float) -> tuple[list[float], bool]:
-        """The means, and whether there was any sample. The sums start anew."""
+        """The means, and whether there was any sample. They then start anew."""
 
 
 class MeterAverager(Averager[list[float]]):
@@ -68,26 +71,28 @@ class MeterAverager(Averager[list[float]]):
 
     def _clear(self) -> None:
         self._standing = [(0.0, -math.inf)] * self._size  # each one's last value, and its time
-        self._sums: dict[int, tuple[float, float]] = {}  # of those sampled: up to that time, and the seconds
+        self._means: dict[int, tuple[float, float]] = {}  # of those sampled: up to that time, and the seconds
 
     def _take(self, sample: list[float], start_s: float, time_s: float) -> None:
         late_s = time_s - start_s
         for at, value in enumerate(sample):
             if not math.isnan(value):
-                first = late_s <= PROMPT_S and at not in self._sums
-                self._sums[at] = (value * late_s, late_s) if first else self._summed(at, start_s, time_s)
+                first = late_s <= PROMPT_S and at not in self._means
+                self._means[at] = (value, late_s) if first else self._mean(at, start_s, time_s)
                 self._standing[at] = value, time_s
 
     def _close(self, start_s: float, end_s: float) -> tuple[list[float], bool]:
-        means, sampled = [math.nan] * self._size, bool(self._sums)
-        for at in self._sums:
-            total, covered_s = self._summed(at, start_s, end_s)
+        means, sampled = [math.nan] * self._size, bool(self._means)
+        for at in self._means:
+            mean, covered_s = self._mean(at, start_s, end_s)
             if covered_s >= LEAST_COVERED * self._tick_s:
-                means[at] = total / covered_s
-        self._sums = {}
+                means[at] = mean
+        self._means = {}
         return means, sampled
 
-    def _summed(self, at: int, start_s: float, time_s: float) -> tuple[float, float]:
-        (value, since_s), (total, covered_s) = self._standing[at], self._sums.get(at, (0.0, 0.0))
+    def _mean(self, at: int, start_s: float, time_s: float) -> tuple[float, float]:
+        (value, since_s), (mean, covered_s) = self._standing[at], self._means.get(at, (0.0, 0.0))
         span_s = max(min(since_s + self._hold_s, time_s) - max(since_s, start_s), 0)
-        return total + value * span_s, covered_s + span_s
+        if not covered_s:
+            return value, span_s
+        return mean + (value - mean) * span_s / (covered_s + span_s), covered_s + span_s

@@ -10,6 +10,7 @@ from feederlens.agents.sources.averaging import MeterAverager
 from feederlens.simulator.testbed.rig_averager import RigAverager
 
 TICK_S, HOLD_S, TICKS = 10, 4, 120
+AVERAGERS = [(MeterAverager, list), (RigAverager, np.array)]
 
 
 def counted(samples, start_s):
@@ -24,7 +25,7 @@ def counted(samples, start_s):
     return np.mean(standing) if own and len(standing) >= 3 * TICK_S else math.nan
 
 
-@pytest.mark.parametrize(("kind", "form"), [(MeterAverager, list), (RigAverager, np.array)])
+@pytest.mark.parametrize(("kind", "form"), AVERAGERS)
 def test_each_value_is_the_mean_of_what_stood(kind, form):
     rng, averager, samples, ticks = random.Random(0), kind(3, TICK_S, HOLD_S), [], []
     for time_s in np.arange(4 * TICK_S * TICKS + 1) / 4:
@@ -43,3 +44,12 @@ def test_each_value_is_the_mean_of_what_stood(kind, form):
     thin = sampled & np.isnan(expected).all(axis=1)
     assert [tick.thin for tick in ticks] == thin.tolist()
     assert thin.any() and np.isfinite(expected).any(axis=0).all()
+
+
+@pytest.mark.parametrize(("kind", "form"), AVERAGERS)
+def test_a_stuck_value_stays_the_same_to_the_last_bit(kind, form):
+    """Diagnosis knows a stuck meter by equal readings."""
+    rng, averager, stuck = random.Random(0), kind(3, TICK_S, HOLD_S), [235.3, 230.10000610351562, -0.7]
+    times_s = 1.8e9 + np.cumsum([rng.uniform(0.1, 2) for _ in range(500)])
+    ticks = [tick for time_s in times_s.tolist() for tick in averager.add(time_s, form(stuck))]
+    assert {tuple(tick.values) for tick in ticks[1:]} == {tuple(stuck)}
