@@ -89,7 +89,7 @@ def from_now(readings, step_s):
 
 def require_stored(store, feeder, readings, real):
     """All that the real agents' meters read. Field meters have gaps of their own."""
-    stored = store.readings(readings.time.astype("datetime64[ms]").astype(np.int64))
+    stored = store.readings(readings.time_ms)
     lost = (np.isfinite(readings.meters.voltage_v) & np.isnan(stored.meters.voltage_v)).any(axis=0)
     if silent := {feeder.connections[at].meter.id for at in np.flatnonzero(lost)} & set(real):
         raise SystemExit(f"Not every tick came from {silent}, so the times mean nothing.")
@@ -98,7 +98,7 @@ def require_stored(store, feeder, readings, real):
 async def simulated(plan, roles, addresses, devices, readings):
     """The meters with a device send it their readings. The agents of those with an address run here."""
     feeder, step_s = roles.tree.feeder, plan.step_s
-    first_s = int(readings.time[0].astype("datetime64[s]").astype(np.int64))
+    first_s = readings.time_ms.item(0) // 1000
     runners = {meter: Runner(MeterAgent(roles, meter, Settings()), at) for meter, at in addresses.items()}
     rows = {meter: meter_rows(feeder, readings, meter) for meter in (*runners, *devices)}
     async with alongside(*(runner.run() for runner in runners.values())):
@@ -197,7 +197,7 @@ async def measure(plan, folder):
         others = simulated(plan, roles, here, dict(zip(real, slow, strict=False)), readings)
         async with alongside(others, sampled(device, master, client)):
             used_ms = await cpu_ms_a_tick(plan, programs)
-            closed = int((readings.time <= np.datetime64(int(time.time()) - plan.step_s, "s")).sum())
+            closed = np.count_nonzero(readings.time_ms <= 1000 * (time.time() - plan.step_s))
         await asyncio.sleep(STORING_S)
         store = stack.enter_context(closing(Store(folder / "top", feeder)))
         require_stored(store, feeder, readings[closed - plan.ticks : closed], real)

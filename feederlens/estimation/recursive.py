@@ -121,7 +121,7 @@ class SpanRegression:
 
 
 def _median(values: Floats) -> float:
-    """`np.median` imports `numpy.ma`, which costs a gateway a megabyte and as much time as five ticks."""
+    """`np.median` imports `numpy.ma`, which takes a gateway as long as several ticks do."""
     ordered = np.sort(values)
     return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
