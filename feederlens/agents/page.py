@@ -23,6 +23,7 @@ from feederlens.dashboard.outline import feeder_outline, model_outline
 from feederlens.dashboard.plain import Document, time_text, time_words
 from feederlens.errors import counted, named
 from feederlens.grid.feeder import doubt_notes
+from feederlens.voltage.caveats import FIXED_HEAD
 from feederlens.voltage.intervals import bounded
 
 CURRENT_STEPS, CURRENT_S = 3, 300.0  # how far the latest tick may be from the head's clock: the larger
@@ -92,6 +93,7 @@ class Page:
             notes += [*doubts, *(note for note in head.learnt.joint.notes if not note.endswith(details))]
         if head.envelopes:
             notes += [note for note in head.envelopes.notes if note not in head.live.notes]
+        notes += [FIXED_HEAD] * head.live.has_model
         return list(dict.fromkeys(notes))
 
     def _latest_voltages(self) -> Document:

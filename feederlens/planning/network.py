@@ -13,7 +13,7 @@ from feederlens.grid.conductors import cut_off_notes, supplied
 from feederlens.grid.draws import spread
 from feederlens.grid.feeder import PHASES, Feeder, connection_phases, user_ids
 from feederlens.grid.tree import reduce
-from feederlens.voltage.caveats import assumption_notes
+from feederlens.voltage.caveats import FIXED_HEAD, assumption_notes
 from feederlens.voltage.coupling import coupling
 from feederlens.voltage.error_bars import ErrorBars
 from feederlens.voltage.sectors import DEFAULT_LIMIT_A
@@ -63,7 +63,7 @@ class Network:
         if self._bars:
             self.errors_ohm = self._bars.coupling_errors_ohm.transpose(2, 0, 1).copy()
             self.sigma_ohm = spread(np.abs(self._bars.coupling_errors_ohm), axis=0)
-        self.notes = assumption_notes(model, lines)
+        self.notes = [*assumption_notes(model, lines), FIXED_HEAD]
         if blind := user_ids(line for line in lines if line.origin != "given" and not line.sigma_ohm):
             self.notes.append(
                 f"No margin is kept for the error of {counted(len(blind), 'line')} learnt or assumed with no "

@@ -7,6 +7,11 @@ from collections.abc import Sequence
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.grid.feeder import Feeder, Line, doubt_notes, user_ids
 
+FIXED_HEAD = (
+    "The head's voltage is taken as fixed. Behind a real transformer it moves with the load, so this errs on "
+    "the unsafe side: rises come out too small, and limits too large."
+)
+
 
 def require_impedances(feeder: Feeder, lines: Sequence[Line]) -> None:
     if ids := user_ids(line for line in lines if line.impedance_ohm is None):

@@ -15,7 +15,7 @@ from feederlens.grid.draws import FACTOR_95
 from feederlens.grid.feeder import Feeder, connection_phases
 from feederlens.grid.readings import Readings, check_match
 from feederlens.grid.results import CUT_OFF, Results, Statuses, no_statuses
-from feederlens.voltage.caveats import assumption_notes
+from feederlens.voltage.caveats import FIXED_HEAD, assumption_notes
 from feederlens.voltage.error_bars import ErrorBars, with_error_bars
 from feederlens.voltage.linear import approximate
 from feederlens.voltage.sections import sweep_of
@@ -28,7 +28,7 @@ class Solver:
 
     def __init__(self, model: Feeder) -> None:
         self._coupling, lines = sweep_of(model)
-        self.notes = assumption_notes(model, lines)
+        self.notes = [*assumption_notes(model, lines), FIXED_HEAD]
         self.supplied = supplied(model)
         self.phase = connection_phases(model)
 
