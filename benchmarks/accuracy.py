@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 import feederlens
-from feederlens.grid.tree import path_impedances, reduce
+from feederlens.network.reduction import path_impedances, reduce
 
 STEP_S = 300
 UNSEEN = ((6, {"solar": 1.0}), (1, {"cars": 0.5, "heat_pumps": 0.5}))  # a month, and the uptake then

@@ -17,10 +17,10 @@ import polars as pl
 from streets import street
 
 import feederlens
-from feederlens.formats.tables.connections import table_columns
-from feederlens.formats.tables.layout import QUANTITIES
-from feederlens.grid.tree import path_impedances, reduce
-from feederlens.simulator.metering import GRADES, measure
+from feederlens.formats.readings.columns.connections import table_columns
+from feederlens.formats.readings.layout import QUANTITIES
+from feederlens.network.reduction import path_impedances, reduce
+from feederlens.simulator.physics.metering import GRADES, measure
 
 DAYS = 14
 HOUSES = (6, 9, 12)

@@ -15,11 +15,11 @@ from plotly.subplots import make_subplots
 from study import save_plot, study_parser
 
 import feederlens
-from feederlens.estimation.bci import estimate_by_bci
-from feederlens.grid.arrays import Complexes, Floats
-from feederlens.grid.feeder import Feeder, Head, Line, Meter
-from feederlens.grid.readings import Channels, Readings
-from feederlens.grid.tree import tree_to_learn
+from feederlens.estimation.bci.batch import estimate_by_bci
+from feederlens.measurements.readings import Channels, Readings
+from feederlens.network.arrays import Complexes, Floats
+from feederlens.network.feeder import Feeder, Head, Line, Meter
+from feederlens.network.reduction import tree_to_learn
 
 LINES, TICKS, NOMINAL_V = 10, 5000, 230.0
 OHM_PER_M, X_OVER_R = 0.4e-3, 0.7

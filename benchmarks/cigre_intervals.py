@@ -16,11 +16,11 @@ from plotly.subplots import make_subplots
 from study import save_plot, study_parser
 
 import feederlens
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import PHASES, Feeder, Meter
-from feederlens.grid.readings import Channels, Readings
-from feederlens.simulator.cigre import HOUSES
-from feederlens.simulator.simulation import solve
+from feederlens.measurements.readings import Channels, Readings
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import PHASES, Feeder, Meter
+from feederlens.simulator.physics.cigre import HOUSES
+from feederlens.simulator.physics.simulation import solve
 
 BUSES = range(1, 19)
 FUSE_A, EXPORT_SHARE, POWER_FACTOR = 13.0, 0.3, 0.9  # of each house, on each phase

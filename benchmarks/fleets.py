@@ -23,16 +23,15 @@ import psutil
 from speed_machine import hardware, load
 
 import feederlens
-from feederlens.agents.agent import Settings
-from feederlens.agents.head import HeadAgent
-from feederlens.agents.head_learning import WINDOW_TICKS
-from feederlens.agents.messages import READINGS, Block, Codec
-from feederlens.agents.meter import MeterAgent
-from feederlens.agents.publications import STATUS, VOLTAGES
-from feederlens.agents.roles import fingerprint
-from feederlens.agents.runner import Runner, alongside, until
-from feederlens.agents.store import Store
-from feederlens.batch.assessment import Task, assess
+from feederlens.agents.head.agent import HeadAgent
+from feederlens.agents.head.learning import WINDOW_TICKS
+from feederlens.agents.meter.agent import MeterAgent
+from feederlens.agents.protocol.messages import READINGS, Block, Codec
+from feederlens.agents.protocol.publications import STATUS, VOLTAGES
+from feederlens.agents.protocol.roles import fingerprint
+from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.runner import Runner, alongside, until
+from feederlens.agents.storage.store import Store
 from feederlens.broker.address import parse_url
 from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet
@@ -41,7 +40,8 @@ from feederlens.simulator.fleets.networks import InMemory
 from feederlens.simulator.fleets.report import distributions, headline
 from feederlens.simulator.fleets.run import simulate_fleet
 from feederlens.simulator.fleets.trial import STEP_S, TICKS_A_DAY, Source, Trial
-from feederlens.simulator.streets import street
+from feederlens.simulator.physics.streets import street
+from feederlens.workflows.batch.assessment import Task, assess
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.brokers import real_broker

@@ -30,12 +30,12 @@ from accuracy import STEP_S, errors
 from streets import street
 
 import feederlens
-from feederlens.agents.roles import Roles
+from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.sources import meter_rows
 from feederlens.broker.topics import Packet, topic
-from feederlens.grid.tree import tree_to_learn
-from feederlens.simulator.drive import drive_meters
-from feederlens.simulator.network import Faults, Network
+from feederlens.network.reduction import tree_to_learn
+from feederlens.simulator.harness.drive import drive_meters
+from feederlens.simulator.harness.in_memory import Faults, Network
 
 DAY_TICKS = 1440
 WARM_UP_TICKS, MEASURED_TICKS = 124, 60  # so that each measured hour holds one report

@@ -25,15 +25,15 @@ import psutil
 from speed_machine import load
 
 import feederlens
-from feederlens.agents.head_learning import WINDOW_TICKS
-from feederlens.agents.messages import READINGS, Block, Codec, stored_kind
-from feederlens.agents.open_files import allow_open_files
-from feederlens.agents.outbox import Outbox
-from feederlens.agents.publications import STATUS, VOLTAGES, time_text
-from feederlens.agents.roles import fingerprint
-from feederlens.agents.runner import alongside, until
-from feederlens.agents.store import FILE_NAME, Store
-from feederlens.agents.timeline import Timeline
+from feederlens.agents.head.learning import WINDOW_TICKS
+from feederlens.agents.protocol.messages import READINGS, Block, Codec, stored_kind
+from feederlens.agents.protocol.publications import STATUS, VOLTAGES, time_text
+from feederlens.agents.protocol.roles import fingerprint
+from feederlens.agents.runtime.open_files import allow_open_files
+from feederlens.agents.runtime.runner import alongside, until
+from feederlens.agents.storage.outbox import Outbox
+from feederlens.agents.storage.store import FILE_NAME, Store
+from feederlens.agents.storage.timeline import Timeline
 from feederlens.broker.address import parse_url
 from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet

@@ -14,7 +14,7 @@ import numpy as np
 from streets import street
 
 import feederlens
-from feederlens.grid.tree import path_impedances, reduce
+from feederlens.network.reduction import path_impedances, reduce
 
 STEP_S = 300
 HOUSES = (4, 9, 15, 24)

@@ -16,11 +16,11 @@ from study import save_plot, study_parser
 
 import feederlens
 from feederlens.estimation.structures import STRUCTURES
-from feederlens.estimation.wlav import estimate_by_wlav
-from feederlens.grid.feeder import Feeder, as_matrix
-from feederlens.grid.readings import Channels, Readings
-from feederlens.grid.tree import tree_to_learn
-from feederlens.simulator.simulation import solve
+from feederlens.estimation.wlav.estimator import estimate_by_wlav
+from feederlens.measurements.readings import Channels, Readings
+from feederlens.network.feeder import Feeder, as_matrix
+from feederlens.network.reduction import tree_to_learn
+from feederlens.simulator.physics.simulation import solve
 
 TICKS, UNSEEN_TICKS, AVERAGED = 200, 10, 3  # each tick is the mean of three readings of five minutes
 LOAD_FACTOR, POWER_FACTOR, CLASS_PCT = 3, 0.97, 0.5

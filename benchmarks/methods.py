@@ -18,7 +18,7 @@ from plotly.subplots import make_subplots
 from study import save_plot
 
 import feederlens
-from feederlens.estimation.methods import METHODS
+from feederlens.workflows.estimate import METHODS
 
 
 def main() -> None:

@@ -18,15 +18,15 @@ from playwright.async_api import async_playwright
 from streets import street
 
 import feederlens
-from feederlens.agents.agent import Settings
-from feederlens.agents.head import HeadAgent
-from feederlens.agents.page import Page
-from feederlens.agents.roles import Roles
+from feederlens.agents.head.agent import HeadAgent
+from feederlens.agents.head.page import Page
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.runtime.base import Settings
 from feederlens.agents.sources import meter_rows
-from feederlens.agents.store import Store
+from feederlens.agents.storage.store import Store
 from feederlens.dashboard.access import read_access
 from feederlens.dashboard.server import serving
-from feederlens.grid.tree import tree_to_learn
+from feederlens.network.reduction import tree_to_learn
 
 TRIALS = 30
 TARGET_MS = 200

@@ -12,7 +12,7 @@ import numpy as np
 from streets import street
 
 import feederlens
-from feederlens.grid.tree import path_impedances, reduce
+from feederlens.network.reduction import path_impedances, reduce
 
 HOUSES = 24
 # Whether the houses read reactive power, whether the head has a meter, and the customers with none.

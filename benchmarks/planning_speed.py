@@ -19,10 +19,10 @@ import polars as pl
 from streets import street
 
 import feederlens
-from feederlens.grid.feeder import without_impedances
-from feederlens.planning.envelopes import SHARES, Envelopes
-from feederlens.planning.hosting import hosting
-from feederlens.planning.uptake import uptake
+from feederlens.network.feeder import without_impedances
+from feederlens.planning.envelopes.record import SHARES, Envelopes
+from feederlens.planning.hosting.capacity import hosting
+from feederlens.planning.hosting.uptake import uptake
 
 BAND_V, TICKS, ROWS = (207.0, 253.0), 24, 1_000_000
 

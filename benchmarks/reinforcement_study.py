@@ -9,7 +9,7 @@ import numpy as np
 from plotly.subplots import make_subplots
 from study import save_plot, study_parser
 
-from feederlens.planning.substations import substation_costs
+from feederlens.planning.reinforcement.substations import substation_costs
 
 # The paper's table I, with two changes. At its 1,500 m the feeder is already past the limit. And its two
 # resistances are exchanged: as printed, the neutral has a negative one, and three of the stated trends fail.

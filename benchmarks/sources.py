@@ -32,21 +32,21 @@ from speed_machine import compile_package, load
 from streets import street
 
 import feederlens
-from feederlens.agents.access import readable
-from feederlens.agents.agent import Settings
-from feederlens.agents.credentials_file import broker_address
-from feederlens.agents.meter import MeterAgent
+from feederlens.agents.meter.agent import MeterAgent
+from feederlens.agents.protocol.access import readable
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.protocol.rows import CHANNELS
 from feederlens.agents.provisioning.provision import provision
-from feederlens.agents.roles import Roles
-from feederlens.agents.rows import CHANNELS
-from feederlens.agents.runner import Runner, alongside
+from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.credentials_file import broker_address
+from feederlens.agents.runtime.runner import Runner, alongside
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.sources.interpretation import own_phases
-from feederlens.agents.store import Store
+from feederlens.agents.storage.store import Store
 from feederlens.broker.client import Client
 from feederlens.broker.topics import HEAD_AGENT
-from feederlens.grid.feeder import phase_indices
-from feederlens.grid.tree import tree_to_learn
+from feederlens.network.feeder import phase_indices
+from feederlens.network.reduction import tree_to_learn
 from feederlens.simulator.testbed.devices import MeterDevice
 from feederlens.simulator.testbed.faces import telegram
 

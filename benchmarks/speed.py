@@ -21,9 +21,9 @@ from speed_machine import compile_package, hardware, limits, load, median_s, pea
 from streets import district, street
 
 import feederlens
-from feederlens.grid.readings import Channels, Readings
-from feederlens.grid.sweep import Sweep, Whole
-from feederlens.simulator.loads import Uptake, draw_loads
+from feederlens.measurements.readings import Channels, Readings
+from feederlens.powerflow.sweep import Sweep, Whole
+from feederlens.simulator.physics.loads import Uptake, draw_loads
 
 DAY, WEEK = 1440, 10_080  # in ticks of a minute
 HOMES = 200  # simulated; a larger feeder has them again, some days later

@@ -16,12 +16,12 @@ import pandapower
 from power_grid_model import PowerGridModel
 from power_grid_model.utils import json_deserialize
 
-from feederlens.formats.exports.opendss import opendss_script
-from feederlens.formats.exports.pandapower import pandapower_json
-from feederlens.formats.exports.power_grid_model import power_grid_model_json
-from feederlens.formats.exports.three_phase import bus_ids
-from feederlens.grid.feeder import PHASES, Feeder, Meter, connection_phases
-from feederlens.grid.tree import reduce
+from feederlens.formats.networks.exports.opendss import opendss_script
+from feederlens.formats.networks.exports.pandapower import pandapower_json
+from feederlens.formats.networks.exports.power_grid_model import power_grid_model_json
+from feederlens.formats.networks.exports.three_phase import bus_ids
+from feederlens.network.feeder import PHASES, Feeder, Meter, connection_phases
+from feederlens.network.reduction import reduce
 
 Solve = Callable[[], np.ndarray]
 # For each, the loosest power of ten that keeps it within about 2 mV.

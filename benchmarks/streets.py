@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.grid.feeder import Feeder, Head, Line, as_matrix
-from feederlens.simulator.streets import MAINS_OHM_PER_KM, street
+from feederlens.network.feeder import Feeder, Head, Line, as_matrix
+from feederlens.simulator.physics.streets import MAINS_OHM_PER_KM, street
 
 STREET_HOUSES = 50
 

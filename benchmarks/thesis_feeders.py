@@ -14,13 +14,13 @@ from plotly.subplots import make_subplots
 from study import save_plot, study_parser
 
 import feederlens
-from feederlens.estimation.regression import estimate_by_regression
-from feederlens.grid.feeder import Feeder, Head, Line, Meter, as_matrix
-from feederlens.grid.readings import Readings
-from feederlens.grid.tree import tree_to_learn
-from feederlens.simulator.households import Weather
-from feederlens.simulator.metering import GRADES, measure
-from feederlens.simulator.simulation import solve
+from feederlens.estimation.regression.estimator import estimate_by_regression
+from feederlens.measurements.readings import Readings
+from feederlens.network.feeder import Feeder, Head, Line, Meter, as_matrix
+from feederlens.network.reduction import tree_to_learn
+from feederlens.simulator.physics.households import Weather
+from feederlens.simulator.physics.metering import GRADES, measure
+from feederlens.simulator.physics.simulation import solve
 
 SOLAR_W = 5500.0
 LEARNINGS = (  # the meters, every how many homes has solar, that as a share, and the line's colour and width

@@ -12,7 +12,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-from feederlens.broker.nats_program import nats_server
+from feederlens.broker.embedded.nats_program import nats_server
 
 KINDS = ("mosquitto", "nats")
 HOST = "127.0.0.1"

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.grid.feeder import Feeder, Head, Line, Meter, as_matrix
-from feederlens.grid.readings import Channels, Readings
-from feederlens.simulator.metering import GRADES, measure
+from feederlens.measurements.readings import Channels, Readings
+from feederlens.network.feeder import Feeder, Head, Line, Meter, as_matrix
+from feederlens.simulator.physics.metering import GRADES, measure
 
 START = np.datetime64("2026-01-05T00:00", "ms")
 

@@ -8,7 +8,7 @@ import numpy as np
 from dsmr_parser.parsers import TelegramParser
 from hypothesis import strategies as st
 
-from feederlens.agents.rows import CHANNELS, READINGS_LAYOUT
+from feederlens.agents.protocol.rows import CHANNELS, READINGS_LAYOUT
 from feederlens.agents.sources import open_source
 from feederlens.agents.sources.interpretation import Wiring
 from feederlens.agents.sources.notices import Notices

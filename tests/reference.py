@@ -3,7 +3,7 @@
 import numpy as np
 import opendssdirect
 
-from feederlens.grid.readings import Channels, Readings
+from feederlens.measurements.readings import Channels, Readings
 from tests.feeders import times
 
 

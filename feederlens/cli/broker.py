@@ -24,7 +24,7 @@ MQTT_PORT = 1883
 )
 def command(provisioned: Path | None, host: str | None, port: int | None) -> None:
     """Run an MQTT broker, and print its URL. Beyond loopback it needs --provisioned."""
-    from feederlens.agents.systemd import notifier
+    from feederlens.agents.runtime.systemd import notifier
 
     port = MQTT_PORT if port is None and provisioned is None else port
     with (

@@ -9,7 +9,7 @@ import click
 import feederlens
 from feederlens.cli import options, reading
 from feederlens.cli.terminal import say
-from feederlens.planning.standards import STANDARDS
+from feederlens.planning.compliance.standards import STANDARDS
 
 
 @click.command("compliance")
@@ -29,8 +29,8 @@ def command(
     out: Path | None,
 ) -> None:
     """Judge each connection's ten-minute mean voltages against a standard."""
-    from feederlens.formats.planning_tables import write_compliance
-    from feederlens.planning.compliance import compliance
+    from feederlens.planning.compliance.verdicts import compliance
+    from feederlens.workflows.planning_files.tables import write_compliance
 
     rule: str | tuple[float, float] = standard or "en50160"
     if min_voltage is not None or max_voltage is not None:

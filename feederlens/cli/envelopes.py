@@ -44,8 +44,8 @@ def command(
     out: Path | None,
 ) -> None:
     """Give each customer export and import limits that are safe for any mix of use."""
-    from feederlens.formats.csip_file import write_csip
-    from feederlens.planning.envelopes import envelopes
+    from feederlens.planning.envelopes.record import envelopes
+    from feederlens.workflows.planning_files.csip import write_csip
 
     options.check_outputs([out, csip], model, readings)
     feeder = feederlens.read_feeder(model)

@@ -26,7 +26,7 @@ from feederlens.cli import options
 )
 def command(model: Path, out: Path, to: str | None, spread: Path | None) -> None:
     """Write a model for OpenDSS, pandapower or power-grid-model, or as a table of impedances."""
-    from feederlens.formats.exports import export_model, export_paths
+    from feederlens.formats.networks.exports import export_model, export_paths
 
     options.check_outputs(list(export_paths(out, to)), model, spread)
     feeder, original = feederlens.read_feeder(model), feederlens.read_feeder(spread) if spread else None

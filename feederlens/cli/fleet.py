@@ -16,7 +16,7 @@ from feederlens.cli.service import head_service, log_format_option
 from feederlens.cli.terminal import progress, warn_all
 from feederlens.errors import counted, named, printable, quoted
 from feederlens.formats.text import check_folder
-from feederlens.planning.standards import STANDARDS
+from feederlens.planning.compliance.standards import STANDARDS
 
 
 @click.group("fleet")
@@ -44,8 +44,8 @@ def assess(
     **settings: Any,
 ) -> None:
     """Estimate and judge each feeder of a folder, and rank them by trouble."""
-    from feederlens.batch.ranking import FAILED, VERDICTS
-    from feederlens.batch.run import RANKING, assess_fleet
+    from feederlens.workflows.batch.ranking import FAILED, VERDICTS
+    from feederlens.workflows.batch.run import RANKING, assess_fleet
 
     if (min_voltage is None) != (max_voltage is None) or (standard and min_voltage is not None):
         raise click.UsageError("Give either --standard, or both --min-voltage and --max-voltage.")
@@ -86,7 +86,7 @@ def assess(
 @log_format_option
 def heads(folder: Path, among: str | None, listing: bool, log_format: str, **settings: Any) -> None:
     """Run the head agents of a folder's feeders in one process, until it is stopped."""
-    from feederlens.agents.many_heads import name_the_feeder, run_head_agents, shares
+    from feederlens.agents.head.many_heads import name_the_feeder, run_head_agents, shares
 
     names = [] if among is None else [each.strip() for each in among.split(",")]
     if listing and names:

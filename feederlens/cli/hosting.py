@@ -42,9 +42,9 @@ def command(
     out: Path | None,
 ) -> None:
     """Find how much solar or charging each customer, and the whole feeder, can add."""
-    from feederlens.formats.planning_tables import write_hosting
-    from feederlens.planning.hosting import Hosting, hosting
-    from feederlens.planning.uptake import Uptake, uptake
+    from feederlens.planning.hosting.capacity import Hosting, hosting
+    from feederlens.planning.hosting.uptake import Uptake, uptake
+    from feederlens.workflows.planning_files.tables import write_hosting
 
     source = click.get_current_context().get_parameter_source
     if size is None and ParameterSource.COMMANDLINE in (source("trials"), source("seed")):

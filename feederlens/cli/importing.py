@@ -30,9 +30,9 @@ def command(
 
     SOURCE is an OpenDSS master file, a JSON file, or a table of lines with the table of METERS after it.
     """
-    from feederlens.formats.feeder_writer import write_feeder
-    from feederlens.formats.importing import import_feeders
+    from feederlens.formats.feeder.writer import write_feeder
     from feederlens.formats.networks.file_names import feeder_paths, names_a_folder
+    from feederlens.formats.networks.importing import import_feeders
 
     if names_a_folder(out):
         check_folder(out)

@@ -58,7 +58,7 @@ def given() -> dict[str, Any]:
 
 def read(path: Path, feeder: feederlens.Feeder) -> feederlens.Readings:
     """After making sure that no output would replace the mapping file, or a table in the folder."""
-    from feederlens.formats.tables.sources import SUFFIXES
+    from feederlens.formats.readings.files.sources import SUFFIXES
 
     outputs = [click.get_current_context().params.get(name) for name in _OUTPUTS]
     tables = [each for each in path.rglob("*") if each.suffix.lower() in SUFFIXES] if path.is_dir() else []

@@ -29,10 +29,10 @@ def command(
     Give a TABLE of feeders with substation data, or a MODEL with its READINGS. A model needs the first four
     options; for a table they fill in what it leaves out.
     """
-    from feederlens.formats.planning_tables import write_costs
-    from feederlens.formats.substation_table import read_substations
-    from feederlens.planning.reinforcement import SWAPS, reinforcement
-    from feederlens.planning.substations import substation_costs
+    from feederlens.planning.reinforcement.modelled import SWAPS, reinforcement
+    from feederlens.planning.reinforcement.substations import substation_costs
+    from feederlens.workflows.planning_files.substations import read_substations
+    from feederlens.workflows.planning_files.tables import write_costs
 
     terms = {name: value for name, value in given.items() if value is not None}
     options.check_output(out, source, readings)

@@ -23,7 +23,7 @@ def command() -> None:
 @_out
 def backup(state: Path, out: Path) -> None:
     """Copy the state, even while its agent runs."""
-    from feederlens.agents.upkeep import back_up_state
+    from feederlens.agents.storage.maintenance import back_up_state
 
     back_up_state(state, out)
     say(f"Wrote {out}. To restore it, give it or a copy of it as --state.")
@@ -33,7 +33,7 @@ def backup(state: Path, out: Path) -> None:
 @_state
 def check(state: Path) -> None:
     """Look for damage, and say what the state holds."""
-    from feederlens.agents.upkeep import check_state
+    from feederlens.agents.storage.maintenance import check_state
 
     click.echo("\n".join(check_state(state)))
 
@@ -43,7 +43,7 @@ def check(state: Path) -> None:
 @_out
 def salvage(state: Path, out: Path) -> None:
     """Copy what can be read of a damaged state."""
-    from feederlens.agents.salvage import salvage_state
+    from feederlens.agents.storage.salvage import salvage_state
 
     click.echo("\n".join(salvage_state(state, out)))
 
@@ -53,7 +53,7 @@ def salvage(state: Path, out: Path) -> None:
 @options.table_out
 def export(state: Path, out: Path | None) -> None:
     """Write the head's readings as a table."""
-    from feederlens.agents.upkeep import export_readings
+    from feederlens.agents.storage.maintenance import export_readings
 
     options.check_output(out, *state.glob("*.sqlite*"))
     export_readings(state, out)

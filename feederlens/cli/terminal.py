@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
-from feederlens.agents.allowance import Allowance
+from feederlens.agents.protocol.allowance import Allowance
 
 QUIET_S = 3.0  # between rows of progress, where there is no terminal to redraw
 REPEAT_S = 60.0  # before the very same words are worth saying again

@@ -14,13 +14,13 @@ from feederlens.dashboard.plain import Document, time_words
 from feederlens.dashboard.run import READ_PCT, Run
 from feederlens.errors import InputError, counted, named, printable, quoted
 from feederlens.estimation.comparison import compare, summary
-from feederlens.estimation.diagnosis.findings import Finding
-from feederlens.estimation.paths import model_paths
-from feederlens.grid.feeder import Feeder
-from feederlens.grid.readings import Readings
+from feederlens.estimation.uncertainty.paths import model_paths
+from feederlens.measurements.findings import Finding
+from feederlens.measurements.readings import Readings
+from feederlens.network.feeder import Feeder
 from feederlens.planning.agreement import UNSURE_LOADS
-from feederlens.planning.compliance import compliance
-from feederlens.planning.hosting import hosting
+from feederlens.planning.compliance.verdicts import compliance
+from feederlens.planning.hosting.capacity import hosting
 from feederlens.planning.network import UNSURE
 
 Tone = Literal["good", "warn", "bad", "plain"]

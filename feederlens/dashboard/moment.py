@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.dashboard.plain import Document, numbers, rows, time_text
-from feederlens.estimation.diagnosis.findings import Finding, Suspect
-from feederlens.estimation.diagnosis.remedies import Offset
-from feederlens.grid.arrays import Bools, Floats
-from feederlens.grid.feeder import PHASES, Feeder, connection_phases
-from feederlens.grid.readings import Readings
-from feederlens.grid.results import CUT_OFF, RESULT_DECIMALS, Results, rounded
+from feederlens.diagnosis.corrections import Offset
+from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.measurements.findings import Finding
+from feederlens.measurements.readings import Readings
+from feederlens.measurements.results import CUT_OFF, RESULT_DECIMALS, Results, rounded
+from feederlens.network.arrays import Bools, Floats
+from feederlens.network.feeder import PHASES, Feeder, connection_phases
 
 MODEL_SLACK_V = 0.5  # beyond the meters' classes: more than a sound model's own error
 

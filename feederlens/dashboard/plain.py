@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from feederlens.grid.arrays import Floats
-from feederlens.grid.readings import time_texts
+from feederlens.measurements.readings import time_texts
+from feederlens.network.arrays import Floats
 
 Document: TypeAlias = dict[str, Any]
 

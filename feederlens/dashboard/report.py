@@ -13,20 +13,20 @@ from feederlens.dashboard.outline import History, feeder_outline, model_outline
 from feederlens.dashboard.plain import Document
 from feederlens.dashboard.run import Run, meter_records
 from feederlens.dashboard.single_file import single_file
+from feederlens.diagnosis.corrections import Case, MeterRemedy
+from feederlens.diagnosis.verdict import reach_verdict
 from feederlens.errors import FeederlensWarning, InputError, did_you_mean, named, quoted, warn
-from feederlens.estimation.diagnosis.remedies import Case, MeterRemedy
-from feederlens.estimation.diagnosis.verdict import reach_verdict
-from feederlens.estimation.joint import estimate_jointly
+from feederlens.estimation.joint.estimator import estimate_jointly
 from feederlens.estimation.selection import manageable
 from feederlens.formats.text import PathLike, check_writable, replacing
-from feederlens.grid.feeder import Feeder, user_ids, without_impedance
-from feederlens.grid.readings import Readings, check_match
-from feederlens.grid.results import Results
-from feederlens.grid.tree import reduce, tree_to_learn
+from feederlens.measurements.readings import Readings, check_match
+from feederlens.measurements.results import Results
+from feederlens.network.feeder import Feeder, user_ids, without_impedance
+from feederlens.network.reduction import reduce, tree_to_learn
 from feederlens.planning.agreement import agreement
-from feederlens.planning.envelopes import Envelopes
+from feederlens.planning.compliance.standards import STANDARDS
+from feederlens.planning.envelopes.record import Envelopes
 from feederlens.planning.network import Network
-from feederlens.planning.standards import STANDARDS
 from feederlens.voltage.intervals import bounded
 
 # The settling is shown by estimates from the first readings, each from this many times more than the last.

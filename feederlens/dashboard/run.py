@@ -8,10 +8,10 @@ import numpy as np
 
 from feederlens.dashboard.moment import disagree, reading_shown
 from feederlens.dashboard.plain import Document, numbers, time_text
-from feederlens.grid.arrays import Bools, Floats, Ints, hold_last, median
-from feederlens.grid.feeder import Feeder, meter_columns
-from feederlens.grid.readings import Readings, time_texts
-from feederlens.grid.results import CUT_OFF, Results
+from feederlens.measurements.readings import Readings, time_texts
+from feederlens.measurements.results import CUT_OFF, Results
+from feederlens.network.arrays import Bools, Floats, Ints, hold_last, median
+from feederlens.network.feeder import Feeder, meter_columns
 from feederlens.voltage.whatif import Solver
 
 TREND_POINTS = 720  # about one for each two pixels

@@ -7,10 +7,10 @@ from collections import Counter
 import numpy as np
 
 from feederlens.errors import counted, quoted
-from feederlens.estimation.paths import model_paths
-from feederlens.grid.arrays import Floats, Ints
-from feederlens.grid.feeder import Feeder
-from feederlens.grid.tree import path_impedances, reduce
+from feederlens.estimation.uncertainty.paths import model_paths
+from feederlens.network.arrays import Floats, Ints
+from feederlens.network.feeder import Feeder
+from feederlens.network.reduction import path_impedances, reduce
 
 
 def summary(model: Feeder) -> str:

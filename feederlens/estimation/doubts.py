@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.errors import counted, named
-from feederlens.estimation.fit import Fit
-from feederlens.estimation.noise import FEWEST_TICKS
-from feederlens.estimation.unknowns import Unknowns
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import PHASES, is_made_up
-from feederlens.grid.readings import Readings
-from feederlens.grid.tree import Tree, used_phases
+from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.priors import Fit
+from feederlens.measurements.meter_errors import FEWEST_TICKS
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import PHASES, is_made_up
+from feederlens.network.reduction import Tree, used_phases
 
 IMPLAUSIBLE_PATH_OHM = 5.0  # 16 A would lose a third of the voltage
 NEGATIVE_SIGMAS, NEGATIVE_OHM = 6.0, 0.002  # noise often presses a short line against zero, but not this hard

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.estimation import noise
-from feederlens.estimation.stand_ins import VAR_PER_W_SIGMA, complete_reactive, interpolate
-from feederlens.grid.arrays import Bools, Complexes, Floats, Ints, by_column, squared_size
-from feederlens.grid.power_flow import drawn_at, phasors_near
-from feederlens.grid.readings import Readings
-from feederlens.grid.tree import Tree, used_phases
+from feederlens.measurements import meter_errors
+from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_reactive, interpolate
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Bools, Complexes, Floats, Ints, by_column, squared_size
+from feederlens.network.reduction import Tree, used_phases
+from feederlens.powerflow.solver import drawn_at, phasors_near
 
 STEADY = 0.02  # of a line's power: several times a meter's error
 LOSSES_V, SETTLED_V = 0.1, 1e-5  # of the last step: enough for the losses, and for the finest voltmeter
@@ -101,7 +101,7 @@ class Loads:
             read & (each.doubt == 0)
         ]
         ticks = np.flatnonzero(each.doubt + each.guessed)
-        if len(complete) >= noise.FEWEST_TICKS:
+        if len(complete) >= meter_errors.FEWEST_TICKS:
             usual, scatter = complete.mean(), complete.var()
         else:
             usual, scatter = 0, np.abs(BALANCE_SIGMA * self._head_va[ticks, each.phase]) ** 2

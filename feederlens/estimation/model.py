@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,14 +10,15 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.estimation import doubts
-from feederlens.estimation.error_draws import with_error_draws
-from feederlens.estimation.fit import POWER_GAIN_SIGMA, Fit, cautious_covariance, unaided_covariance
-from feederlens.estimation.groups import group_notes, with_groups
-from feederlens.estimation.lines import LineTable, line_table
-from feederlens.estimation.paths import Paths, path_intervals
-from feederlens.estimation.unknowns import Unknowns
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import (
+from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, cautious_covariance, unaided_covariance
+from feederlens.estimation.uncertainty.error_draws import with_error_draws
+from feederlens.estimation.uncertainty.groups import group_notes, with_groups
+from feederlens.estimation.uncertainty.lines import LineTable, line_table
+from feederlens.estimation.uncertainty.paths import Paths, path_intervals
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Bools, Complexes, Floats
+from feederlens.network.feeder import (
     PHASES,
     Bus,
     Feeder,
@@ -26,13 +27,12 @@ from feederlens.grid.feeder import (
     on_own_phases,
     without_loads,
 )
-from feederlens.grid.readings import Readings
-from feederlens.grid.tree import Tree
+from feederlens.network.reduction import Tree
 
 if TYPE_CHECKING:  # a meter agent has no use for them
-    from feederlens.estimation.diagnosis.findings import Finding
-    from feederlens.estimation.held_out import Score
-    from feederlens.estimation.next_meter import NextMeter
+    from feederlens.estimation.uncertainty.held_out import Score
+    from feederlens.estimation.uncertainty.next_meter import NextMeter
+    from feederlens.measurements.findings import Finding
 
 # A value is learnt when the data leave less than this of its prior's spread. Two lines of which only the
 # sum shows are left with 0.71 each.
@@ -62,6 +62,12 @@ class Estimate:
     @property
     def lines(self) -> LineTable:
         return line_table(self.model)
+
+
+class Outcome(NamedTuple):
+    estimate: Estimate
+    # The tree's impedances as learnt without the voltages of about these ticks, and exactly which.
+    rehearse: Callable[[Bools], tuple[Complexes, Bools]]
 
 
 def marked_lines(unknowns: Unknowns, fitted: Fit) -> list[Line]:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederlens.estimation.problem import tree_coupling
-from feederlens.estimation.stand_ins import complete_reactive, interpolate
-from feederlens.grid.arrays import Bools, Complexes, Floats, median
-from feederlens.grid.power_flow import magnitudes
-from feederlens.grid.readings import Readings
-from feederlens.grid.tree import Tree, used_phases
+from feederlens.estimation.joint.gauss_newton import tree_coupling
+from feederlens.measurements.pseudo_measurements import complete_reactive, interpolate
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Bools, Complexes, Floats, median
+from feederlens.network.reduction import Tree, used_phases
+from feederlens.powerflow.solver import magnitudes
 
 
 def voltage_errors(tree: Tree, impedance_ohm: Complexes | None, readings: Readings, known: Bools) -> Floats:

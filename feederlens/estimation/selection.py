@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.errors import counted
-from feederlens.estimation.noise import LIVE_SHARE
-from feederlens.grid.arrays import Bools
-from feederlens.grid.feeder import Feeder
-from feederlens.grid.readings import Readings
+from feederlens.measurements.meter_errors import LIVE_SHARE
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Bools
+from feederlens.network.feeder import Feeder
 
 MOST_VALUES = 2_000_000  # ticks times connections: about half a gigabyte of work
 FEWEST_TICKS = 14 * 1440  # however many connections there are

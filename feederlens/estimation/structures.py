@@ -9,13 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
-from feederlens.estimation.fit import fit
-from feederlens.estimation.normal import Normal
-from feederlens.estimation.problem import tree_coupling
-from feederlens.estimation.unknowns import Unknowns
-from feederlens.grid.arrays import Complexes, Floats
-from feederlens.grid.feeder import Feeder, on_all_phases, on_own_phases
-from feederlens.grid.tree import Tree
+from feederlens.estimation.joint.gauss_newton import tree_coupling
+from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.priors import fit
+from feederlens.network.arrays import Complexes, Floats
+from feederlens.network.feeder import Feeder, on_all_phases, on_own_phases
+from feederlens.network.reduction import Tree
 
 STRUCTURES = ("lengths", "transposed", "untransposed", "diagonal")
 EVIDENCE = 4.0  # the fit must gain this much chi-square for each unknown added, where noise alone gains 1

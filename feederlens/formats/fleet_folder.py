@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from feederlens.errors import InputError, named, quoted
-from feederlens.formats.tables.sources import SUFFIXES
+from feederlens.formats.readings.files.sources import SUFFIXES
 from feederlens.formats.text import PathLike
 
 FEEDER, READINGS = "feeder.toml", "readings"  # in a feeder's own folder

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.errors import counted, named
-from feederlens.grid.arrays import Bools, Floats, hold_last
-from feederlens.grid.feeder import PHASES
-from feederlens.grid.readings import Readings
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Bools, Floats, hold_last
+from feederlens.network.feeder import PHASES
 from feederlens.planning.head_voltage import sight
 from feederlens.planning.network import UNSURE, Network
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.grid.arrays import Bools, Floats
+from feederlens.network.arrays import Bools, Floats
 from feederlens.planning.network import Network
 from feederlens.voltage.sectors import LOWEST_VOLTAGE, SIGMAS
 

@@ -8,13 +8,13 @@ from math import isfinite
 import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
-from feederlens.grid.arrays import Complexes, Floats
-from feederlens.grid.conductors import cut_off_notes, supplied
-from feederlens.grid.draws import spread
-from feederlens.grid.feeder import PHASES, Feeder, connection_phases, user_ids
-from feederlens.grid.tree import reduce
+from feederlens.network.arrays import Complexes, Floats
+from feederlens.network.error_draws import spread
+from feederlens.network.feeder import PHASES, Feeder, connection_phases, user_ids
+from feederlens.network.reduction import reduce
+from feederlens.network.topology import cut_off_notes, supplied
+from feederlens.powerflow.zbus import coupling
 from feederlens.voltage.caveats import FIXED_HEAD, assumption_notes
-from feederlens.voltage.coupling import coupling
 from feederlens.voltage.error_bars import ErrorBars
 from feederlens.voltage.sectors import DEFAULT_LIMIT_A
 

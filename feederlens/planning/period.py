@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederlens.errors import InputError, counted, named
-from feederlens.grid.arrays import Bools, Complexes, Floats, Ints, Times, hold_last
-from feederlens.grid.readings import Readings, check_match, time_texts
+from feederlens.measurements.readings import Readings, check_match, time_texts
+from feederlens.network.arrays import Bools, Complexes, Floats, Ints, Times, hold_last
 from feederlens.planning.agreement import agreement, marks
+from feederlens.planning.compliance.means import Windows
 from feederlens.planning.head_voltage import DISPUTED, sight
-from feederlens.planning.means import Windows
 from feederlens.planning.network import Network
 
 WEEK = np.timedelta64(167, "h")  # from the first tick to the last, if they are up to an hour long

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.grid.arrays import Floats
-from feederlens.grid.results import Statuses, no_statuses
+from feederlens.measurements.results import Statuses, no_statuses
+from feederlens.network.arrays import Floats
 from feederlens.voltage.sectors import Drop
 
 NO_BOUND = "no bound: no voltage reading reaches here on this phase"

@@ -4,21 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from feederlens.errors import InputError, counted, named, quoted
-from feederlens.grid.feeder import Feeder, Line, doubt_notes, user_ids
+from feederlens.errors import counted, named
+from feederlens.network.feeder import Feeder, Line, doubt_notes
 
 FIXED_HEAD = (
     "The head's voltage is taken as fixed. Behind a real transformer it moves with the load, so this errs on "
     "the unsafe side: rises come out too small, and limits too large."
 )
-
-
-def require_impedances(feeder: Feeder, lines: Sequence[Line]) -> None:
-    if ids := user_ids(line for line in lines if line.impedance_ohm is None):
-        raise InputError(
-            f"This needs a model, but {quoted(feeder.name)} has no impedance for "
-            f"{counted(len(ids), 'line')}: {named(ids)}. Learn them first with `feederlens estimate`."
-        )
 
 
 def assumption_notes(model: Feeder, lines: Sequence[Line]) -> list[str]:

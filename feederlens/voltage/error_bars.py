@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.grid.arrays import Complexes, Floats
-from feederlens.grid.conductors import supplied
-from feederlens.grid.draws import DRAWS, FACTOR_95, error_draws, spread
-from feederlens.grid.feeder import Feeder, connection_phases
-from feederlens.grid.power_flow import phasors
-from feederlens.grid.results import Results
-from feederlens.voltage.coupling import Routes
+from feederlens.measurements.results import Results
+from feederlens.network.arrays import Complexes, Floats
+from feederlens.network.error_draws import DRAWS, FACTOR_95, error_draws, spread
+from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.topology import supplied
+from feederlens.powerflow.solver import phasors
+from feederlens.powerflow.zbus import Routes
 
 __all__ = ["FACTOR_95", "NO_ERROR_BAR", "ErrorBars", "with_error_bars"]
 

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.errors import counted, named, warn
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import Feeder, user_ids
-from feederlens.grid.readings import Readings, check_match
-from feederlens.grid.results import CUT_OFF, Results
-from feederlens.grid.tree import Tree, reduce
+from feederlens.measurements.readings import Readings, check_match
+from feederlens.measurements.results import CUT_OFF, Results
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import Feeder, user_ids
+from feederlens.network.reduction import Tree, reduce
+from feederlens.network.validation import require_impedances
 from feederlens.voltage.bounds import CONTRADICTION, NO_BOUND, Bounds, reported
-from feederlens.voltage.caveats import assumption_notes, require_impedances
+from feederlens.voltage.caveats import assumption_notes
 from feederlens.voltage.sectors import DEFAULT_LIMIT_A, Drop, FedSectors, Impedances, Sectors
 
 CHUNK_TICKS = 1024  # fewer save memory, but each chunk costs some dozens of calls a line

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.grid.arrays import Complexes
-from feederlens.grid.feeder import Feeder, meter_columns
+from feederlens.network.arrays import Complexes
+from feederlens.network.feeder import Feeder, meter_columns
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from feederlens.grid.arrays import Complexes, Floats, Ints
-from feederlens.grid.feeder import ROTATION, Line, Meter, on_all_phases
-from feederlens.grid.readings import Reading
-from feederlens.grid.tree import Tree
+from feederlens.measurements.readings import Reading
+from feederlens.network.arrays import Complexes, Floats, Ints
+from feederlens.network.feeder import ROTATION, Line, Meter, on_all_phases
+from feederlens.network.reduction import Tree
 
 DEFAULT_LIMIT_A = 100.0  # the largest main fuse usual in homes
 LOWEST_VOLTAGE = 0.85  # of nominal, by EN 50160: where a power comes with no voltage, this gives its current

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from feederlens.errors import InputError, counted, warn
-from feederlens.grid import power_flow
-from feederlens.grid.arrays import Floats
-from feederlens.grid.conductors import supplied
-from feederlens.grid.draws import FACTOR_95
-from feederlens.grid.feeder import Feeder, connection_phases
-from feederlens.grid.readings import Readings, check_match
-from feederlens.grid.results import CUT_OFF, Results, Statuses, no_statuses
+from feederlens.measurements.readings import Readings, check_match
+from feederlens.measurements.results import CUT_OFF, Results, Statuses, no_statuses
+from feederlens.network.arrays import Floats
+from feederlens.network.error_draws import FACTOR_95
+from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.topology import supplied
+from feederlens.powerflow import solver
+from feederlens.powerflow.linear import approximate
+from feederlens.powerflow.sections import sweep_of
 from feederlens.voltage.caveats import FIXED_HEAD, assumption_notes
 from feederlens.voltage.error_bars import ErrorBars, with_error_bars
-from feederlens.voltage.linear import approximate
-from feederlens.voltage.sections import sweep_of
 
 NO_SOLUTION = "no solution: the feeder cannot carry this loading"
 
@@ -40,7 +40,7 @@ class Solver:
             found, note = approximate(*arguments)
             warn(note)
         else:
-            found = power_flow.magnitudes(*arguments)
+            found = solver.magnitudes(*arguments)
         if found.shape == power_va.shape:
             return found
         volts = np.full(power_va.shape, np.nan)
@@ -64,7 +64,8 @@ class WhatIf:
         self._model, self._solver, self._linear = model, Solver(model), linear
         self._phases_in_use = np.unique(self._solver.phase[self._solver.supplied])
         for note in self._solver.notes:
-            warn(note)
+            if note != FIXED_HEAD:  # the caller gives the head's voltage
+                warn(note)
 
     def voltages(self, power_va: ArrayLike, head_voltage_v: ArrayLike) -> Floats:
         """Magnitudes, (ticks, connections), from complex power of that shape and the head's (ticks, 3).

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from feederlens.agents.advice import Advice
-from feederlens.agents.messages import BadMessageError, Codec
+from feederlens.agents.protocol.advice import Advice
+from feederlens.agents.protocol.messages import BadMessageError, Codec
 from feederlens.broker.topics import Packet
+from tests.agent_network import Network
 from tests.feeders import chain, path_error_pct
-from tests.network import Network
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
 SEEDED = {"deadline": None, "derandomize": True, "database": None}

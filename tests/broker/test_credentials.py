@@ -3,8 +3,8 @@ import traceback
 import pytest
 
 from feederlens import FeederlensWarning, InputError
-from feederlens.agents.credentials_file import broker_address, read_credentials
 from feederlens.agents.provisioning.provision import provision
+from feederlens.agents.runtime.credentials_file import broker_address, read_credentials
 from tests.feeders import chain
 
 LOGIN = 'format = 1\nuser = "me"\npassword = " s3cret é "\n'

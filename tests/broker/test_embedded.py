@@ -13,8 +13,8 @@ from click.testing import CliRunner
 
 from feederlens import FeederlensError, InputError, embedded_broker
 from feederlens.agents.provisioning.provision import provision
-from feederlens.broker import embedded
-from feederlens.broker.nats_config import embedded_settings
+from feederlens.broker.embedded import server
+from feederlens.broker.embedded.nats_config import embedded_settings
 from feederlens.cli.broker import command
 from tests.brokers import HOST
 from tests.feeders import chain
@@ -64,24 +64,24 @@ def test_a_folder_for_a_named_host_opens_mqtt_alone_to_the_network(no_server, tm
 
 
 def test_it_passes_on_complaints_and_stops_saying_that_a_hung_server_is_alive(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(embedded, "CHECK_EVERY_S", 0.1)
+    monkeypatch.setattr(server, "CHECK_EVERY_S", 0.1)
     provision(chain(), tmp_path, hosts=[HOST])
     after_hanging = []
     with embedded_broker(0, provisioned=tmp_path) as broker:
-        (server,) = psutil.Process(broker._keeper.pid).children()
+        (nats,) = psutil.Process(broker._keeper.pid).children()
         with socket.create_connection((HOST, broker.address.port)) as plain, pytest.raises(ssl.SSLError):
             ssl.create_default_context().wrap_socket(plain, server_hostname=HOST)  # which does not trust it
         deadline = time.monotonic() + 60
 
         def alive():
             assert time.monotonic() < deadline
-            if server.status() == psutil.STATUS_STOPPED:
+            if nats.status() == psutil.STATUS_STOPPED:
                 after_hanging.append(True)
             elif "TLS handshake error" in caplog.text:
-                server.suspend()
-                while server.status() != psutil.STATUS_STOPPED:
+                nats.suspend()
+                while nats.status() != psutil.STATUS_STOPPED:
                     time.sleep(0.01)
-                threading.Timer(1, server.kill).start()
+                threading.Timer(1, nats.kill).start()
 
         with pytest.raises(FeederlensError, match="The broker stopped"):
             broker.wait(alive)

@@ -7,12 +7,12 @@ from contextlib import asynccontextmanager
 import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from feederlens.agents.runner import alongside, until
+from feederlens.agents.runtime.runner import alongside, until
 from feederlens.broker import client, frames
 from feederlens.broker.exchange import WINDOW
 from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet
-from tests.broker.test_access import FIRST, NAME, SECOND, WAIT_S, site_in
+from tests.agents.provisioning.test_access import FIRST, NAME, SECOND, WAIT_S, site_in
 from tests.broker.test_link import accept, held, link_to, publication_header, server
 from tests.brokers import KINDS
 

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from feederlens import InputError
-from feederlens.agents.runner import until
+from feederlens.agents.runtime.runner import until
 from feederlens.broker import client
 from feederlens.broker.address import Address, parse_url
 from feederlens.broker.backoff import Backoff

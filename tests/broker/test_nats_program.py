@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from feederlens import FeederlensError
-from feederlens.broker import nats_program
-from feederlens.broker.nats_program import nats_server
+from feederlens.broker.embedded import nats_program
+from feederlens.broker.embedded.nats_program import nats_server
 
 
 @pytest.fixture

@@ -11,8 +11,9 @@ import pytest
 
 import feederlens
 from feederlens.cli import estimate as estimate_command
-from feederlens.estimation import methods, structures
-from feederlens.grid.feeder import as_matrix
+from feederlens.estimation import structures
+from feederlens.network.feeder import as_matrix
+from feederlens.workflows import estimate
 from tests.feeders import in_the_field, line, path_error_pct, path_ohm, street, with_meters
 
 MASTER = """
@@ -172,7 +173,7 @@ def test_estimate_writes_path_impedances_whose_intervals_hold(run, folder, stree
 
 
 def test_the_command_offers_every_method_and_passes_on_their_options(run, folder):
-    assert estimate_command.METHODS == methods.METHODS
+    assert estimate_command.METHODS == estimate.METHODS
     assert set(estimate_command.STRUCTURES) == set(structures.STRUCTURES)
     errors = []
     for options in ([], ["--regularisation", 0]):

@@ -141,13 +141,14 @@ def test_a_head_that_meets_damage_stops_and_gives_the_way_on(start, run, folder)
 
 def test_neither_a_port_in_use_nor_a_failed_estimate_ends_the_head(no_broker, folder):
     script = """if True:
-        from feederlens.agents import head_learning, head_service
+        from feederlens.agents.head import learning
+        from feederlens.agents.head import service
         from feederlens.cli.main import main
-        sound = head_learning.Job.__call__
+        sound = learning.Job.__call__
         def fail_once(job):
-            head_learning.Job.__call__ = sound
+            learning.Job.__call__ = sound
             raise MemoryError
-        head_learning.Job.__call__, head_service.RETRY_S = fail_once, (0.1, 0.1)
+        learning.Job.__call__, service.RETRY_S = fail_once, (0.1, 0.1)
         main()"""
     with socket.create_server(("127.0.0.1", 0)) as ours:
         options = "--broker", no_broker, "--listen", f"127.0.0.1:{ours.getsockname()[1]}"
@@ -179,7 +180,16 @@ def test_a_meter_agent_imports_nothing_that_a_gateway_lacks():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     packages = {name.partition(".")[0] for name in loaded.split()} - sys.stdlib_module_names
     ours = {name for name in packages if not name.startswith("_") and "cython" not in name}
-    assert ours <= {"feederlens", "numpy", "msgpack", "click", "aiomqtt", "paho", "sitecustomize"}
+    assert ours <= {
+        "feederlens",
+        "numpy",
+        "msgpack",
+        "click",
+        "aiomqtt",
+        "lazy_loader",
+        "paho",
+        "sitecustomize",
+    }
 
 
 def test_a_fault_that_repeats_is_logged_in_a_burst_then_once_a_minute_with_its_count():

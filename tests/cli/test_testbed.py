@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import feederlens
-from feederlens.agents.store import Store
+from feederlens.agents.storage.store import Store
 from feederlens.cli import simulate
 from tests import reference
 from tests.brokers import real_broker

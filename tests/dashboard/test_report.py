@@ -12,8 +12,8 @@ from playwright.sync_api import expect
 
 import feederlens
 from feederlens.dashboard.report import report
-from feederlens.grid.feeder import Bus, without_impedances
-from feederlens.grid.readings import Channels
+from feederlens.measurements.readings import Channels
+from feederlens.network.feeder import Bus, without_impedances
 from tests.dashboard.pages import MARKUP, marked_up_street
 from tests.feeders import chain, street, with_meters
 

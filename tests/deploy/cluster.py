@@ -7,7 +7,7 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager
 
-from feederlens.broker.nats_program import nats_server
+from feederlens.broker.embedded.nats_program import nats_server
 from tests.brokers import DEPLOY, HOST, free_port
 
 START_S = 120

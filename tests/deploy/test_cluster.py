@@ -13,23 +13,23 @@ import numpy as np
 import pytest
 
 import feederlens
-from feederlens.agents.agent import Settings
-from feederlens.agents.credentials_file import broker_address
-from feederlens.agents.many_heads import shares
-from feederlens.agents.meter import MeterAgent
-from feederlens.agents.meter_service import feed
+from feederlens.agents.head.many_heads import shares
+from feederlens.agents.meter.agent import MeterAgent
+from feederlens.agents.meter.service import feed
+from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.provisioning.users import gateway
-from feederlens.agents.roles import Roles
-from feederlens.agents.runner import Runner, alongside, until
+from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.credentials_file import broker_address
+from feederlens.agents.runtime.runner import Runner, alongside, until
 from feederlens.agents.sources import Pace, meter_rows
-from feederlens.agents.store import Store
+from feederlens.agents.storage.store import Store
 from feederlens.broker.address import parse_url
 from feederlens.broker.client import Client
 from feederlens.broker.credentials import Credentials
+from feederlens.broker.embedded.nats_config import nats_settings
 from feederlens.broker.link import Link
-from feederlens.broker.nats_config import nats_settings
 from feederlens.broker.topics import Packet, topic
-from feederlens.grid.tree import tree_to_learn
+from feederlens.network.reduction import tree_to_learn
 from tests import feeders, reference
 from tests.brokers import DEPLOY, HOST, RealBroker, free_port
 from tests.deploy.cluster import cluster

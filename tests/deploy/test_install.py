@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from feederlens.agents.credentials_file import read_credentials
 from feederlens.agents.provisioning.provision import provision
+from feederlens.agents.runtime.credentials_file import read_credentials
 from tests.brokers import DEPLOY
 from tests.feeders import chain
 

@@ -7,8 +7,8 @@ import pytest
 
 from feederlens import Channels, estimate, read_feeder, write_feeder, write_lines
 from feederlens.estimation import selection
-from feederlens.grid.feeder import without_impedances
-from feederlens.simulator.metering import GRADES
+from feederlens.network.feeder import without_impedances
+from feederlens.simulator.physics.metering import GRADES
 from tests import reference
 from tests.feeders import busy_loads, chain, in_the_field, path_error_pct, street, with_meters
 

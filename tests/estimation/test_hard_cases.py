@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from feederlens import Channels, diagnose, estimate
-from feederlens.estimation.diagnosis.remedies import AddLoad, Case, MeterRemedy
-from feederlens.estimation.diagnosis.verdict import reach_verdict
-from feederlens.estimation.methods import METHODS
-from feederlens.grid.feeder import made_up_meter
+from feederlens.diagnosis.corrections import AddLoad, Case, MeterRemedy
+from feederlens.diagnosis.verdict import reach_verdict
+from feederlens.network.feeder import made_up_meter
+from feederlens.workflows.estimate import METHODS
 from tests import reference
-from tests.estimation.test_remedies import BARE, HEAD_V, POWER, changed, spliced, with_last_on
+from tests.diagnosis.test_corrections import BARE, HEAD_V, POWER, changed, spliced, with_last_on
 from tests.feeders import in_the_field, path_error_pct, street
 
 POWER, HEAD_V = POWER[:800], HEAD_V[:800]

@@ -5,10 +5,10 @@ import pytest
 
 import feederlens
 from feederlens import InputError, WhatIf, compare, estimate, simulate
-from feederlens.grid.feeder import as_matrix, without_impedances
-from feederlens.grid.readings import Channels
-from feederlens.simulator import streets
-from feederlens.simulator.metering import GRADES
+from feederlens.measurements.readings import Channels
+from feederlens.network.feeder import as_matrix, without_impedances
+from feederlens.simulator.physics import streets
+from feederlens.simulator.physics.metering import GRADES
 from tests import reference
 from tests.feeders import (
     busy_loads,

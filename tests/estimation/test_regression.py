@@ -5,11 +5,11 @@ import pytest
 
 import feederlens
 from feederlens import InputError
-from feederlens.estimation.regression import estimate_by_regression
-from feederlens.grid.feeder import without_impedances
-from feederlens.grid.readings import Channels
-from feederlens.grid.tree import tree_to_learn
-from feederlens.simulator.metering import GRADES, measure
+from feederlens.estimation.regression.estimator import estimate_by_regression
+from feederlens.measurements.readings import Channels
+from feederlens.network.feeder import without_impedances
+from feederlens.network.reduction import tree_to_learn
+from feederlens.simulator.physics.metering import GRADES, measure
 from tests import reference
 from tests.feeders import (
     busy_loads,

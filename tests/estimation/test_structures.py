@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from feederlens import InputError
-from feederlens.estimation.joint import estimate_jointly
-from feederlens.estimation.wlav import estimate_by_wlav
-from feederlens.grid.feeder import as_matrix
-from feederlens.grid.tree import tree_to_learn
+from feederlens.estimation.joint.estimator import estimate_jointly
+from feederlens.estimation.wlav.estimator import estimate_by_wlav
+from feederlens.network.feeder import as_matrix
+from feederlens.network.reduction import tree_to_learn
 from tests import reference
 from tests.feeders import busy_loads, in_the_field, path_error_pct, street
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from feederlens import InputError
-from feederlens.estimation.matrix_bounds import MatrixBounds
-from feederlens.estimation.wlav import estimate_by_wlav
-from feederlens.grid.readings import Channels
-from feederlens.grid.tree import tree_to_learn
-from feederlens.simulator.metering import GRADES
+from feederlens.estimation.wlav.estimator import estimate_by_wlav
+from feederlens.estimation.wlav.matrix_bounds import MatrixBounds
+from feederlens.measurements.readings import Channels
+from feederlens.network.reduction import tree_to_learn
+from feederlens.simulator.physics.metering import GRADES
 from tests import reference
 from tests.feeders import chain, in_the_field, path_error_pct, path_ohm, street, with_meters
 

@@ -6,15 +6,24 @@ import numpy as np
 import pytest
 
 from feederlens import FeederlensWarning
-from feederlens.grid.feeder import as_matrix
-from feederlens.grid.readings import Channels
-from feederlens.planning.compliance import compliance
-from feederlens.planning.envelopes import Envelopes, envelopes
-from feederlens.planning.hosting import hosting
-from feederlens.planning.reinforcement import reinforcement
+from feederlens.measurements.readings import Channels
+from feederlens.network.feeder import as_matrix
+from feederlens.planning.compliance.verdicts import compliance
+from feederlens.planning.envelopes.record import Envelopes, envelopes
+from feederlens.planning.hosting.capacity import hosting
+from feederlens.planning.reinforcement.modelled import reinforcement
 from tests import feeders, reference
 from tests.feeders import meter, street
-from tests.planning.test_envelopes import BAND, FUSES, HEAD_V, solved, tick, uses, with_line, with_meter
+from tests.planning.envelopes.test_envelopes import (
+    BAND,
+    FUSES,
+    HEAD_V,
+    solved,
+    tick,
+    uses,
+    with_line,
+    with_meter,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.agents.meter_state import MeterState
-from feederlens.agents.rows import CHANNELS, READINGS_LAYOUT
-from feederlens.grid.feeder import PHASES
+from feederlens.agents.protocol.rows import CHANNELS, READINGS_LAYOUT
+from feederlens.agents.storage.meter_state import MeterState
+from feederlens.network.feeder import PHASES
 
 TICK_MS = 1000
 # An agent forgets a reading once the head has it. This keeps a copy of each, in the agent's own commit.

@@ -13,7 +13,7 @@ from contextlib import AsyncExitStack, suppress
 import numpy as np
 
 import feederlens
-from feederlens.agents.upkeep import check_state
+from feederlens.agents.storage.maintenance import check_state
 from tests import reference
 from tests.brokers import real_broker
 from tests.feeders import START, busy_loads

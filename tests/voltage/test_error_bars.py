@@ -5,9 +5,9 @@ import pytest
 
 import feederlens
 from feederlens import FeederlensWarning, InputError, WhatIf
-from feederlens.estimation.paths import model_paths
-from feederlens.grid.draws import DRAWS, packed
-from feederlens.grid.feeder import as_matrix
+from feederlens.estimation.uncertainty.paths import model_paths
+from feederlens.network.error_draws import DRAWS, packed
+from feederlens.network.feeder import as_matrix
 from tests import reference
 from tests.feeders import busy_loads, feeder, in_the_field, line, meter, readings, street
 

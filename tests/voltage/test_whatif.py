@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from feederlens import FeederlensWarning, InputError, WhatIf, whatif
-from feederlens.grid.feeder import without_impedances
+from feederlens.network.feeder import without_impedances
 from tests import reference
 from tests.feeders import busy_loads, chain, feeder, line, meter, readings, street
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.provisioning import register as registers
 from feederlens.agents.provisioning.broker_files import STATE, broker_files
 from feederlens.agents.provisioning.issuing import Issuer
@@ -21,12 +22,11 @@ from feederlens.agents.provisioning.register import (
 )
 from feederlens.agents.provisioning.user_files import SECRETS, broker_url, user_files
 from feederlens.agents.provisioning.users import BROKER, GATEWAYS, User, gateway, users
-from feederlens.agents.roles import Roles
 from feederlens.errors import InputError, did_you_mean, named, quoted, warn
-from feederlens.formats.feeder_writer import feeder_text
+from feederlens.formats.feeder.writer import feeder_text
 from feederlens.formats.text import PathLike, check_folder, make_folder
-from feederlens.grid.feeder import Feeder, without_loads
-from feederlens.grid.tree import tree_to_learn
+from feederlens.network.feeder import Feeder, without_loads
+from feederlens.network.reduction import tree_to_learn
 
 _HOST_NAME = re.compile(r"(?=.{1,253}$)(\w[\w-]{0,62}\.)*(?!\d+$)\w[\w-]{0,62}", re.ASCII)
 

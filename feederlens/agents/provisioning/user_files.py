@@ -6,9 +6,9 @@ import re
 
 import tomli_w
 
-from feederlens.agents.credentials_file import FORMAT
 from feederlens.agents.provisioning.register import Register
 from feederlens.agents.provisioning.users import OPERATOR, User
+from feederlens.agents.runtime.credentials_file import FORMAT
 from feederlens.broker.address import Address
 
 CREDENTIALS, CLIENT_CERTIFICATE, CLIENT_KEY = "credentials.toml", "client.pem", "client.key"

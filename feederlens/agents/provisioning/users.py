@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from feederlens.agents import publications as kinds
-from feederlens.agents.access import readable
-from feederlens.agents.messages import standby_kind
-from feederlens.agents.roles import Roles
+from feederlens.agents.protocol import publications as kinds
+from feederlens.agents.protocol.access import readable
+from feederlens.agents.protocol.messages import standby_kind
+from feederlens.agents.protocol.roles import Roles
 from feederlens.broker.topics import HEAD_AGENT, ROOT, escape, topic
 
 HEAD, OPERATOR, BROKER = "head", "operator", "broker"  # folders

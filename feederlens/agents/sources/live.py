@@ -8,12 +8,12 @@ from collections import deque
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from feederlens.agents.messages import MOST_TICKS
-from feederlens.agents.rows import Rows
+from feederlens.agents.protocol.messages import MOST_TICKS
+from feederlens.agents.protocol.rows import Rows
 from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.samples import Device, DeviceError, Sample
 from feederlens.agents.sources.ticker import Ticker
-from feederlens.agents.timeline import Gap
+from feederlens.agents.storage.timeline import Gap
 from feederlens.broker.backoff import Backoff
 
 SILENT_S = 120.0  # a connection can die without a word, so one this quiet is made again

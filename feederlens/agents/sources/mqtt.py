@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 import aiomqtt
 
-from feederlens.agents.credentials_file import broker_address
+from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.sources.json_meters import decode, read_field_map, shelly, tasmota
 from feederlens.agents.sources.map_file import map_name
 from feederlens.agents.sources.notices import Notices

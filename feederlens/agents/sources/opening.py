@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator
 from typing import Protocol
 
-from feederlens.agents.rows import Rows
+from feederlens.agents.protocol.rows import Rows
 from feederlens.agents.sources.interpretation import Wiring
 from feederlens.agents.sources.live import LiveSource
 from feederlens.agents.sources.modbus import modbus_device
@@ -17,9 +17,9 @@ from feederlens.agents.sources.samples import Device
 from feederlens.agents.sources.spec import Spec
 from feederlens.agents.sources.table import TableSource
 from feederlens.agents.sources.ticker import Ticker
-from feederlens.agents.timeline import Gap
+from feederlens.agents.storage.timeline import Gap
 from feederlens.errors import InputError, printable, quoted
-from feederlens.grid.feeder import Feeder
+from feederlens.network.feeder import Feeder
 
 LIVE_KINDS = ("p1", "modbus", "mqtt", "mqtts")
 

@@ -6,11 +6,11 @@ import asyncio
 import math
 import time
 
-from feederlens.agents.rows import CHANNELS, READINGS_LAYOUT, Rows, blank
+from feederlens.agents.protocol.rows import CHANNELS, READINGS_LAYOUT, Rows, blank
 from feederlens.errors import InputError
-from feederlens.grid.arrays import Ints
-from feederlens.grid.feeder import PHASES, Feeder, meter_columns
-from feederlens.grid.readings import Readings
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Ints
+from feederlens.network.feeder import PHASES, Feeder, meter_columns
 
 
 def meter_rows(feeder: Feeder, readings: Readings, meter: str) -> Rows:

@@ -21,13 +21,13 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from feederlens.agents.messages import MOST_TICKS
-from feederlens.agents.rows import CHANNELS, READINGS_LAYOUT, Rows
+from feederlens.agents.protocol.messages import MOST_TICKS
+from feederlens.agents.protocol.rows import CHANNELS, READINGS_LAYOUT, Rows
 from feederlens.agents.sources.recorded import meter_rows
 from feederlens.agents.sources.spec import Spec
-from feederlens.agents.timeline import Gap
+from feederlens.agents.storage.timeline import Gap
 from feederlens.errors import FeederlensError, FeederlensWarning, InputError, counted, quoted, warn
-from feederlens.grid.feeder import Feeder
+from feederlens.network.feeder import Feeder
 
 OPTIONS = ("mapping", "timezone", "dates", "stamps", "power_unit", "encoding", "conflicts")
 LONGEST_STEP_S = 86_400
@@ -98,7 +98,7 @@ def _note_skipped(ticks: int) -> None:
 
 def _extract(job: _Job, out: IO[bytes]) -> None:
     """Write the reader's warnings and its error, then the meter's rows."""
-    from feederlens.formats.tables import read_readings
+    from feederlens.formats.readings.reader import read_readings
 
     path, options, feeder, meter = job
     with warnings.catch_warnings(record=True) as caught:

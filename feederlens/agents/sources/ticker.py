@@ -6,14 +6,14 @@ import math
 from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from feederlens.agents.rows import READINGS_LAYOUT, Rows, row_of
+from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows, row_of
 from feederlens.agents.sources.averaging import HOLD_S, LEAST_COVERED, MeterAverager, Tick
 from feederlens.agents.sources.clocks import Timekeeper, hours_apart, p1_time_s
 from feederlens.agents.sources.interpretation import VALUES, Interpreter, Wiring
 from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.samples import Sample
 from feederlens.agents.sources.spec import Spec
-from feederlens.agents.timeline import Gap
+from feederlens.agents.storage.timeline import Gap
 from feederlens.errors import counted, quoted
 
 DAY_S = 86_400

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.errors import quoted
-from feederlens.formats.feeder_writer import DIGITS
+from feederlens.formats.feeder.writer import DIGITS
 from feederlens.formats.networks.findings import Findings
-from feederlens.grid import validation
-from feederlens.grid.arrays import Complexes
-from feederlens.grid.conductors import cut_off_notes, supplied, trace
-from feederlens.grid.feeder import Bus, Feeder, Matrix, Shape
+from feederlens.network import validation
+from feederlens.network.arrays import Complexes
+from feederlens.network.feeder import Bus, Feeder, Matrix, Shape
+from feederlens.network.topology import cut_off_notes, supplied, trace
 
 HEAD_METER = "head"
 STEADY = Shape("steady output", 3600.0, (1.0,))  # without a shape, the simulator would put a household there

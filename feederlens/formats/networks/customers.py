@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from feederlens.formats.networks import assembly
 from feederlens.formats.networks.findings import Findings
-from feederlens.grid.feeder import PHASES, Meter, phase_indices
+from feederlens.network.feeder import PHASES, Meter, phase_indices
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederlens.grid.arrays import Complexes, Ints
+from feederlens.network.arrays import Complexes, Ints
 
 DROP_V = 10.0  # a heavily loaded feeder's
 EXACT_V = 0.001  # below this, two networks are the same for every purpose

@@ -26,8 +26,8 @@ from feederlens.formats.networks.network import (
     label_of,
     stated_phases,
 )
-from feederlens.grid.arrays import Complexes
-from feederlens.grid.feeder import PHASES
+from feederlens.network.arrays import Complexes
+from feederlens.network.feeder import PHASES
 
 HIGHEST_HZ = 60.0  # the file does not say; this bounds the charging current
 DELTA = 2  # the number of that kind of winding

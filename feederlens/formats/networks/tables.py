@@ -13,8 +13,8 @@ from feederlens.formats.networks.columns import Sheet, bus_spellings, read_phase
 from feederlens.formats.networks.districts import LOW_VOLTAGE_V
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.text import PathLike
-from feederlens.grid import validation
-from feederlens.grid.feeder import DEFAULT_ACCURACY_PCT, PHASES, Feeder, Head, Line, Meter
+from feederlens.network import validation
+from feederlens.network.feeder import DEFAULT_ACCURACY_PCT, PHASES, Feeder, Head, Line, Meter
 
 USUAL_VOLTAGE_V = 230.0
 BETWEEN_PHASES_V = (380.0, 440.0)  # the usual supplies between phases, which none is from phase to neutral

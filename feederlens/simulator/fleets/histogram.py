@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from feederlens.grid.arrays import Floats
+from feederlens.network.arrays import Floats
 
 WIDTH, HEIGHT = 360, 200
 LEFT, RIGHT, TOP, BOTTOM = 44, 340, 22, 164  # of the plot within it

@@ -7,17 +7,17 @@ import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from feederlens.agents.agent import Settings
-from feederlens.agents.head import HeadAgent
-from feederlens.agents.meter import MeterAgent
-from feederlens.agents.runner import Runner, until
-from feederlens.agents.store import Store
+from feederlens.agents.head.agent import HeadAgent
+from feederlens.agents.meter.agent import MeterAgent
+from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.runner import Runner, until
+from feederlens.agents.storage.store import Store
 from feederlens.broker.address import Address
 from feederlens.broker.topics import Packet
 from feederlens.errors import FeederlensError, quoted
-from feederlens.simulator.fleet import REPEAT_S, STALL_S
 from feederlens.simulator.fleets.trial import STEP_S, Trial
-from feederlens.simulator.network import TIMER_S, Network
+from feederlens.simulator.harness.in_memory import TIMER_S, Network
+from feederlens.simulator.harness.on_broker import REPEAT_S, STALL_S
 
 POLL_S = 0.02
 

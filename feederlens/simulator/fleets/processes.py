@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, wait
 
-from feederlens.agents.runner import run_to_end, until
+from feederlens.agents.runtime.runner import run_to_end, until
 from feederlens.errors import FeederlensError
 from feederlens.simulator.fleets.networks import POLL_S
 from feederlens.simulator.fleets.share import Plan, Share, run_share

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from feederlens.errors import counted, printable
-from feederlens.formats.tables.layout import as_text
-from feederlens.formats.tables.writer import write_table
+from feederlens.formats.readings.layout import as_text
+from feederlens.formats.results.writer import write_table
 from feederlens.formats.text import PathLike, make_folder, replacing
-from feederlens.grid.arrays import Floats
+from feederlens.network.arrays import Floats
 from feederlens.simulator.fleets.histogram import figure, histogram
 from feederlens.simulator.fleets.run import MEMORY, FleetRun
 

@@ -14,14 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from feederlens.broker.address import parse_url
-from feederlens.broker.embedded import embedded_broker
+from feederlens.broker.embedded.server import embedded_broker
 from feederlens.errors import InputError, quoted
 from feederlens.formats.fleet_folder import members
 from feederlens.formats.text import PathLike
 from feederlens.simulator.fleets.processes import run_shares
 from feederlens.simulator.fleets.share import Plan
 from feederlens.simulator.fleets.trial import STEP_S, TICKS_A_DAY, FeederRun, Source
-from feederlens.simulator.metering import GRADES
+from feederlens.simulator.physics.metering import GRADES
 
 MEMORY, MQTT = NETWORKS = "memory", "mqtt"
 FEEDERS, HOUSES = 10, (20, 80)

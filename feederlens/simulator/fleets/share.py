@@ -12,13 +12,13 @@ from contextlib import AsyncExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from feederlens.agents.credentials_file import broker_address
-from feederlens.agents.open_files import FILES_A_FEEDER, allow_open_files
-from feederlens.agents.runner import alongside, until
+from feederlens.agents.runtime.credentials_file import broker_address
+from feederlens.agents.runtime.open_files import FILES_A_FEEDER, allow_open_files
+from feederlens.agents.runtime.runner import alongside, until
 from feederlens.errors import FeederlensError, FeederlensWarning, InputError
-from feederlens.simulator.fleet import STALL_S, connect
 from feederlens.simulator.fleets.networks import POLL_S, InMemory, OverMqtt
 from feederlens.simulator.fleets.trial import STEP_S, FeederRun, Source, Trial
+from feederlens.simulator.harness.on_broker import STALL_S, connect
 
 FILES_AN_AGENT = 3  # a socket, and a pair that the MQTT client may make to wake itself
 

@@ -10,19 +10,19 @@ from datetime import timedelta
 
 import numpy as np
 
-from feederlens.agents.head_learning import Learnt
-from feederlens.agents.publications import VOLTAGES, time_text
-from feederlens.agents.roles import Roles
-from feederlens.agents.rows import Rows
+from feederlens.agents.head.learning import Learnt
+from feederlens.agents.protocol.publications import VOLTAGES, time_text
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.protocol.rows import Rows
 from feederlens.agents.sources import meter_rows
 from feederlens.broker.topics import HEAD_AGENT, Packet
-from feederlens.formats.feeder_reader import read_feeder
+from feederlens.formats.feeder.reader import read_feeder
 from feederlens.formats.fleet_folder import Member
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import Feeder
-from feederlens.grid.tree import path_impedances, reduce, tree_to_learn
-from feederlens.simulator.simulation import START, simulate
-from feederlens.simulator.streets import street
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import Feeder
+from feederlens.network.reduction import path_impedances, reduce, tree_to_learn
+from feederlens.simulator.physics.simulation import START, simulate
+from feederlens.simulator.physics.streets import street
 from feederlens.voltage.whatif import whatif
 
 STEP_S = 60

@@ -13,12 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from feederlens.agents.agent import Settings
-from feederlens.agents.meter import MeterAgent
-from feederlens.agents.publications import STATUS, VOLTAGES
-from feederlens.agents.roles import Roles
-from feederlens.agents.rows import CHANNELS, Rows
-from feederlens.agents.runner import Runner, until
+from feederlens.agents.meter.agent import MeterAgent
+from feederlens.agents.protocol.publications import STATUS, VOLTAGES
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.protocol.rows import CHANNELS, Rows
+from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.runner import Runner, until
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.sources.interpretation import own_phases
 from feederlens.agents.sources.notices import Notices
@@ -26,9 +26,9 @@ from feederlens.broker.address import Address
 from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.errors import FeederlensError, named
-from feederlens.grid.feeder import phase_indices
-from feederlens.grid.readings import Readings, time_texts
-from feederlens.simulator.fleet import STALL_S
+from feederlens.measurements.readings import Readings, time_texts
+from feederlens.network.feeder import phase_indices
+from feederlens.simulator.harness.on_broker import STALL_S
 from feederlens.simulator.testbed.devices import MeterDevice
 
 TELEGRAMS_A_TICK = 4  # at least; otherwise one a second, as DSMR 5 sends them

@@ -12,15 +12,15 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from feederlens.agents.runner import run_to_end
+from feederlens.agents.runtime.runner import run_to_end
 from feederlens.agents.sources.interpretation import PLAUSIBLE
 from feederlens.agents.sources.notices import Notices
 from feederlens.errors import FeederlensError, InputError, quoted, warn
 from feederlens.formats.fields import LARGEST
 from feederlens.formats.text import PathLike
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import Feeder
-from feederlens.planning.standards import STANDARDS
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import Feeder
+from feederlens.planning.compliance.standards import STANDARDS
 from feederlens.simulator.testbed.loop import Terms, running_loop
 from feederlens.simulator.testbed.recording import recorder
 from feederlens.simulator.testbed.rig_averager import RigAverager

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from feederlens.errors import FeederlensError
-from feederlens.grid.arrays import Floats
+from feederlens.network.arrays import Floats
 from feederlens.simulator.testbed.faces import modbus_answer, telegram
 
 MOST_CLIENTS = 16  # on one port; real meters take fewer

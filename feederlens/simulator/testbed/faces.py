@@ -13,7 +13,7 @@ import numpy as np
 
 from feederlens.agents.sources import sunspec, telegrams
 from feederlens.agents.sources.registers import EASTRON
-from feederlens.grid.arrays import Floats
+from feederlens.network.arrays import Floats
 
 READ_HOLDING, READ_INPUT = 3, 4
 NO_FUNCTION, NO_ADDRESS, NO_VALUE = 1, 2, 3

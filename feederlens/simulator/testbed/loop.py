@@ -9,19 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.agents.roles import Roles
+from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.sources import Pace
 from feederlens.agents.sources.notices import Notices
 from feederlens.broker.address import parse_url
 from feederlens.errors import InputError, counted
 from feederlens.formats.fields import LARGEST
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import PHASES, Feeder
-from feederlens.grid.readings import Channels, Readings
-from feederlens.grid.results import rounded
-from feederlens.grid.tree import tree_to_learn
-from feederlens.planning.envelopes import Envelopes
-from feederlens.simulator.fleet import Fleet, running_fleet
+from feederlens.measurements.readings import Channels, Readings
+from feederlens.measurements.results import rounded
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.reduction import tree_to_learn
+from feederlens.planning.envelopes.record import Envelopes
+from feederlens.simulator.harness.on_broker import Fleet, running_fleet
 from feederlens.simulator.testbed.signals import RESULTS
 
 # The head estimates by the count of ticks, never by the clock: after this many, and then whenever they

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from feederlens.agents.messages import LATEST_MS
-from feederlens.agents.runner import run_to_end
+from feederlens.agents.protocol.messages import LATEST_MS
+from feederlens.agents.runtime.runner import run_to_end
 from feederlens.errors import InputError, warn
 from feederlens.formats.fields import Fields, is_number
 from feederlens.formats.text import PathLike, read_text
-from feederlens.grid.arrays import Floats
-from feederlens.grid.feeder import Feeder
-from feederlens.grid.results import Results, no_statuses
+from feederlens.measurements.results import Results, no_statuses
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import Feeder
 from feederlens.simulator.testbed.loop import Terms, running_loop
 from feederlens.simulator.testbed.signals import RESULTS, all_inputs, all_outputs
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from feederlens.agents.sources.averaging import LEAST_COVERED, PROMPT_S, Averager
-from feederlens.grid.arrays import Floats
+from feederlens.network.arrays import Floats
 
 
 class RigAverager(Averager[Floats]):

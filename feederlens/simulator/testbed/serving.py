@@ -10,16 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.agents.roles import Roles
-from feederlens.agents.runner import alongside, run_to_end
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.runtime.runner import alongside, run_to_end
 from feederlens.agents.sources.clocks import EARLIEST_S, LATEST_S
 from feederlens.agents.sources.ticker import DAY_S, LONGEST_TICK_S
 from feederlens.broker.address import Address, parse_url
 from feederlens.errors import InputError, warn
-from feederlens.grid.feeder import Feeder
-from feederlens.grid.readings import Readings, check_match
-from feederlens.grid.tree import tree_to_learn
-from feederlens.simulator.fleet import connect
+from feederlens.measurements.readings import Readings, check_match
+from feederlens.network.feeder import Feeder
+from feederlens.network.reduction import tree_to_learn
+from feederlens.simulator.harness.on_broker import connect
 from feederlens.simulator.testbed.bench import Bench
 from feederlens.simulator.testbed.devices import MeterDevice
 

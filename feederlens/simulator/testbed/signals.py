@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
-from feederlens.agents.rows import CHANNELS
+from feederlens.agents.protocol.rows import CHANNELS
 from feederlens.errors import InputError, did_you_mean, quoted
 from feederlens.formats.fields import Fields, read_toml
 from feederlens.formats.text import PathLike
-from feederlens.grid.arrays import Floats, Ints
-from feederlens.grid.feeder import PHASES, Feeder
+from feederlens.network.arrays import Floats, Ints
+from feederlens.network.feeder import PHASES, Feeder
 
 RESULTS = ("voltage_v", "min_voltage_v", "max_voltage_v", "export_limit_w", "import_limit_w")
 UNUSED = -1

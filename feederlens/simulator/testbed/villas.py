@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.agents.messages import LATEST_MS
+from feederlens.agents.protocol.messages import LATEST_MS
 from feederlens.formats.fields import is_number
-from feederlens.grid.arrays import Floats
+from feederlens.network.arrays import Floats
 
 NO_VALUE = -1.0  # JSON has no NaN, VILLASnode takes no null, and no voltage or limit is negative
 NS_PER_S = 10**9

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from feederlens import InputError
-from feederlens.agents.messages import Block, Codec
-from feederlens.agents.rows import READINGS_LAYOUT
+from feederlens.agents.protocol.messages import Block, Codec
+from feederlens.agents.protocol.rows import READINGS_LAYOUT
 from feederlens.agents.sources import json_meters, open_source, sunspec, telegrams
 from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.registers import EASTRON, RegisterMap

@@ -6,7 +6,7 @@ import aiomqtt
 import pytest
 from numpy import nan
 
-from feederlens.agents.runner import alongside
+from feederlens.agents.runtime.runner import alongside
 from feederlens.agents.sources.json_meters import decode, read_field_map, shelly, tasmota
 from feederlens.broker.address import parse_url
 from feederlens.broker.client import Client

@@ -6,9 +6,9 @@ import tomllib
 
 import pytest
 
-from feederlens.agents.credentials_file import broker_address
 from feederlens.agents.provisioning.provision import provision
-from feederlens.agents.runner import alongside
+from feederlens.agents.runtime.credentials_file import broker_address
+from feederlens.agents.runtime.runner import alongside
 from feederlens.broker.client import Client
 from tests.brokers import HOST, free_port, provisioned_broker
 from tests.feeders import chain

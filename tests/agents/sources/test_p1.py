@@ -10,7 +10,7 @@ import pytest
 from dsmr_parser.parsers import TelegramParser
 from numpy import nan
 
-from feederlens.agents.runner import alongside
+from feederlens.agents.runtime.runner import alongside
 from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.telegrams import Telegrams, checksum
 from feederlens.broker.backoff import Backoff

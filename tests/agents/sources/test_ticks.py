@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from feederlens.agents.timeline import Timeline
+from feederlens.agents.storage.timeline import Timeline
 from tests.meters import NOON_S, THREE_PHASE, Gateway, same, telegram, values
 
 YEAR_2000_S = datetime(2000, 1, 1, tzinfo=UTC).timestamp()

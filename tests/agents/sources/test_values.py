@@ -5,7 +5,7 @@ import pytest
 from numpy import nan
 
 import feederlens
-from feederlens.grid.readings import Channels, Readings
+from feederlens.measurements.readings import Channels, Readings
 from tests import feeders
 from tests.meters import NONE, Gateway, minute_of, same, values
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pymodbus.client import AsyncModbusTcpClient
 
 from feederlens import InputError
-from feederlens.agents.runner import until
+from feederlens.agents.runtime.runner import until
 from feederlens.simulator.testbed.devices import MeterDevice
 from feederlens.simulator.testbed.faces import modbus_answer
 from feederlens.simulator.testbed.serving import serve_meters

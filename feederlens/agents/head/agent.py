@@ -1,0 +1,281 @@
+"""The head agent. It stores readings, publishes models, and computes voltages each tick and on request."""
+
+from __future__ import annotations
+
+import logging
+import math
+import sqlite3
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from feederlens.agents.head import answers
+from feederlens.agents.head.alerts import Alerts
+from feederlens.agents.head.envelopes import EnvelopeOptions, LiveEnvelopes, Published, voltage_band
+from feederlens.agents.head.health import STALE_STEPS, MeterHealth, Roll
+from feederlens.agents.head.learning import Job, Learnt, Schedule
+from feederlens.agents.head.model_updates import Briefing
+from feederlens.agents.head.models import ModelPoint, impedances_packet, model_packets, remember
+from feederlens.agents.head.open_ticks import OpenTicks
+from feederlens.agents.head.voltages import LiveVoltages
+from feederlens.agents.protocol import messages as kinds
+from feederlens.agents.protocol.access import readable
+from feederlens.agents.protocol.advice import Advice
+from feederlens.agents.protocol.allowance import Allowance
+from feederlens.agents.protocol.messages import BadMessageError
+from feederlens.agents.protocol.publications import ALERTS, ANSWER, ASK, STATUS, VOLTAGES, publication
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows, any_read
+from feederlens.agents.protocol.sums_message import unpack_sums
+from feederlens.agents.runtime.base import Agent, Settings
+from feederlens.agents.storage.database import explained, is_damage
+from feederlens.agents.storage.store import Store
+from feederlens.broker.topics import HEAD_AGENT, Packet
+from feederlens.estimation.bci.edge import Edge
+from feederlens.estimation.bci.sums import SpanSums
+from feederlens.measurements.findings import Finding
+from feederlens.voltage.scenarios import Scenario
+
+MOST_VALUES = 10_000  # in one voltages message: with the longest status on each, still under a megabyte
+
+log = logging.getLogger("feederlens.agents.head")
+
+
+class HeadAgent(Agent):
+    def __init__(
+        self, roles: Roles, store: Store, settings: Settings, scenarios: Sequence[Scenario] = ()
+    ) -> None:
+        super().__init__(roles.tree, HEAD_AGENT, settings)
+        self.store = store
+        self.store_failure: str | None = None  # why it cannot be written just now
+        self.stored_readings = 0  # since the start
+        self.scenarios = tuple(scenarios)
+        self.schedule = Schedule()
+        self.learnt: Learnt | None = None
+        self.history: list[ModelPoint] = []
+        self.model_number = 0
+        self._briefing: Briefing | None = None  # the last that was sent
+        self.sums_through_ms: dict[str, int] = {}
+        self.step_s = store.step_s()
+        self._lives: dict[str, str] = {}
+        self._roles = roles
+        self._edge = Edge(roles.tree)
+        self._sums: dict[int, SpanSums] = {}
+        present_ms = None if settings.private else store.present_ms()
+        self._open = OpenTicks(list(roles.of), settings.patience_s, present_ms)
+        self._arrived: list[tuple[str, Rows]] = []  # until they are stored, in the same call
+        self._moved_at = -math.inf  # when the present last did
+        self._roll = Roll(roles.of, private=settings.private)
+        self._alerts = Alerts()
+        self._advice: dict[str, Advice] = {}
+        self._asks = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
+        self._refusals = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
+        feeder = self.tree.feeder
+        self.band_v = voltage_band(feeder)
+        self._envelopes: LiveEnvelopes | None = None
+        self.live = LiveVoltages(feeder, None if len(self._edge.unknowns) else feeder)
+        for meter, message in store.sums().items():
+            # Those for the feeder as it was are of no use, and their agents will send new ones.
+            with suppress(BadMessageError):
+                self._take_sums(Packet(meter, kinds.SUMS, message))
+
+    @property
+    def subscriptions(self) -> list[tuple[str | None, str]]:
+        return readable(self._roles, private=self.settings.private)[HEAD_AGENT]
+
+    @property
+    def latest_ms(self) -> int | None:
+        """The closed tick that stands for the present."""
+        return self._open.latest_ms
+
+    @property
+    def alerts(self) -> tuple[Finding, ...]:
+        return self._alerts.findings
+
+    @property
+    def envelopes(self) -> Published | None:
+        return self._envelopes.published if self._envelopes else None
+
+    def set_envelopes(self, options: EnvelopeOptions, clock: Callable[[], float] = time.time) -> None:
+        """From now on `envelope_job` has work to give."""
+        self.band_v = voltage_band(self.tree.feeder, options.min_voltage_v, options.max_voltage_v)
+        self._envelopes = LiveEnvelopes(self.tree.feeder, options, self.store, clock)
+
+    def envelope_job(self, now: float) -> Callable[[], Published] | None:
+        """Limits to work out elsewhere and hand to `adopt_envelopes`, if any are due."""
+        fresh_ms = None if self.stale(now) else self.latest_ms
+        return self._envelopes.job(self.live, fresh_ms, self.step_s, now) if self._envelopes else None
+
+    def adopt_envelopes(self, published: Published) -> list[Packet]:
+        assert self._envelopes
+        self._envelopes.adopt(published)
+        return self._envelope_packets()
+
+    def age_s(self, now: float) -> float:
+        """Since a new tick last closed; infinite if none has since the start."""
+        return now - self._moved_at
+
+    def stale(self, now: float) -> bool:
+        return self.age_s(now) > STALE_STEPS * self.step_s
+
+    def health(self, now: float) -> dict[str, MeterHealth]:
+        return self._roll.health(self._open, self.step_s, now)
+
+    def answer(self, payload: bytes) -> dict[str, Any]:
+        """The fields of the answer to a what-if request."""
+        return self._answer(answers.read_request(payload, self.tree.feeder))
+
+    def job(self, now: float) -> Job:
+        """An estimate to work out elsewhere and hand to `adopt`, while readings go on coming."""
+        self.schedule.start(now)
+        return Job(self._edge, dict(self._sums), self.store.folder, self.settings.private)
+
+    def adopt(self, learnt: Learnt, now: float) -> list[Packet]:
+        if self.settings.private:
+            learnt = replace(learnt, through_ms=max(self.sums_through_ms.values(), default=None))
+        model = learnt.joint.model
+        usable = all(line.known or line.sigma_ohm for line in model.lines)
+        self.live = LiveVoltages(self.tree.feeder, model if usable else None, learnt)
+        self.learnt, self.model_number = learnt, self.model_number + 1
+        self.schedule.end(learnt.ticks, now)
+        remember(self.history, learnt)
+        self._alerts.find(learnt.findings)
+        told, self._advice = self._advice, learnt.advice(self._roles)
+        last, briefing = self._briefing, Briefing.of(learnt, now)
+        due = last is None or self.settings.replay or told != self._advice or briefing.supersedes(last)
+        return self._model_packets(told, briefing if due else None)
+
+    def connected(self) -> list[Packet]:
+        return [*super().connected(), *self._envelope_packets()]
+
+    def report(self) -> list[Packet]:
+        return self._model_packets({}, Briefing.of(self.learnt, self._advanced)) if self.learnt else []
+
+    def condition(self) -> dict[str, Any]:
+        return super().condition() | {"disk": self.store_failure, "private": self.settings.private}
+
+    def _model_packets(self, told: dict[str, Advice], briefing: Briefing | None) -> list[Packet]:
+        assert self.learnt
+        sent = [
+            each.pack(self._codec, meter, retain=self.settings.retain)
+            for meter, each in self._advice.items()
+            if each != told.get(meter)
+        ]
+        if briefing:
+            self._briefing = briefing
+            sent.append(impedances_packet(briefing, self.model_number, self._codec, self.settings))
+        models = model_packets(self.learnt, self.settings)
+        return [*sent, *models, self._published(ALERTS, self._alerts.fields())]
+
+    def _published(self, kind: str, fields: dict[str, Any], *, retain: bool = True) -> Packet:
+        return publication(HEAD_AGENT, kind, fields, retain=retain and self.settings.retain)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """A full disk ends the block, not the head. The meters keep what it has not acknowledged."""
+        try:
+            yield
+        except sqlite3.Error as error:
+            if is_damage(error):
+                raise
+            if self.store_failure is None:
+                log.error("%s Meanwhile the meters keep their readings.", explained(self.store.path, error))
+            self.store_failure = str(error)
+
+    def _take(self, packet: Packet, now: float) -> list[Packet]:
+        if packet.kind == ASK:
+            return self._take_request(packet, now)
+        if packet.kind == STATUS:
+            self._roll.note_status(packet.sender, packet.payload)
+        elif packet.kind == kinds.READINGS:
+            self._take_readings(packet)
+        elif self._take_sums(packet):
+            self.schedule.note(math.inf if len(self._edge.unknowns) else 0)
+            with self.writing():
+                self.store.save_sums(packet.sender, packet.payload)
+        return []
+
+    def _take_readings(self, packet: Packet) -> None:
+        if packet.sender not in self._roles.of:
+            raise BadMessageError("the feeder has no such meter")
+        if self.settings.private:
+            raise BadMessageError("this head is private")
+        rows = self._codec.unpack(packet).block(READINGS_LAYOUT).rows
+        if len(rows):
+            self._arrived.append((packet.sender, rows))
+
+    def _store_arrived(self, now: float) -> list[Packet]:
+        """In one commit, after which each meter is told."""
+        arrived, self._arrived, sent = self._arrived, [], []
+        for meter, rows in arrived:
+            self._roll.note_readings(meter, any_read=any_read(rows), now=now)
+        with self.writing():
+            for (meter, rows), added in zip(arrived, self.store.add_all(arrived), strict=True):
+                self.stored_readings += added
+                # For faults, if there is nothing to learn.
+                self.schedule.note(added / len(self.tree.connections))
+                if added and self.store_failure:
+                    self.store_failure = None
+                    log.info("%s takes readings again.", self.store.path)
+                times = rows["time_ms"].tolist()
+                self._open.add(meter, times, news=added > 0, now=now)
+                sent.append(self._codec.pack(kinds.stored_kind(meter), first_ms=times[0], last_ms=times[-1]))
+        return sent
+
+    def _take_sums(self, packet: Packet) -> bool:
+        """Whether they were new."""
+        role = self._roles.of.get(packet.sender)
+        if role is None or not role.connections:
+            raise BadMessageError("the feeder has no such meter")
+        body = self._codec.unpack(packet)
+        life, through_ms = body.get("life", str), body.time_ms("through_ms")
+        sums = unpack_sums(body, self._edge, role)
+        if life == self._lives.get(packet.sender) and through_ms <= self.sums_through_ms[packet.sender]:
+            return False
+        self._lives[packet.sender], self.sums_through_ms[packet.sender] = life, through_ms
+        self._sums.update(sums)
+        return True
+
+    def _take_request(self, packet: Packet, now: float) -> list[Packet]:
+        if self._asks.take(now):
+            request = answers.read_request(packet.payload, self.tree.feeder)
+            if request.problems:
+                self._drop(packet, request.problems[0])
+            fields = self._answer(request)
+        elif self._refusals.take(now):
+            self._drop(packet, answers.TOO_MANY)
+            fields = {"id": answers.request_id(packet.payload), "errors": [answers.TOO_MANY]}
+        else:
+            raise BadMessageError(answers.TOO_MANY)
+        return [self._published(ANSWER, {"to": packet.sender, **fields}, retain=False)]
+
+    def _answer(self, request: answers.Request) -> dict[str, Any]:
+        return answers.answer(request, self.live, self.store, self.latest_ms, private=self.settings.private)
+
+    def _work(self, now: float) -> list[Packet]:
+        sent, before_ms = self._store_arrived(now) if self._arrived else [], self.latest_ms
+        closed = np.array(self._open.close(now), np.int64)
+        if self.latest_ms is not None and self.latest_ms != before_ms:
+            if len(closed) > 1:  # an estimate may have left them out, as too far ahead
+                self.schedule.note(len(closed))
+            with self.writing():
+                self.store.save_present(self.latest_ms)
+            self._moved_at, self.step_s = now, self.store.step_s()
+        size = max(1, MOST_VALUES // (len(self.tree.feeder.connections) * (1 + len(self.scenarios))))
+        sent += [self._voltages(closed[start : start + size]) for start in range(0, len(closed), size)]
+        due = self._alerts.roll_call_due(now, grace_s=STALE_STEPS * self.step_s)
+        if due and not self.settings.replay and self._alerts.call_roll(self.health(now), now):
+            sent.append(self._published(ALERTS, self._alerts.fields()))
+        return sent
+
+    def _envelope_packets(self) -> list[Packet]:
+        limits = self.envelopes
+        return [self._published(*each) for each in limits.messages().items()] if limits else []
+
+    def _voltages(self, time_ms: np.ndarray) -> Packet:
+        fields = self.live.fields(self.store, time_ms, self.scenarios)
+        return self._published(VOLTAGES, fields, retain=self.latest_ms == int(time_ms[-1]))

@@ -1,0 +1,180 @@
+"""Operating envelopes for the present, with the time for which they hold, and what stands in for them."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from feederlens.agents.head.health import STALE_STEPS
+from feederlens.agents.head.voltages import LiveVoltages
+from feederlens.agents.protocol.publications import CSIP_AUS, ENVELOPES, table_axes, table_values, time_text
+from feederlens.agents.storage.store import Store
+from feederlens.errors import InputError, did_you_mean, named
+from feederlens.formats.fields import LARGEST
+from feederlens.measurements.readings import Readings
+from feederlens.measurements.results import Results
+from feederlens.network.feeder import Feeder
+from feederlens.planning.compliance.standards import STANDARDS
+from feederlens.planning.envelopes.csip import csip_controls
+from feederlens.planning.envelopes.record import BLIND, FALLBACK, NOT_FLEXIBLE, SHARES, Envelopes, Limits
+from feederlens.planning.network import check_band
+
+VALID_STEPS = STALE_STEPS + 2  # so that a fallback is out before the last fresh limits lapse
+MARGIN = 0.01  # of nominal: how far the head's voltage is taken to move while limits hold, unless told
+NO_MODEL = "too little has been learnt"
+STALE = "no new readings are coming"
+NO_VOLTAGE = "no voltage was read"
+FAILED = "they could not be worked out"
+DOUBTED = "there are doubts about the model"
+
+log = logging.getLogger("feederlens.agents.live_envelopes")
+
+
+def voltage_band(
+    feeder: Feeder, low_v: float | None = None, high_v: float | None = None
+) -> tuple[float, float]:
+    usual = STANDARDS["en50160"].band_v(feeder.nominal_voltage_v)
+    band_v = usual[0] if low_v is None else low_v, usual[1] if high_v is None else high_v
+    check_band(*band_v, feeder.nominal_voltage_v)
+    return band_v
+
+
+@dataclass(frozen=True)
+class EnvelopeOptions:
+    min_voltage_v: float
+    max_voltage_v: float
+    share: str = "proportional"
+    head_margin_v: float | None = None
+    fallback_export_w: float = 0.0  # for each connection, when no limit can be worked out
+    fallback_import_w: float = 0.0
+
+    def __post_init__(self) -> None:
+        """Now, and not when the first model comes, which may be hours later."""
+        if self.share not in SHARES:
+            raise InputError(f"The share is one of {named(SHARES)}.{did_you_mean(self.share, SHARES)}")
+        if not (0 <= self.fallback_export_w <= LARGEST and 0 <= self.fallback_import_w <= LARGEST):
+            raise InputError("A fallback limit is a number of watts, from 0 up.")
+
+    def margin_v(self, feeder: Feeder) -> float:
+        margin_v = MARGIN * feeder.nominal_voltage_v if self.head_margin_v is None else self.head_margin_v
+        if not 0 <= 2 * margin_v < self.max_voltage_v - self.min_voltage_v:
+            raise InputError(f"The head's margin must be from 0 to half the band, not {margin_v:g} V.")
+        return margin_v
+
+
+@dataclass(frozen=True, eq=False)
+class Published:
+    feeder: Feeder  # whose connections are the columns
+    results: Results  # of one tick, whose time is the one from which they hold
+    valid_until_ms: int
+    fallback: str  # why they are not the latest readings' own; empty if they are
+    notes: list[str]
+
+    def messages(self) -> dict[str, dict[str, Any]]:
+        """The fields for each kind."""
+        start_ms, values = int(self.results.time[0].astype(np.int64)), self.results.values
+        duration_s = (self.valid_until_ms - start_ms) // 1000
+        limits_w = values["export_limit_w"][0], values["import_limit_w"][0]
+        controls = csip_controls(self.feeder, *limits_w, start_ms // 1000, duration_s)
+        table = table_axes(self.results, self.feeder.connections) | table_values(self.results)
+        said = {"fallback": self.fallback, "notes": self.notes}
+        return {
+            ENVELOPES: {**table, "valid_until": time_text(self.valid_until_ms), **said},
+            CSIP_AUS: {"controls": controls, **said},
+        }
+
+
+class LiveEnvelopes:
+    """`clock` gives seconds since 1970. It dates only the limits for which there is no tick to go by."""
+
+    def __init__(
+        self, feeder: Feeder, options: EnvelopeOptions, store: Store, clock: Callable[[], float]
+    ) -> None:
+        self.published: Published | None = None
+        self._feeder, self._options, self._store, self._clock = feeder, options, store, clock
+        self._margin_v = options.margin_v(feeder)
+        self._engine: Envelopes | None = None
+        self._model: Feeder | None = None  # the engine's
+        self._basis: tuple[object, ...] = ()
+        self._made_at = -math.inf
+        # After a restart the last limits may still hold, and a fallback would cut customers for nothing.
+        self._started = -math.inf if store.present_ms() is None else math.inf
+
+    def job(
+        self, live: LiveVoltages, fresh_ms: int | None, step_s: float, now: float
+    ) -> Callable[[], Published] | None:
+        """The work for new limits, if any are due. `fresh_ms` is the latest tick, unless that is stale.
+
+        Another thread may do it. Hand its result to `adopt` before asking for the next.
+        """
+        self._started, stale_s = min(self._started, now), STALE_STEPS * step_s
+        basis = (live, fresh_ms)
+        if basis == self._basis and (fresh_ms is not None or now - self._made_at < stale_s):
+            return None
+        cause = NO_MODEL if not live.model else DOUBTED if live.model.doubts else STALE * (fresh_ms is None)
+        if cause and not self.published and now - self._started < stale_s:
+            return None
+        self._basis, self._made_at = basis, now
+        read = None if fresh_ms is None else live.readings(self._store, np.array([fresh_ms]))
+        # A tick has the time of its start, and is read at its end.
+        start_ms = 1000 * int(self._clock()) if fresh_ms is None else fresh_ms + round(1000 * step_s)
+        return partial(
+            self._work, live, read, cause, start_ms, start_ms + 1000 * math.ceil(VALID_STEPS * step_s)
+        )
+
+    def adopt(self, published: Published) -> None:
+        if published.fallback != (self.published.fallback if self.published else ""):
+            if published.fallback:
+                log.warning("The envelopes fall back, as %s.", published.fallback)
+            else:
+                log.info("The envelopes follow the readings now.")
+        self.published = published
+
+    def _work(
+        self, live: LiveVoltages, read: Readings | None, cause: str, start_ms: int, until_ms: int
+    ) -> Published:
+        limits, notes = None, live.notes
+        if live.model and not live.model.doubts:
+            try:
+                engine = self._engine_for(live.model)
+                limits = (
+                    engine.limits(read.meters.stack()[0], read.head.voltage_v[0])
+                    if read
+                    else engine.fallback()
+                )
+                cause, notes = cause or NO_VOLTAGE * limits.fallback, engine.notes
+            except Exception:  # customers need limits all the same, and the meters need their head
+                log.exception("The envelopes could not be worked out.")
+                cause = FAILED
+        if limits is None or any(BLIND in text for text in limits.status):
+            limits = self._fixed(cause)
+        values = {
+            "export_limit_w": limits.export_limit_w[None],
+            "import_limit_w": limits.import_limit_w[None],
+        }
+        results = Results(np.array([start_ms], "datetime64[ms]"), values, limits.status[None])
+        return Published(live.model or self._feeder, results, until_ms, cause, notes)
+
+    def _engine_for(self, model: Feeder) -> Envelopes:
+        if self._engine is None:
+            band_v = self._options.min_voltage_v, self._options.max_voltage_v
+            self._engine = Envelopes(model, *band_v, share=self._options.share, head_margin_v=self._margin_v)
+        elif model is not self._model:
+            self._engine = self._engine.for_model(model)
+        self._model = model
+        return self._engine
+
+    def _fixed(self, cause: str) -> Limits:
+        flexible = np.array([meter.flexible for meter, _ in self._feeder.connections])
+        export_w, import_w = (
+            np.where(flexible, limit_w, np.nan)
+            for limit_w in (self._options.fallback_export_w, self._options.fallback_import_w)
+        )
+        status = np.where(flexible, f"{FALLBACK}: a fixed limit, as {cause}", NOT_FLEXIBLE).astype(object)
+        return Limits(export_w, import_w, status, fallback=True, broken="")

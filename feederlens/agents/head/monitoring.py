@@ -1,0 +1,93 @@
+"""The head's /health and /metrics. docs/operations.md describes them."""
+
+from __future__ import annotations
+
+import json
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from feederlens.agents.head.agent import HeadAgent
+from feederlens.agents.head.health import STATES
+from feederlens.agents.protocol.publications import FORMAT
+from feederlens.broker.link import Link
+
+PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
+
+
+@dataclass
+class Estimates:
+    """How the head's estimates have fared."""
+
+    failures: int = 0
+    failing: bool = False  # the last one
+    seconds: float = math.nan  # of the last one
+
+
+def health(head: HeadAgent, link: Link, estimates: Estimates) -> tuple[int, str, bytes]:
+    """It needs no token, so it names nothing of the feeder's."""
+    checks = {
+        "broker": link.connected,
+        "store": head.store_failure is None,
+        "readings": head.settings.private or not head.stale(time.monotonic()),
+        "estimate": not estimates.failing,
+    }
+    well = all(checks.values())
+    body = {"format": FORMAT, "ok": well, "checks": checks}
+    return 200 if well else 503, "application/json", json.dumps(body).encode()
+
+
+def metrics(head: HeadAgent, link: Link, estimates: Estimates) -> tuple[int, str, bytes]:
+    now, learnt = time.monotonic(), head.learnt
+    meters = head.health(now)
+    states = Counter(each.state for each in meters.values())
+    severities = Counter(each.severity for each in head.alerts)
+    store_bytes = sum(path.stat().st_size for path in head.store.folder.glob(f"{head.store.path.name}*"))
+    plain: dict[str, tuple[str, float]] = {
+        "broker_connected": ("1 while the head is connected to its broker.", link.connected),
+        "broker_connections_total": ("Connections made to it.", link.connections),
+        "messages_dropped_total": ("Messages malformed or over a limit.", head.dropped + link.dropped),
+        "readings_stored_total": ("Readings stored, one for each phase and tick.", head.stored_readings),
+        "readings_conflicting_total": ("Readings that differed from a stored one.", head.store.conflicts),
+        "store_writable": ("0 while the disk takes no readings.", head.store_failure is None),
+        "store_bytes": ("The size of the store and its log.", store_bytes),
+        "tick_age_seconds": ("Since a new tick last closed.", head.age_s(now)),
+        "tick_timestamp_seconds": ("The latest tick.", _seconds(head.latest_ms)),
+        "estimates_total": ("Models published.", head.model_number),
+        "estimate_failures_total": ("Estimates that failed.", estimates.failures),
+        "estimate_seconds": ("How long the last estimate took.", estimates.seconds),
+        "model_ticks": ("Ticks behind the model.", learnt.ticks if learnt else 0),
+        "model_doubts": ("Signs that the model is wrong.", len(learnt.joint.model.doubts) if learnt else 0),
+    }
+    by_meter = {meter: _seconds(each.latest_ms) for meter, each in meters.items()}
+    by_severity = {"fault": severities["fault"], "note": severities["note"]}
+    labelled: dict[str, tuple[str, str, dict[str, float]]] = {
+        "meters": ("Meters in each state.", "state", {state: states[state] for state in STATES}),
+        "meter_tick_timestamp_seconds": ("Each meter's latest tick.", "meter", by_meter),
+        "alerts": ("Findings of the latest diagnosis.", "severity", dict(by_severity)),
+    }
+    feeder = f'feeder="{_escaped(head.tree.feeder.name)}"'
+    text = "".join(_family(name, about, [(feeder, value)]) for name, (about, value) in plain.items())
+    for name, (about, label, values) in labelled.items():
+        text += _family(name, about, [(f'{feeder},{label}="{_escaped(k)}"', v) for k, v in values.items()])
+    return 200, PROMETHEUS, text.encode()
+
+
+def _family(name: str, about: str, samples: Iterable[tuple[str, float]]) -> str:
+    name, kind = f"feederlens_{name}", "counter" if name.endswith("_total") else "gauge"
+    rows = [
+        f"{name}{{{labels}}} {'+Inf' if value == math.inf else float(value)}\n"
+        for labels, value in samples
+        if not math.isnan(value)
+    ]
+    return "".join([f"# HELP {name} {about}\n# TYPE {name} {kind}\n", *rows])
+
+
+def _escaped(label: str) -> str:
+    return label.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+
+
+def _seconds(time_ms: int | None) -> float:
+    return math.nan if time_ms is None else time_ms / 1000

@@ -1,0 +1,203 @@
+"""The head agent as a program that runs by itself, with its page, its health and its metrics."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import sqlite3
+import time
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, closing
+from functools import partial
+from pathlib import Path
+
+from feederlens.agents.head import monitoring
+from feederlens.agents.head.agent import HeadAgent
+from feederlens.agents.head.envelopes import EnvelopeOptions, voltage_band
+from feederlens.agents.head.learning import Learnt
+from feederlens.agents.head.models import PRIVATE_NOTE
+from feederlens.agents.head.page import Page
+from feederlens.agents.meter.service import paced_source, serve_meter
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.credentials_file import broker_address
+from feederlens.agents.runtime.runner import TIMER_S, Runner, alongside, in_background, run_to_end, until
+from feederlens.agents.runtime.systemd import supervised
+from feederlens.agents.storage.database import DamageError, explaining, held, is_damage
+from feederlens.agents.storage.store import FILE_NAME, Store
+from feederlens.dashboard.access import DEFAULT_LISTEN, Access, read_access
+from feederlens.dashboard.server import serving
+from feederlens.errors import FeederlensError, InputError, counted
+from feederlens.estimation.comparison import compare, summary
+from feederlens.formats.feeder.writer import write_feeder
+from feederlens.formats.text import PathLike
+from feederlens.network.feeder import Feeder
+from feederlens.network.reduction import tree_to_learn
+from feederlens.voltage.scenarios import Scenario
+
+RETENTION_DAYS = 400  # a year, and the same weeks of the year before
+ENVELOPE_REST_S = 1.0  # between two sets, however fast ticks come
+PRUNE_EVERY_S = 3600.0
+RETRY_S = (5.0, 3600.0)  # the first wait after an estimate has failed, and the longest
+NO_PAGE = "off"
+
+log = logging.getLogger("feederlens.agents.head_service")
+
+
+def run_head_agent(
+    feeder: Feeder,
+    *,
+    broker: str,
+    state: PathLike,
+    source: str | None = None,
+    credentials: PathLike | None = None,
+    meter_credentials: PathLike | None = None,
+    scenarios: Sequence[Scenario] = (),
+    private: bool = False,
+    relearn: bool = False,
+    speed: float | None = None,
+    patience_s: float = Settings.patience_s,
+    retention_days: int = RETENTION_DAYS,
+    listen: str | None = None,
+    token_file: PathLike | None = None,
+    min_voltage_v: float | None = None,
+    max_voltage_v: float | None = None,
+    envelopes: str | None = None,
+    head_margin_v: float | None = None,
+    fallback_export_w: float = 0.0,
+    fallback_import_w: float = 0.0,
+) -> None:
+    """Run the head agent until interrupted, and with a `source` the agent of the head's own meter too."""
+    check_retention(retention_days)
+    if private and (scenarios or envelopes):
+        raise InputError("A private head gets no readings, so it can have no --scenarios or --envelopes.")
+    band_v, shaping = voltage_band(feeder, min_voltage_v, max_voltage_v), None
+    if envelopes:
+        shaping = EnvelopeOptions(*band_v, envelopes, head_margin_v, fallback_export_w, fallback_import_w)
+        shaping.margin_v(feeder)  # refused before the state folder is made
+    elif head_margin_v is not None or fallback_export_w or fallback_import_w:
+        raise InputError("A margin or a fallback limit is of no use without --envelopes.")
+    roles, address = Roles(tree_to_learn(feeder, relearn=relearn)), broker_address(broker, credentials)
+    meter_address = broker_address(broker, meter_credentials) if meter_credentials else address
+    access = None if listen == NO_PAGE else read_access(listen or DEFAULT_LISTEN, token_file)
+    folder, settings, meter = Path(state), Settings(patience_s, private=private), feeder.head.meter
+    own = paced_source(source, feeder, meter, speed) if source else None
+
+    async def run(agent: HeadAgent) -> None:
+        runner, estimates = Runner(agent, address), monitoring.Estimates()
+        work = [
+            runner.run(),
+            keep_envelopes(runner, agent),
+            keep_pruning(agent, retention_days),
+            supervised(lambda: _status(runner, agent)),
+        ]
+        own_meter = (
+            [serve_meter(roles, meter, meter_address, folder, settings, *own, alone=False)] if own else []
+        )
+        async with AsyncExitStack() as stack, alongside(*work, *own_meter):
+            if access:
+                await _serve_page(stack, access, runner, agent, estimates, or_any_port=listen is None)
+            await keep_learning(runner, agent, estimates, feeder if relearn else None, asyncio.Lock())
+
+    with held(folder), explaining(folder / FILE_NAME), closing(Store(folder, roles.tree.feeder)) as store:
+        agent = HeadAgent(roles, store, settings, scenarios)
+        agent.band_v = band_v
+        if shaping:
+            agent.set_envelopes(shaping)
+        if private:
+            log.info("%s", PRIVATE_NOTE)
+        run_to_end(run(agent))
+
+
+def check_retention(days: int) -> None:
+    if type(days) is not int or days < 0:
+        raise InputError(f"The retention must be whole days, or 0 to keep all, not {days}.")
+
+
+async def _serve_page(
+    stack: AsyncExitStack,
+    access: Access,
+    runner: Runner,
+    agent: HeadAgent,
+    estimates: monitoring.Estimates,
+    *,
+    or_any_port: bool,
+) -> None:
+    page = Page(agent, connected=lambda: runner.link.connected)
+    routes = {
+        "/health": partial(monitoring.health, agent, runner.link, estimates),
+        "/metrics": partial(monitoring.metrics, agent, runner.link, estimates),
+    }
+    try:
+        url = await stack.enter_async_context(serving(access, page, routes, or_any_port=or_any_port))
+    except FeederlensError as error:
+        log.warning("%s The head works on without it.", error)
+    else:
+        log.info("The page is at %s", url)
+
+
+def _status(runner: Runner, agent: HeadAgent) -> str:
+    store = f"; the store fails: {agent.store_failure}" if agent.store_failure else ""
+    return f"{runner.condition}; {counted(agent.stored_readings, 'reading')} stored since starting{store}"
+
+
+async def keep_envelopes(runner: Runner, agent: HeadAgent) -> None:
+    """Until cancelled. They take up to a second, for which readings and the page must not wait."""
+    while True:
+        if job := agent.envelope_job(time.monotonic()):
+            packets = agent.adopt_envelopes(await in_background(job))
+            if runner.link.connected:  # or it sends the latest when it connects
+                runner.send(packets)
+        await asyncio.sleep(ENVELOPE_REST_S if job else TIMER_S)
+
+
+async def keep_pruning(agent: HeadAgent, days: int) -> None:
+    while days:
+        total = 0
+        with agent.writing():
+            while ticks := agent.store.prune(days, round(1000 * time.time())):
+                total += ticks
+                await asyncio.sleep(TIMER_S)
+        if total:
+            log.info("Deleted %s from before the last %s.", counted(total, "tick"), counted(days, "day"))
+        await asyncio.sleep(PRUNE_EVERY_S)
+
+
+async def keep_learning(
+    runner: Runner, agent: HeadAgent, estimates: monitoring.Estimates, file: Feeder | None, turn: asyncio.Lock
+) -> None:
+    """Until cancelled. Heads that share a `turn` estimate one at a time."""
+    wait_s = RETRY_S[0]
+    while True:
+        await until(lambda: agent.schedule.due(time.monotonic()), TIMER_S)
+        try:
+            async with turn:
+                started, before = time.monotonic(), agent.learnt
+                learnt = await in_background(agent.job(started))
+            runner.send(agent.adopt(learnt, time.monotonic()))
+            _record(agent.store.folder, learnt, before, file)
+        except Exception as error:
+            if isinstance(error, DamageError) or (isinstance(error, sqlite3.Error) and is_damage(error)):
+                raise
+            log.exception("An estimate failed. The last model stays, and another try is due in %g s.", wait_s)
+            estimates.failures, estimates.failing = estimates.failures + 1, True
+            agent.schedule.end(0, time.monotonic())
+            agent.schedule.note(1)
+            await asyncio.sleep(wait_s)
+            wait_s = min(2 * wait_s, RETRY_S[1])
+        else:
+            wait_s, estimates.failing, estimates.seconds = RETRY_S[0], False, time.monotonic() - started
+
+
+def _record(folder: Path, learnt: Learnt, before: Learnt | None, file: Feeder | None) -> None:
+    try:
+        write_feeder(folder / "edge.toml", learnt.edge.model)
+        write_feeder(folder / "model.toml", learnt.joint.model)
+    except FeederlensError as error:
+        log.error("%s The model is published all the same.", error)
+    log.info("Published a model from %s: %s", counted(learnt.ticks, "tick"), summary(learnt.joint.model))
+    if file and (comparison := compare(file, learnt.joint.model)):
+        log.info("%s", comparison)
+    for note in learnt.joint.notes:
+        if before is None or note not in before.joint.notes:
+            log.warning("%s", note)

@@ -1,0 +1,146 @@
+"""One agent's part in passing ticks on, done by that agent or by its standby.
+
+Each tick takes two steps. When the children's currents are in, its own go upstream. When the parent's bounds
+are in, they go on down, and the meter's interval is published.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederlens.agents.meter.known_lines import KnownLines
+from feederlens.agents.meter.live_relay import LiveRelay
+from feederlens.agents.meter.neighbours import Neighbours
+from feederlens.agents.protocol import messages as kinds
+from feederlens.agents.protocol.access import Stream, above
+from feederlens.agents.protocol.advice import Advice
+from feederlens.agents.protocol.messages import BOUNDS, CURRENTS, TICKS
+from feederlens.agents.protocol.publications import (
+    INTERVALS,
+    connection_names,
+    publication,
+    table_values,
+    time_text,
+)
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.protocol.rows import READINGS_LAYOUT, TICKS_LAYOUT, Rows, currents_layout, joined
+from feederlens.broker.topics import Packet
+from feederlens.measurements.readings import time_texts
+from feederlens.measurements.results import Results, rounded_bounds
+from feederlens.network.arrays import Complexes, Floats
+from feederlens.voltage.bounds import reported, reported_one
+
+MOST_WAITING_TICKS = 720  # half a day of minutes, and well within what the neighbours keep for it
+DOUBTED = "the head has doubts about the model behind this"
+
+
+class Finished(NamedTuple):
+    time_ms: NDArray[np.int64]
+    angle_rad: Floats  # (ticks, 3), at the meter
+    packets: list[Packet]
+
+
+class Post:
+    def __init__(
+        self, roles: Roles, meter: str, agent: str, neighbours: Neighbours, lines: KnownLines
+    ) -> None:
+        self.role = role = roles.of[meter]
+        self.relay = LiveRelay(roles, meter, vacant=agent != meter)
+        self.times_ms: list[int] = []  # of the ticks that wait, those before their second step first
+        self._since: list[float] = []
+        self._agent, self._neighbours, self._lines = agent, neighbours, lines
+        self._connections = connection_names([roles.tree.connections[index] for index in role.connections])
+        self._intervals_kind = INTERVALS if agent == meter else kinds.standby_kind(INTERVALS, meter)
+        self._below: list[Stream] = [(child.meter, CURRENTS) for child in self.relay.children]
+        self._above = above(role)
+        self._passes_bounds = any(child.connections for child in self.relay.children)
+        self._to_send: Rows = np.empty(0, READINGS_LAYOUT)
+        self._to_finish: Rows = np.empty(0, self.relay.midway_layout)
+        self._step_ticks = kinds.most_ticks(currents_layout(len(role.lines)))
+
+    @property
+    def only_tick(self) -> tuple[float, bool] | None:
+        """If just one waits: since when, and whether its currents have been sent."""
+        return (self._since[0], bool(len(self._to_finish))) if len(self.times_ms) == 1 else None
+
+    def add(self, rows: Rows, now: float) -> int:
+        """Queue some ticks, and count the oldest that had to make room."""
+        self._to_send = joined(READINGS_LAYOUT, [self._to_send, rows])
+        self.times_ms += rows["time_ms"].tolist()
+        self._since += [now] * len(rows)
+        self.skip(skipped := max(0, len(self.times_ms) - MOST_WAITING_TICKS))
+        return skipped
+
+    def skip(self, count: int) -> None:
+        """Take the oldest ticks off the queue."""
+        self._to_send = self._to_send[max(0, count - len(self._to_finish)) :]
+        self._to_finish = self._to_finish[count:]
+        del self.times_ms[:count], self._since[:count]
+
+    def first_step(
+        self, impedance_ohm: Callable[[], Complexes], now: float, advice: Advice | None = None
+    ) -> Packet | None:
+        """The currents of the ticks that are ready. The impedances are those of its lines."""
+        start, neighbours = len(self._to_finish), self._neighbours
+        waiting_ms = self.times_ms[start : start + self._step_ticks]
+        if not waiting_ms or not (
+            count := neighbours.settled(self._below, waiting_ms, self._since[start], now)
+        ):
+            return None
+        read, self._to_send = self._to_send[:count], self._to_send[count:]
+        time_ms = read["time_ms"]
+        below = {stream[0]: neighbours.rows(stream, time_ms) for stream in self._below}
+        currents, midway = (self.relay.up if count > 1 else self.relay.up_one)(
+            advice.apply(read) if advice else read, below, impedance_ohm(), self._lines.drops(self.role)
+        )
+        self._since[start : start + count] = [now] * count  # the second step's patience starts here
+        self._to_finish = joined(midway.dtype, [self._to_finish, midway])
+        return neighbours.send((self.role.meter, CURRENTS), currents, now)
+
+    def second_step(self, also: Sequence[Stream], now: float) -> Finished | None:
+        """Finish the ticks for which the parent's bounds and those other streams are in."""
+        neighbours, waiting_ms = (
+            self._neighbours,
+            self.times_ms[: min(len(self._to_finish), self._step_ticks)],
+        )
+        if not waiting_ms or not (
+            count := neighbours.settled([*also, *self._above], waiting_ms, self._since[0], now)
+        ):
+            return None
+        midway = self._to_finish[:count]
+        time_ms = midway["time_ms"].copy()
+        self.skip(count)
+        if not self.role.connections:
+            return Finished(time_ms, np.zeros((count, 3)), [])
+        from_above = neighbours.rows(self._above[0], time_ms) if self._above else None
+        passed_on, angle, table = (self._down if count > 1 else self._down_one)(midway, from_above)
+        sent = [neighbours.send((self.role.meter, BOUNDS), passed_on, now)] if self._passes_bounds else []
+        if not self.role.parent:  # so that the head's meter, reading from a file, does not run ahead
+            sent.append(neighbours.send((self.role.meter, TICKS), time_ms.view(TICKS_LAYOUT), now))
+        sent.append(publication(self._agent, self._intervals_kind, table, retain=False))
+        return Finished(time_ms, angle, sent)
+
+    def _down(self, midway: Rows, from_above: Rows | None) -> tuple[Rows, Floats, dict[str, Any]]:
+        """The bounds to pass on, the angles at the meter, and the fields of its intervals."""
+        passed_on, bounds, angle = self.relay.down(midway, from_above, self._lines.drops(self.role))
+        phases, time = self.relay.phases, midway["time_ms"].astype("datetime64[ms]")
+        low, high, status = reported(bounds.low_v[:, phases], bounds.high_v[:, phases])
+        if self._lines.doubted:
+            status[np.isfinite(low)] = DOUBTED
+        values = table_values(Results(time, {"min_voltage_v": low, "max_voltage_v": high}, status))
+        return passed_on, angle, {"time": time_texts(time), "connections": self._connections, **values}
+
+    def _down_one(self, midway: Rows, from_above: Rows | None) -> tuple[Rows, Floats, dict[str, Any]]:
+        passed_on, lows, highs, angle = self.relay.down_one(midway, from_above, self._lines.drops(self.role))
+        cells: list[tuple[float | None, float | None, str]] = []
+        for phase in self.relay.phases:
+            low, high, status = reported_one(lows[phase], highs[phase])
+            caveat = DOUBTED if self._lines.doubted else ""
+            cells.append((None, None, status) if status else (*rounded_bounds(low, high), caveat))
+        columns = zip(("min_voltage_v", "max_voltage_v", "status"), zip(*cells, strict=True), strict=True)
+        axes = {"time": [time_text(midway["time_ms"].item())], "connections": self._connections}
+        return passed_on, np.array([angle]), axes | {name: [column] for name, column in columns}

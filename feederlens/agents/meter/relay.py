@@ -1,0 +1,121 @@
+"""One meter agent's stretch of the feeder: currents and bounds go up through it, and bounds come down."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.protocol.rows import CHANNELS, Rows, blank, bounds_layout, currents_layout
+from feederlens.estimation.bci.currents import Flow, MeterCurrent, cross_line
+from feederlens.measurements.pseudo_measurements import HELD_MEMORY_TICKS, HeldCurrent
+from feederlens.network.arrays import Complexes, Floats
+from feederlens.voltage.bounds import Bounds
+from feederlens.voltage.sectors import Drop, Sectors
+
+
+class Relay:
+    def __init__(self, roles: Roles, meter: str, *, vacant: bool = False) -> None:
+        """A `vacant` one is a standby's. It reads nothing, and takes the meter to draw `usual_a`."""
+        self.usual_a = [0j] * 3  # the meter's mean current over about a day
+        self._vacant, self._ticks = vacant, 0
+        tree = roles.tree
+        self.role = role = roles.of[meter]
+        self.children = roles.children(meter)
+        self._parent_buses = roles.of[role.parent].buses if role.parent else ()
+        self._nominal_voltage_v = tree.feeder.nominal_voltage_v
+        meters = [tree.connections[index].meter for index in role.connections]
+        self._accuracy_pct = (meters[0] if meters else tree.feeder.head).voltage_accuracy_pct
+        self.phases = [int(tree.phase[index]) for index in role.connections] or [0, 1, 2]
+        self._sectors = Sectors.of(meters)
+        self._current = MeterCurrent(self.phases, self._nominal_voltage_v)
+        # The phases that each child's customers use, side by side, and their last currents.
+        self._used = np.array(
+            [self._phases_below(roles, child.meter) for child in self.children], bool
+        ).ravel()
+        self._held = HeldCurrent(len(self._used))
+        self._joining = [
+            [at for at, child in enumerate(self.children) if child.joins == bus] for bus in role.buses
+        ]
+        self._currents_layout = currents_layout(len(role.lines))
+        self._bounds_layout = bounds_layout(len(role.buses))
+        # What the way up leaves for the way down, at each bus kept.
+        names = ("low_v", "high_v", "excess_a", "turn_rad")
+        self.midway_layout = np.dtype(
+            [("time_ms", "<i8"), *((name, "<f8", (len(role.buses) or 1, 3)) for name in names)]
+        )
+
+    @staticmethod
+    def _phases_below(roles: Roles, meter: str) -> np.ndarray:
+        role = roles.of[meter]
+        below = roles.tree.feeds[role.lines[-1]] if role.lines else list(role.connections)
+        return np.isin(np.arange(3), roles.tree.phase[below])
+
+    def up(
+        self, read: Rows, below: Mapping[str, Rows], impedance_ohm: Complexes, drops: list[Drop]
+    ) -> tuple[Rows, Rows]:
+        """The currents message, and the rows for `down`. Impedances and drops are those of the own lines."""
+        values = np.stack([read[name][:, self.phases] for name in CHANNELS], axis=-1)
+        bounds = Bounds.read(values[..., 0], self.phases, self._accuracy_pct)
+        sent = blank(self._currents_layout, read["time_ms"])
+        sent["voltage_v"] = read["voltage_v"]
+        midway = np.zeros(len(read), self.midway_layout)
+        midway["time_ms"] = read["time_ms"]
+        midway["low_v"][:, 0], midway["high_v"][:, 0] = bounds.low_v, bounds.high_v
+        if not self.role.connections:  # the head's meter: its current is no load, and it lends its voltage
+            sent["low_v"], sent["high_v"] = bounds.low_v, bounds.high_v
+            return sent, midway
+
+        flow, volts = self._current.flow(values)
+        if self._vacant:
+            flow = Flow(flow.current_a + self.usual_a, flow.doubt_a2)
+        else:
+            self._ticks = min(self._ticks + len(read), HELD_MEMORY_TICKS)
+            self.usual_a = (self.usual_a + (flow.current_a - self.usual_a).sum(axis=0) / self._ticks).tolist()
+        excess = np.zeros((len(read), 3))
+        excess[:, self.phases] = self._sectors.excess_a(values, self._nominal_voltage_v)
+        brought = self._brought(below) if self.children else {}
+        for at, joining in enumerate(self._joining):
+            if joining:
+                here = {name: values[:, joining] for name, values in brought.items()}
+                flow += Flow(here["current_a"].sum(axis=1), here["doubt_a2"].sum(axis=1))
+                bounds &= Bounds(here["low_v"].max(axis=1), here["high_v"].min(axis=1))
+                excess = excess + here["excess_a"].sum(axis=1)
+            midway["low_v"][:, at], midway["high_v"][:, at] = bounds.low_v, bounds.high_v
+            midway["excess_a"][:, at] = excess
+            if at < len(self.role.lines):
+                sent["current_a"][:, at], sent["doubt_a2"][:, at] = flow.current_a, flow.doubt_a2
+                flow, volts, midway["turn_rad"][:, at] = cross_line(impedance_ohm[at], flow, volts)
+                bounds = bounds.upstream(drops[at], excess)
+        sent["current_a"][:, -1], sent["doubt_a2"][:, -1] = flow.current_a, flow.doubt_a2
+        sent["low_v"], sent["high_v"], sent["excess_a"] = bounds.low_v, bounds.high_v, excess
+        return sent, midway
+
+    def _brought(self, below: Mapping[str, Rows]) -> dict[str, np.ndarray]:
+        """What the children bring, (ticks, children, 3). Last currents stand in for missing ones."""
+        rows = [below[child.meter] for child in self.children]
+        fields = {name: np.hstack([each[name] for each in rows]) for name in ("low_v", "high_v", "excess_a")}
+        current, doubt = (
+            np.hstack([each[name][:, -1] for each in rows]) for name in ("current_a", "doubt_a2")
+        )
+        fields["current_a"], held_doubt = self._held.fill(np.where(self._used, current, 0))
+        fields["doubt_a2"] = (doubt + held_doubt) * self._used
+        return {name: values.reshape(len(values), -1, 3) for name, values in fields.items()}
+
+    def down(self, midway: Rows, above: Rows | None, drops: list[Drop]) -> tuple[Rows, Bounds, Floats]:
+        """The bounds message, and the interval and the angles at the own bus."""
+        bounds, angle = Bounds.unbounded(len(midway)), np.zeros((len(midway), 3))
+        if above is not None:
+            at = self._parent_buses.index(self.role.joins)
+            bounds, angle = Bounds(above["low_v"][:, at], above["high_v"][:, at]), above["angle_rad"][:, at]
+        sent = blank(self._bounds_layout, midway["time_ms"])
+        for at in reversed(range(len(self.role.buses) or 1)):
+            if at < len(self.role.lines):
+                bounds = bounds.downstream(drops[at], midway["excess_a"][:, at])
+            bounds &= Bounds(midway["low_v"][:, at], midway["high_v"][:, at])
+            angle = angle - midway["turn_rad"][:, at]
+            if self.role.buses:
+                sent["low_v"][:, at], sent["high_v"][:, at] = bounds.low_v, bounds.high_v
+                sent["angle_rad"][:, at] = angle
+        return sent, bounds, angle

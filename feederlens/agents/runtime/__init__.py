@@ -1,0 +1,1 @@
+"""What joins an agent's logic to the broker, the clock and the operating system."""

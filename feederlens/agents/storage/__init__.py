@@ -1,0 +1,1 @@
+"""What agents keep on disk."""

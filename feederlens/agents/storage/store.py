@@ -1,0 +1,209 @@
+"""The head's store: every reading once, whatever order they come in, and each agent's latest sums."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederlens.agents.protocol.messages import LATEST_MS
+from feederlens.agents.protocol.rows import CHANNELS, Rows
+from feederlens.agents.storage.database import open_database
+from feederlens.errors import quoted
+from feederlens.measurements.readings import Channels, Readings
+from feederlens.network.arrays import Floats
+from feederlens.network.feeder import PHASES, Feeder
+
+FILE_NAME = "head.sqlite"
+FORMAT = 1
+SCHEMA = """
+CREATE TABLE connection (
+    id INTEGER PRIMARY KEY, meter TEXT NOT NULL, phase TEXT NOT NULL, UNIQUE (meter, phase)
+);
+CREATE TABLE reading (
+    connection INTEGER NOT NULL REFERENCES connection, time_ms INTEGER NOT NULL,
+    voltage_v REAL, active_power_w REAL, reactive_power_var REAL,
+    PRIMARY KEY (connection, time_ms)
+) WITHOUT ROWID;
+CREATE TABLE tick (time_ms INTEGER PRIMARY KEY);
+CREATE TABLE sums (meter TEXT PRIMARY KEY, message BLOB NOT NULL);
+CREATE TABLE present (time_ms INTEGER);
+INSERT INTO present VALUES (NULL);
+"""
+DAY_MS = 86_400_000
+AHEAD_MS = DAY_MS  # a tick further than this beyond the present comes from a wrong clock
+USUAL_STEP_S = 60.0  # until the readings show it
+LONGEST_STEP_S = 3600.0  # more is a gap, and must not make an envelope hold for days
+STEP_TICKS = 4  # of which the shortest step is taken, as the others may be gaps
+GATHERED = 1000  # readings that go into one array, as making it costs more than fetching a few
+PRUNED_TICKS = 500  # in one commit, so that the head is never away for long
+
+log = logging.getLogger("feederlens.agents.store")
+
+
+class Store:
+    """For one thread. Another opens a store of its own on the same folder."""
+
+    def __init__(self, folder: Path, feeder: Feeder) -> None:
+        self.folder = folder
+        self.path = folder / FILE_NAME
+        self.conflicts = 0
+        self._database = open_database(self.path, SCHEMA, FORMAT, feeder.name)
+        keys = [(meter.id, phase) for meter, phase in feeder.connections]
+        keys += [(feeder.head.meter, phase) for phase in PHASES]
+        self._ids: dict[tuple[str, str], int] = {}
+        self._columns = self._connections(keys)  # the feeder's in order, then the head's phases
+
+    def _connections(self, keys: list[tuple[str, str]]) -> list[int]:
+        """The id of each meter and phase, made if need be."""
+        if missing := [key for key in keys if key not in self._ids]:
+            self._ids = self._read_ids()
+            if missing := [key for key in missing if key not in self._ids]:
+                with self._database as database:
+                    database.executemany("INSERT INTO connection (meter, phase) VALUES (?, ?)", missing)
+                self._ids = self._read_ids()
+        return [self._ids[key] for key in keys]
+
+    def _read_ids(self) -> dict[tuple[str, str], int]:
+        found = self._database.execute("SELECT * FROM connection")
+        return {(meter, phase): number for number, meter, phase in found}
+
+    def close(self) -> None:
+        self._database.close()
+
+    def add(self, meter: str, rows: Rows) -> int:
+        return self.add_all([(meter, rows)])[0]
+
+    def add_all(self, blocks: Sequence[tuple[str, Rows]]) -> list[int]:
+        """Store some meters' rows, and count each one's new readings. Where there is one already, it stays.
+
+        They are on the disk when this returns. So are those of a phase that the feeder file does not give the
+        meter, as the file may be the one at fault.
+        """
+        records = [self._records(meter, rows) for meter, rows in blocks]
+        with self._database as database:
+            insert = "INSERT OR IGNORE INTO reading VALUES (?, ?, ?, ?, ?)"  # SQLite stores NaN as NULL
+            added = [max(database.executemany(insert, each).rowcount, 0) for each in records]
+            ticks = {record[1:2] for each in records for record in each}
+            database.executemany("INSERT OR IGNORE INTO tick VALUES (?)", ticks)
+        for (meter, _), each, count in zip(blocks, records, added, strict=True):
+            if count < len(each):
+                self._note_conflicts(meter, each)
+        return added
+
+    def _records(self, meter: str, rows: Rows) -> list[tuple[float, ...]]:
+        time_ms, records = rows["time_ms"].tolist(), []
+        for phase, *cells in zip(PHASES, *(rows[name].T.tolist() for name in CHANNELS), strict=True):
+            # Only NaN differs from itself.
+            read = [
+                (t, v, w, q) for t, v, w, q in zip(time_ms, *cells, strict=True) if v == v or w == w or q == q
+            ]
+            if read:
+                connection = tuple(self._connections([(meter, phase)]))
+                records += [connection + each for each in read]
+        return records
+
+    def _note_conflicts(self, meter: str, records: list[tuple[float, ...]]) -> None:
+        query = """SELECT count(*) FROM reading WHERE connection = ? AND time_ms = ?
+            AND NOT (voltage_v IS ? AND active_power_w IS ? AND reactive_power_var IS ?)"""
+        before = self.conflicts
+        self.conflicts += sum(self._database.execute(query, record).fetchone()[0] for record in records)
+        if self.conflicts.bit_length() > before.bit_length():
+            text = "Meter %s sent other readings for times already stored. The first ones stay (%d so far)."
+            log.warning(text, quoted(meter), self.conflicts)
+
+    def present_ms(self) -> int | None:
+        """The tick that last stood for the present."""
+        (time_ms,) = self._database.execute("SELECT max(time_ms) FROM present").fetchone()
+        return None if time_ms is None else int(time_ms)
+
+    def save_present(self, time_ms: int) -> None:
+        with self._database as database:
+            database.execute("UPDATE present SET time_ms = ?", [time_ms])
+
+    def step_s(self) -> float:
+        """From one tick to the next, lately, at the middle connection: a few may keep other times."""
+        query = (
+            "SELECT time_ms FROM reading WHERE connection = ? AND time_ms <= ? ORDER BY time_ms DESC LIMIT ?"
+        )
+        present_ms, steps_ms = self.present_ms(), []
+        for connection in self._columns:
+            found = self._database.execute(query, [connection, present_ms, STEP_TICKS]).fetchall()
+            if len(found) > 1:
+                steps_ms.append(min(later - earlier for (later,), (earlier,) in itertools.pairwise(found)))
+        return min(statistics.median_low(steps_ms) / 1000, LONGEST_STEP_S) if steps_ms else USUAL_STEP_S
+
+    def latest_times_ms(self, count: int) -> NDArray[np.int64]:
+        """The latest ticks, without those of a clock that is far ahead."""
+        present_ms = self.present_ms()
+        found = self._database.execute(
+            "SELECT time_ms FROM tick WHERE time_ms <= ? ORDER BY time_ms DESC LIMIT ?",
+            [LATEST_MS if present_ms is None else present_ms + AHEAD_MS, count],
+        )
+        return np.array([time_ms for (time_ms,) in found][::-1], np.int64)
+
+    def prune(self, days: int, clock_ms: int) -> int:
+        """Delete some of the ticks before the last so many whole days, and count them.
+
+        Only days that hold a reading count, and only those before both the present and the computer's clock.
+        So no wrong clock and no long outage makes the readings look old.
+        """
+        if (present_ms := self.present_ms()) is None:
+            return 0
+        keep_ms = min(present_ms, clock_ms) // DAY_MS * DAY_MS
+        for _ in range(days):
+            query = "SELECT max(time_ms) FROM tick WHERE time_ms < ?"
+            if (last_ms := self._database.execute(query, [keep_ms]).fetchone()[0]) is None:
+                return 0
+            keep_ms = last_ms // DAY_MS * DAY_MS
+        query = "SELECT time_ms FROM tick WHERE time_ms < ? ORDER BY time_ms LIMIT ?"
+        if old := self._database.execute(query, [keep_ms, PRUNED_TICKS]).fetchall():
+            with self._database as database:
+                database.execute(
+                    "DELETE FROM reading WHERE connection IN (SELECT id FROM connection) AND time_ms <= ?",
+                    old[-1],
+                )
+                database.execute("DELETE FROM tick WHERE time_ms <= ?", old[-1])
+        return len(old)
+
+    def readings(self, time_ms: NDArray[np.int64]) -> Readings:
+        """The readings at these times, which rise."""
+        values = np.full((len(time_ms), len(self._columns), 3), np.nan)
+        period = [int(time_ms[0]), int(time_ms[-1])] if len(time_ms) else [LATEST_MS, 0]
+        query = """SELECT ?, time_ms, voltage_v, active_power_w, reactive_power_var FROM reading
+            WHERE connection = ? AND time_ms BETWEEN ? AND ?"""
+        columns, size = list(enumerate(self._columns)), max(1, GATHERED // max(1, len(time_ms)))
+        for start in range(0, len(columns), size):
+            rows = []
+            for each in columns[start : start + size]:
+                rows += self._database.execute(query, [*each, *period]).fetchall()
+            found = np.array(rows, float).reshape(-1, 5)
+            at = time_ms.searchsorted(found[:, 1].astype(np.int64))
+            wanted = time_ms[at] == found[:, 1]
+            values[at[wanted], found[wanted, 0].astype(np.intp)] = found[wanted, 2:]
+        meters, head = Channels.unstack(values[:, :-3]), Channels.unstack(values[:, -3:])
+        return Readings(time_ms.astype("datetime64[ms]"), meters, head)
+
+    def last_powers(self, before_ms: int, within_ms: int) -> Floats:
+        """(connections, 3): the time and the powers of each one's last in that period; NaN if it has none."""
+        query = """SELECT time_ms, active_power_w, reactive_power_var FROM reading WHERE connection = ?
+            AND time_ms BETWEEN ? AND ? AND active_power_w NOT NULL ORDER BY time_ms DESC LIMIT 1"""
+        found = [
+            self._database.execute(query, [connection, before_ms - within_ms, before_ms - 1]).fetchone()
+            for connection in self._columns[:-3]
+        ]
+        return np.array([row or (math.nan,) * 3 for row in found], float)
+
+    def sums(self) -> dict[str, bytes]:
+        """Each meter's latest sums message, as it came."""
+        return dict(self._database.execute("SELECT * FROM sums"))
+
+    def save_sums(self, meter: str, message: bytes) -> None:
+        with self._database:
+            self._database.execute("INSERT OR REPLACE INTO sums VALUES (?, ?)", [meter, message])

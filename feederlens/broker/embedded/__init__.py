@@ -1,0 +1,1 @@
+"""The broker that feederlens can start by itself."""

@@ -1,0 +1,113 @@
+"""All that a table of readings shows to be wrong, and what to do about it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feederlens.diagnosis.corrections import Case, Restart
+from feederlens.diagnosis.detectors.layout import misplaced
+from feederlens.diagnosis.detectors.reactive import reactive_signs
+from feederlens.diagnosis.detectors.unmetered import wrong_ratio
+from feederlens.diagnosis.detectors.wiring import backwards
+from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.residuals import Examination, examine
+from feederlens.diagnosis.search import FEWEST_TICKS, judge
+from feederlens.errors import counted, named
+from feederlens.estimation.joint.solution import Settled
+from feederlens.estimation.selection import manageable, while_live
+from feederlens.measurements import meter_errors
+from feederlens.measurements.findings import Finding
+from feederlens.measurements.readings import Readings, check_match
+from feederlens.network.arrays import finite, median
+from feederlens.network.feeder import Feeder
+from feederlens.network.reduction import Tree, tree_to_learn
+
+LIMIT_SLACK = 1.05  # a current is only known to its meter's class
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    faults: tuple[Suspect, ...] = ()
+    others: tuple[Finding, ...] = ()  # those with no remedy
+    fit: Settled | None = None  # of all lines to the remedied readings, if there is one
+
+    def remedied(self, case: Case) -> Case:
+        for _, remedy in self.faults:
+            case = remedy.apply(case)
+        return case
+
+    def acted_on(self) -> list[Finding]:
+        """The faults, each saying what its remedy does."""
+        return [replace(finding, detail=f"{finding.detail} {remedy.said}") for finding, remedy in self.faults]
+
+
+def diagnose(feeder: Feeder, readings: Readings) -> list[Finding]:
+    """Name the meters and lines that spoil a model. The file's impedances are not used."""
+    check_match(feeder, readings)
+    readings, notes = manageable(readings)
+    verdict = reach_verdict(feeder, readings)
+    partial = [Finding("note", "missing-data", feeder.head.meter, readings.time[0], text) for text in notes]
+    return [*(finding for finding, _ in verdict.faults), *verdict.others, *partial]
+
+
+def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
+    if not len(readings):
+        return Verdict()
+    tree = tree_to_learn(feeder, relearn=True)
+
+    def lacking(text: str) -> Finding:
+        return Finding("note", "missing-data", feeder.head.meter, readings.time[0], text)
+
+    readings, outages = while_live(feeder, readings)
+    notes = list(map(lacking, (*outages, *meter_errors.data_notes(tree, readings))))
+    if (
+        len(readings) < FEWEST_TICKS
+        or not tree.lines
+        or np.isnan(meter_errors.usable_voltages(tree, readings)).all()
+    ):
+        detail = f"Nothing was checked: that needs a line, and voltages that vary over {FEWEST_TICKS} ticks."
+        return Verdict(others=(lacking(detail), *notes))
+
+    seen = examine(Case(tree.feeder, readings))
+    if whole_table := backwards(seen):
+        return Verdict(others=(whole_table, *notes), fit=seen.fit)
+    faults, seen = judge(seen)
+    ratios = list(wrong_ratio(seen)) or list(reactive_signs(seen))
+    misfits = list(_misfit(seen, explained=bool(faults or ratios)))
+    others = (
+        *ratios,
+        *(misfits if misfits or ratios else misplaced(seen)),
+        *notes,
+        *_beyond_limits(tree, seen.readings),
+    )
+    # A change is judged on other readings than it leaves to estimate from.
+    same = not any(isinstance(remedy, Restart) for _, remedy in faults)
+    return Verdict(tuple(faults), others, seen.fit if same else None)
+
+
+def _misfit(seen: Examination, *, explained: bool) -> Iterator[Finding]:
+    if poor := list(dict.fromkeys(seen.misfit_meters)):
+        typical_v = median(np.abs(seen.error_v), axis=0) * np.isin(seen.meters, poor)
+        detail = (
+            f"The best model fits {counted(len(poor), 'meter')} worse than their accuracy allows, and no "
+            f"{'further ' * explained}cause was found: {named(poor)}."
+        )
+        worst = seen.meters[typical_v.argmax()]
+        yield Finding("note" if explained else "fault", "misfit", worst, seen.readings.time[0], detail)
+
+
+def _beyond_limits(tree: Tree, readings: Readings) -> Iterator[Finding]:
+    for column, (meter, phase) in zip(tree.columns, tree.connections, strict=True):
+        volts, watts, var = (each[:, column] for each in vars(readings.meters).values())
+        amps = np.sqrt(watts**2 + finite(var) ** 2) / volts
+        for limit_a, sign, way in ((meter.max_import_a, 1, "import"), (meter.max_export_a, -1, "export")):
+            over = (sign * watts > 0) & (amps > LIMIT_SLACK * (np.inf if limit_a is None else limit_a))
+            if over.any():
+                detail = (
+                    f"Its {way} on {phase} passed its limit of {limit_a:g} A at "
+                    f"{counted(int(over.sum()), 'tick')}, and reached {amps[over].max():.1f} A."
+                )
+                yield Finding("note", "beyond-limits", meter.id, readings.time[over.argmax()], detail)

@@ -1,0 +1,1 @@
+"""BCI, in batch and recursively."""

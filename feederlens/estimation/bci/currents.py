@@ -1,0 +1,90 @@
+"""Currents on their way upstream. Each is relative to its own phase's voltage where it is taken."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederlens.measurements.meter_errors import LIVE_SHARE
+from feederlens.measurements.pseudo_measurements import (
+    USUAL_VAR_PER_W,
+    VAR_PER_W_SIGMA,
+    HeldCurrent,
+    complete_reactive,
+)
+from feederlens.measurements.readings import Reading
+from feederlens.network.arrays import Complexes, Floats, hold_last
+from feederlens.network.feeder import ROTATION
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Both arrays are (ticks, 3), or (ticks, lines, 3)."""
+
+    current_a: Complexes
+    doubt_a2: Floats  # the variance of the part that was stood in for; zero where all was read
+
+    def __add__(self, other: Flow) -> Flow:
+        return Flow(self.current_a + other.current_a, self.doubt_a2 + other.doubt_a2)
+
+
+def side_by_side(flows: list[Flow], ticks: int) -> Flow:
+    """The flows of several lines as one of (ticks, lines, 3)."""
+    current = np.array([flow.current_a for flow in flows], complex).reshape(len(flows), ticks, 3)
+    doubt = np.array([flow.doubt_a2 for flow in flows], float).reshape(len(flows), ticks, 3)
+    return Flow(current.swapaxes(0, 1), doubt.swapaxes(0, 1))
+
+
+class MeterCurrent:
+    """Turns one meter's stream of readings into the current that it draws."""
+
+    def __init__(self, phases: list[int], nominal_voltage_v: float) -> None:
+        self._phases, self._least_v = phases, LIVE_SHARE * nominal_voltage_v
+        self._last_voltage_v = [nominal_voltage_v] * len(phases)
+        self._held = HeldCurrent(len(phases))
+
+    def flow(self, values: Floats) -> tuple[Flow, Floats]:
+        """The current, and the best guess at the voltage of each phase there, (ticks, 3).
+
+        `values` is (ticks, phases, 3): voltage, active and reactive power.
+        """
+        live_v = np.where(values[..., 0] < self._least_v, np.nan, values[..., 0])
+        volts = hold_last(live_v, np.array(self._last_voltage_v))
+        self._last_voltage_v = volts[-1].tolist()
+        power, guessed = complete_reactive(values[..., 1], values[..., 2])
+        current, doubt = self._held.fill(np.conj(power) / volts)
+        flow = Flow(np.zeros((len(values), 3), complex), np.zeros((len(values), 3)))
+        flow.current_a[:, self._phases] = current
+        flow.doubt_a2[:, self._phases] = doubt + guessed / volts**2
+        voltage = np.repeat(volts.mean(axis=1, keepdims=True), 3, axis=1)
+        voltage[:, self._phases] = volts
+        return flow, voltage
+
+    def flow_one(self, values: Sequence[Reading]) -> tuple[list[complex], list[float], list[float]]:
+        """`flow` for one tick: each phase's current, its doubt, and the voltage."""
+        current, doubt, last_v = [0j] * 3, [0.0] * 3, self._last_voltage_v
+        for at, (volts, watts, var) in enumerate(values):
+            last_v[at] = volts = volts if volts >= self._least_v else last_v[at]
+            guessed = 0.0
+            if math.isnan(var) and math.isfinite(watts):
+                var, guessed = USUAL_VAR_PER_W * max(watts, 0), (VAR_PER_W_SIGMA * watts / volts) ** 2
+            phase = self._phases[at]
+            current[phase], held = self._held.fill_one(at, complex(watts / volts, -var / volts))
+            doubt[phase] = held + guessed
+        voltage = [sum(last_v) / len(last_v)] * 3
+        for phase, volts in zip(self._phases, last_v, strict=True):
+            voltage[phase] = volts
+        return current, doubt, voltage
+
+
+def cross_line(impedance_ohm: Complexes, flow: Flow, voltage_v: Floats) -> tuple[Flow, Floats, Floats]:
+    """The flow and the voltages at a line's near end, from those at its far end, and the turn in radians.
+
+    The current is the same at both ends, but the voltage that it is relative to has turned.
+    """
+    near = voltage_v + (flow.current_a * ROTATION) @ impedance_ohm.T / ROTATION
+    turn = np.angle(near)
+    return Flow(flow.current_a * np.exp(-1j * turn), flow.doubt_a2), np.abs(near), turn

@@ -1,0 +1,184 @@
+"""Recursive BCI over one span.
+
+Across a line with the drop d = Z·j, in the frame of its far end, the voltage falls by exactly
+|v + d| − v: Re(d), which is linear in the unknowns, plus a small bend. BCI takes the bend at the current
+estimate and fits the rest by least squares, until both agree (Iakovlev, Evans and Mareels, equations 14
+and 15). Here each new reading is one more step of that iteration, and only sums are kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederlens.estimation.bci.currents import Flow
+from feederlens.estimation.bci.sums import SpanSums
+from feederlens.estimation.normal_equations import Normal, invert
+from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.priors import ROUNDS, Fit, fit
+from feederlens.measurements import meter_errors
+from feederlens.network.arrays import Bools, Complexes, Floats
+from feederlens.network.feeder import ROTATION, Line
+
+BATCH_TICKS = 16  # readings wait until there are this many, so that a spike stands out among them
+WARM_UP_TICKS = 128  # until then the estimates behind each turn and bend are rough, and older sums fade
+WARM_UP_POWER = 3  # a reading's weight grows as this power of its number
+SCREENING_ROUNDS = 4
+OFFSET_SIGMA_V = 100.0  # in effect no prior: only variation may teach an impedance
+
+
+@dataclass(frozen=True, eq=False)
+class SpanTicks:
+    """What a span's regression needs for some ticks."""
+
+    flow: Flow  # (ticks, lines, 3), at the lines' far ends
+    anchor_v: Floats  # (ticks,)
+    own_v: Floats  # (ticks,)
+    angle_rad: Floats  # (ticks, 3): each phase's voltage at the own bus, relative to the head's
+
+
+class SpanRegression:
+    """What batch and recursive BCI share: a span's rows, and which of them are spikes."""
+
+    def __init__(
+        self, lines: Sequence[Line], signs: Sequence[int], phase: int, class_variance: float
+    ) -> None:
+        self.unknowns = Unknowns(lines)
+        self.class_variance = class_variance  # of the difference between the two meters
+        self._signs = np.array(signs, float)
+        self._phase = phase
+        # (lines, lines): how each line's turn enters the angle at each far end, going from the own bus.
+        above = np.tri(len(lines)) * (self._signs[:, None] == self._signs)
+        self._turned = (self._signs > 0) - above
+
+    def rows(self, seen: SpanTicks, impedance_ohm: Complexes) -> tuple[Floats, Floats]:
+        """A row of `SpanSums`' columns for each tick at which all is known, and its doubt in V².
+
+        The impedances are the current estimate for the span's lines.
+        """
+        flow = seen.flow
+        known = np.isfinite(seen.anchor_v + seen.own_v + flow.current_a.real.sum(axis=(1, 2)))
+        volts = seen.own_v[known, None]
+        current = self._in_own_frame(flow.current_a[known], volts, seen.angle_rad[known], impedance_ohm)
+        drop = np.einsum("tlq,lq->tl", current, impedance_ohm[:, self._phase])
+        given = np.einsum("tlq,lq->tl", current, self.unknowns.known_ohm[:, self._phase]).real
+        bend = np.abs(volts + drop) - volts - drop.real
+        difference = (seen.anchor_v - seen.own_v)[known] - (given + bend) @ self._signs
+
+        regressors = self.unknowns.regressors(current, self._phase) * self._signs[self.unknowns.line]
+        # One stand-in passes through several lines, so on each side their errors add before squaring.
+        errors = np.sqrt(flow.doubt_a2[known]) * np.abs(impedance_ohm[:, self._phase])
+        doubt = sum((errors[:, self._signs == side].sum(axis=1) ** 2).sum(axis=1) for side in (1, -1))
+        return np.column_stack([regressors, np.ones(len(volts)), difference]), np.asarray(doubt)
+
+    def _in_own_frame(
+        self, current_a: Complexes, own_v: Floats, angle_rad: Floats, impedance_ohm: Complexes
+    ) -> Complexes:
+        """The currents relative to this span's phase. Load pulls the phases away from being 120° apart."""
+        current = current_a * ROTATION
+        drops = (current.swapaxes(0, 1) @ impedance_ohm.swapaxes(1, 2)).swapaxes(0, 1) / ROTATION
+        angles = angle_rad[:, None] + self._turned @ (drops.imag / own_v[..., None])
+        return np.asarray(
+            current / ROTATION[self._phase] * np.exp(1j * (angles - angles[..., [self._phase]]))
+        )
+
+    def added(
+        self, past: SpanSums, rows: Floats, doubt_v2: Floats, belief: Normal, variance: float
+    ) -> SpanSums:
+        """The sums with those rows added that are not spikes. `belief` is a weak prior on the unknowns."""
+        weight = variance / (variance + doubt_v2)
+        weight *= self._sound(past, rows, weight, belief, variance)
+        return SpanSums(past.gram + (rows.T * weight) @ rows)
+
+    def _sound(self, past: SpanSums, rows: Floats, weight: Floats, belief: Normal, variance: float) -> Bools:
+        """Judge each row by a fit to all the others, so that a spike cannot bend the fit towards itself."""
+        matrix, vector = past.gram[:-1, :-1].copy(), past.gram[:-1, -1].copy()
+        matrix[:-1, :-1] += variance * belief.matrix
+        vector[:-1] += variance * belief.vector
+        matrix[-1, -1] += variance / OFFSET_SIGMA_V**2
+        columns, difference = rows[:, :-1], rows[:, -1]
+        sound = np.ones(len(rows), bool)
+        for _ in range(SCREENING_ROUNDS if len(rows) else 0):
+            weighted = columns.T * (weight * sound)
+            inverse = invert(matrix + weighted @ columns)
+            error = difference - columns @ (inverse @ (vector + weighted @ difference))
+            leverage = weight * ((columns @ inverse) * columns).sum(axis=1)
+            score = np.abs(error) * np.sqrt(
+                weight / np.maximum(1 + np.where(sound, -leverage, leverage), 1e-9)
+            )
+            # The rows' own spread counts too, so that a lasting change is learnt and not rejected.
+            sigma = max(np.sqrt(variance), meter_errors.MAD_TO_SIGMA * _median(score))
+            # The worst go first: they may have made sound rows look bad.
+            limit = max(
+                meter_errors.SPIKE_SIGMAS * sigma,
+                meter_errors.SMALLEST_SPIKE_V,
+                score.max(where=sound, initial=0) / 2,
+            )
+            sound, before = score <= limit, sound
+            if (sound == before).all():
+                break
+        return sound
+
+
+def _median(values: Floats) -> float:
+    """`np.median` imports `numpy.ma`, which takes a gateway as long as several ticks do."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+class RecursiveBci:
+    """One connection's estimator. Its memory is fixed by the span's size."""
+
+    fit: Fit
+    impedance_ohm: Complexes  # (lines, 3, 3)
+    _sums: SpanSums
+    _added: int  # ticks, however they are weighted
+    _variance: float
+    _rows: Floats  # those waiting to be added to the sums
+    _doubt: Floats
+
+    def __init__(self, regression: SpanRegression) -> None:
+        self.regression = regression
+        size = len(regression.unknowns)
+        self.restore(SpanSums.empty(size))
+
+    def restore(self, sums: SpanSums) -> None:
+        """Go on from sums kept earlier."""
+        # Sums with no ticks of their own were carried over from other spans, and must not fade as rough.
+        self._added = WARM_UP_TICKS if sums.gram.any() and not sums.ticks else round(sums.ticks)
+        self._adopt(sums, None)
+
+    @property
+    def ticks(self) -> float:
+        """The weight of those that the estimate rests on."""
+        return self._sums.ticks
+
+    def fade(self, forgetting: float) -> None:
+        """What it has taken in so far keeps this share of its weight."""
+        self._sums = SpanSums(self._sums.gram * forgetting)
+
+    def update(self, seen: SpanTicks, forgetting: float = 1.0) -> None:
+        """Take in some ticks. What came before them keeps the share `forgetting` of its weight."""
+        rows, doubt = self.regression.rows(seen, self.impedance_ohm)
+        self._rows, self._doubt = np.vstack([self._rows, rows]), np.append(self._doubt, doubt)
+        self.fade(forgetting)
+        if len(self._rows) >= BATCH_TICKS:
+            sums, start = self.sums(), self.fit if self._added >= WARM_UP_TICKS else None
+            self._added += len(self._rows)
+            self._adopt(sums, start)
+
+    def sums(self) -> SpanSums:
+        """The sums of all readings so far."""
+        past = self._sums
+        if 0 < self._added < WARM_UP_TICKS:
+            past = SpanSums(past.gram * (self._added / (self._added + len(self._rows))) ** WARM_UP_POWER)
+        return self.regression.added(past, self._rows, self._doubt, self.fit.prior.normal(), self._variance)
+
+    def _adopt(self, sums: SpanSums, start: Fit | None) -> None:
+        self._sums = sums
+        self._rows, self._doubt = np.empty((0, len(sums.gram))), np.empty(0)
+        self._variance = sums.variance(self.regression.class_variance)
+        self.fit = fit(self.regression.unknowns, sums.normal(self._variance), start, 1 if start else ROUNDS)
+        self.impedance_ohm = self.regression.unknowns.impedances(self.fit.values)

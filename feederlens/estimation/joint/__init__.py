@@ -1,0 +1,1 @@
+"""The joint estimate, which is the default."""

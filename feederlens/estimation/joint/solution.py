@@ -1,0 +1,25 @@
+"""A joint problem at its solution, with every line taken as its unknowns say."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feederlens.estimation.joint.gauss_newton import JointProblem
+from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.priors import Fit
+from feederlens.measurements import meter_errors
+from feederlens.measurements.readings import Readings
+from feederlens.network.reduction import Tree
+
+
+class Settled(NamedTuple):
+    problem: JointProblem
+    fitted: Fit
+
+
+def settle(tree: Tree, readings: Readings, unknowns: Unknowns) -> Settled:
+    problem = JointProblem(tree, readings, meter_errors.usable_voltages(tree, readings))
+    problem.use(unknowns)
+    return Settled(problem, problem.settle(np.zeros(len(unknowns))))

@@ -1,0 +1,142 @@
+"""The real numbers that stand for the impedances of lines that are to be learnt."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from feederlens.network.arrays import Bools, Complexes, Floats, Ints
+from feederlens.network.feeder import Line, on_all_phases
+
+SELF, MUTUAL = np.eye(3), 1 - np.eye(3)
+POSITIVE, ZERO = (2 * SELF - MUTUAL) / 3, (SELF + MUTUAL) / 3
+# The four ways in which a symmetric matrix can differ from a transposed one.
+_CONTRASTS = np.array([[1, 0, -1], [-1, 2, -1]]) / np.sqrt([[2], [6]])
+_THIRD = (3 - np.add.outer(range(3), range(3))) % 3  # for each pair of phases, the one that it leaves out
+SKEWS = [*(np.diag(each) for each in _CONTRASTS), *(MUTUAL * each[_THIRD] for each in _CONTRASTS)]
+
+
+class Term(NamedTuple):
+    name: str
+    pattern: np.ndarray  # (3, 3): what one ohm of the unknown adds to its line's matrix
+    signed: bool = False  # whether it may be below zero
+
+
+def terms(
+    line: Line, *, untransposed: bool, diagonal: bool = False, shape: Complexes | None = None
+) -> list[Term]:
+    """A line's unknowns; the first is always its resistance.
+
+    Several phases are described by their positive and zero sequence. A passive line has none of these below
+    zero, while its mutual impedance may be slightly negative.
+    """
+    if line.known:
+        return []
+    if shape is not None:
+        return [Term("r", shape / _resistance(shape, line))]
+    free_x = line.x_over_r is None
+    slope = 1 + 1j * (line.x_over_r or 0) * SELF
+    if len(line.phases) == 1:
+        return [Term("r", slope * SELF), *([Term("x", 1j * SELF)] if free_x else [])]
+    if diagonal:
+        found = [Term("r", slope * SELF), *([Term("x1", 1j * SELF)] if free_x else [])]
+        return found + _skews(len(_CONTRASTS))
+    found = [Term("r", slope * POSITIVE), Term("r0", slope * ZERO)]
+    found += (
+        [Term("x1", 1j * POSITIVE), Term("x0", 1j * ZERO)]
+        if free_x
+        else [Term("mutual x", 1j * MUTUAL, True)]
+    )
+    return found + _skews(len(SKEWS) if untransposed else 0)
+
+
+def _resistance(shape: Complexes, line: Line) -> float:
+    return float(shape.trace().real) / len(line.phases)
+
+
+def _skews(count: int) -> list[Term]:
+    found = []
+    for number, skew in enumerate(SKEWS[:count]):
+        found += [Term(f"skew r{number}", skew, True), Term(f"skew x{number}", 1j * skew, True)]
+    return found
+
+
+class Unknowns:
+    """The unknowns of some lines, line after line. All are taken as transposed, but for the ids given.
+
+    With `diagonal`, no line has a mutual impedance. A line in `shapes` is a multiple of its (3, 3) there.
+    """
+
+    def __init__(
+        self,
+        lines: Sequence[Line],
+        untransposed: Collection[str] = (),
+        *,
+        diagonal: bool = False,
+        shapes: Mapping[str, Complexes] | None = None,
+    ) -> None:
+        shapes = shapes or {}
+        found = [
+            (at, term)
+            for at, line in enumerate(lines)
+            for term in terms(
+                line, untransposed=line.id in untransposed, diagonal=diagonal, shape=shapes.get(line.id)
+            )
+        ]
+        self.lines = tuple(lines)
+        self.untransposed = untransposed
+        self.line = np.array([index for index, _ in found], np.intp)
+        self.name = np.array([term.name for _, term in found], str)
+        self.signed = np.array([term.signed for _, term in found], bool)
+        expected = [_resistance(shapes[line.id], line) if line.id in shapes else np.nan for line in lines]
+        self.expected_ohm: Floats = np.array(expected, float)[self.line]  # NaN without a shape
+        has = np.array([[phase in line.phases for phase in "abc"] for line in lines], bool).reshape(-1, 3)[
+            self.line
+        ]
+        patterns = np.array([term.pattern for _, term in found], complex).reshape(-1, 3, 3)
+        self.pattern: Complexes = patterns * has[:, :, None] * has[:, None, :]
+        known = [on_all_phases(line.impedance_ohm if line.known else None, line.phases) for line in lines]
+        self.known_ohm: Complexes = np.array(known, complex).reshape(-1, 3, 3)
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def nearest(self, impedances: Complexes) -> Floats:
+        """The values that come closest to (lines, 3, 3) impedances."""
+        values = np.zeros(len(self))
+        for index in np.unique(self.line):
+            own = self.line == index
+            columns = self.pattern[own].view(float).reshape(own.sum(), -1).T
+            values[own] = np.linalg.lstsq(columns, impedances[index].view(float).ravel(), rcond=None)[0]
+        return values
+
+    def impedances(self, values: Floats) -> Complexes:
+        """(lines, 3, 3), the known ones included."""
+        impedances = self.known_ohm.copy()
+        np.add.at(impedances, self.line, values[:, None, None] * self.pattern)
+        return impedances
+
+    def sigmas(self, covariance: Floats) -> Complexes:
+        """(lines, 3, 3): the standard deviation of each resistance, plus j times that of each reactance."""
+        first, second = np.nonzero(self.line[:, None] == self.line)
+        parts = self.pattern.view(float)  # real and imaginary, side by side
+        variance = np.zeros((len(self.lines), 3, 6))
+        np.add.at(
+            variance, self.line[first], parts[first] * parts[second] * covariance[first, second, None, None]
+        )
+        return np.sqrt(np.maximum(variance, 0)).view(complex)
+
+    def along(self, feeds: Bools, phase: Ints) -> Complexes:
+        """(connections, unknowns): what an ohm of each unknown adds to each connection's path impedance."""
+        return np.asarray((self.pattern[:, phase, phase] * feeds[self.line]).T)
+
+    def regressors(self, current_a: Complexes, phase: int) -> Floats:
+        """(ticks, unknowns): the drop on one phase for an ohm of each unknown, to first order.
+
+        The currents are (ticks, lines, 3), relative to that phase's voltage.
+        """
+        weights = np.conj(self.pattern[:, phase]).view(float)
+        parts = np.ascontiguousarray(current_a).view(float)
+        return np.asarray(np.einsum("tuk,uk->tu", parts[:, self.line], weights))

@@ -1,0 +1,1 @@
+"""Three-phase regression from the head downwards."""

@@ -1,0 +1,150 @@
+"""Three-phase regression from the head downwards, for self, mutual and service impedances."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.errors import InputError, counted, named, quoted
+from feederlens.estimation import doubts
+from feederlens.estimation.model import Estimate, build_estimate, marked_lines
+from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.priors import Fit, fit
+from feederlens.estimation.regression.equations import Drops, Equations
+from feederlens.estimation.regression.junctions import Descent, descend
+from feederlens.estimation.uncertainty.paths import Paths, path_intervals
+from feederlens.measurements import meter_errors
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Floats
+from feederlens.network.error_draws import widened
+from feederlens.network.feeder import PHASES, Line, on_all_phases, on_own_phases
+from feederlens.network.reduction import Tree, used_phases
+
+MOST_PASSES = 12  # two or three go to finding the spikes, and each of the others gains a factor of ten
+SETTLED_SIGMAS = 0.2  # no value moved by more than this of its own standard deviation
+
+
+def estimate_by_regression(tree: Tree, readings: Readings) -> Estimate:
+    """The values are those of the walk downwards; a fit of all its equations at once says how good they are.
+
+    Each step inherits the errors of those above it, and a dropped variable leaves a bias. A step's own
+    standard errors show neither, so each error bar includes the value's distance from the pooled fit.
+    """
+    unknowns = Unknowns(tree.lines)
+    if not len(unknowns) or len(readings) < meter_errors.FEWEST_TICKS:
+        notes = meter_errors.data_notes(tree, readings) if len(unknowns) else ()
+        return build_estimate(tree, unknowns, fit(unknowns, Normal.empty(len(unknowns))), notes)
+    _require_head(tree, readings)
+
+    equations, pooled = _settle(Drops(tree, unknowns, readings), unknowns)
+    marked = marked_lines(unknowns, pooled)
+    learnt = np.array([line.origin == "learnt" for line in marked])
+    descent = descend(tree, unknowns, equations, pooled, learnt)
+    found = (
+        *doubts.misfit(_misfits(tree, equations, descent.values - pooled.values)),
+        *doubts.imbalance(tree, readings),
+    )
+    said = (
+        *meter_errors.data_notes(tree, readings),
+        *_unused(tree, readings, equations),
+        *_dropped(tree, descent),
+    )
+    estimate = build_estimate(tree, unknowns, pooled, said, found)
+    lines = _with_values(estimate.model.lines, unknowns, descent)
+    walked = list(_with_values(marked, unknowns, descent))
+    paths = path_intervals(tree, walked, unknowns, replace(pooled, values=descent.values))
+    model = replace(estimate.model, lines=tuple(lines))
+    return replace(estimate, model=model, paths=_covering(paths, estimate.paths))
+
+
+def _require_head(tree: Tree, readings: Readings) -> None:
+    read = (readings.head.voltage_v > 0).sum(axis=0)
+    if absent := [PHASES[phase] for phase in used_phases(tree) if read[phase] < meter_errors.FEWEST_TICKS]:
+        raise InputError(
+            f"The regression works down from the head's voltage, but meter {quoted(tree.feeder.head.meter)} "
+            f"has fewer than {meter_errors.FEWEST_TICKS} voltages on phase {', '.join(absent)}. The method "
+            '"joint" needs no head meter.'
+        )
+
+
+def _settle(drops: Drops, unknowns: Unknowns) -> tuple[dict[int, Equations], Fit]:
+    """The first pass has the phases 120° apart and a linear drop. The others correct both."""
+    equations, data = drops.equations(None)
+    pooled = fit(unknowns, data)
+    for _ in range(MOST_PASSES):
+        again, data = drops.equations(pooled)
+        if not again:  # no voltage is usable, or the fit cannot carry the loads
+            break
+        before, equations, pooled = pooled, again, fit(unknowns, data)
+        sigma, earlier = (np.sqrt(each.covariance.diagonal()) for each in (pooled, before))
+        moved = np.maximum(np.abs(pooled.values - before.values), np.abs(sigma - earlier))
+        if (moved <= SETTLED_SIGMAS * sigma).all():
+            break
+    return equations, pooled
+
+
+def _misfits(tree: Tree, equations: Mapping[int, Equations], away_ohm: Floats) -> list[str]:
+    """The meters that the walk's values, `away_ohm` from the pooled fit, do not explain."""
+    feeder, ids = tree.feeder, []
+    for connection, each in equations.items():
+        meter, away = tree.connections[connection].meter, away_ohm[each.at]
+        variance = each.variance_v2 * (1 + away @ each.normal.matrix @ away / each.ticks)
+        allowed = sum(
+            meter_errors.class_variance(one.voltage_accuracy_pct, feeder.nominal_voltage_v)
+            for one in (meter, feeder.head)
+        )
+        if each.spiky or meter_errors.misfits(np.array(variance), np.array(allowed)):
+            ids.append(meter.id)
+    return ids
+
+
+def _unused(tree: Tree, readings: Readings, equations: Mapping[int, Equations]) -> Iterator[str]:
+    usable = np.isfinite(meter_errors.usable_voltages(tree, readings)).any(axis=0)
+    if ids := [tree.connections[at].meter.id for at in np.flatnonzero(usable) if at not in equations]:
+        yield f"Too few voltages at {named(ids)} coincide with those of the head, so none was used."
+
+
+def _dropped(tree: Tree, descent: Descent) -> Iterator[str]:
+    for what, indices, mark in (
+        ("resistance", descent.without_r, ", and marked as assumed"),
+        ("reactance", descent.without_x, ", and marked as assumed"),
+        ("mutual resistance or reactance", descent.without_mutual, ""),
+    ):
+        if ids := [tree.lines[index].id for index in indices]:
+            yield (
+                f"The regression gave implausible values until it dropped the {what} of "
+                f"{counted(len(ids), 'line')}: {named(ids)}. Those values are zero{mark}."
+            )
+
+
+def _with_values(lines: Iterable[Line], unknowns: Unknowns, descent: Descent) -> Iterator[Line]:
+    """The pooled fit's lines, with the walk's values and error bars that reach from one to the other."""
+    index_of = {unknowns.lines[index].id: index for index in unknowns.line}
+    impedances = unknowns.impedances(descent.values)
+    for line in lines:
+        if (index := index_of.get(line.id)) is None:
+            yield line
+            continue
+        away = impedances[index] - on_all_phases(line.impedance_ohm, line.phases)
+        sigma = np.hypot(on_all_phases(line.sigma_ohm, line.phases).view(float), away.view(float))
+        learnt = line.origin == "learnt" and index not in descent.without_r
+        yield replace(
+            line,
+            impedance_ohm=on_own_phases(impedances[index], line.phases),
+            sigma_ohm=line.sigma_ohm and on_own_phases(sigma.view(complex), line.phases),
+            error_draws=widened(line, away),
+            origin="learnt" if learnt else "assumed",
+            x_assumed=learnt and (line.x_assumed or index in descent.without_x),
+        )
+
+
+def _covering(paths: Paths, pooled: Paths) -> Paths:
+    """The walk's paths, with intervals that hold the pooled fit's too."""
+    values = dict(paths.values)
+    for name in ("r_ohm", "x_ohm"):
+        for end, outer in ((f"min_{name}", np.minimum), (f"max_{name}", np.maximum)):
+            values[end] = outer(values[end], pooled.values[end])
+    return replace(paths, values=values)

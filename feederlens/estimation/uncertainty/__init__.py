@@ -1,0 +1,1 @@
+"""How far a learnt model may be off."""

@@ -1,0 +1,49 @@
+"""How well a model predicts voltages that it was not learnt from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from feederlens.estimation.prediction import voltage_errors
+from feederlens.measurements import meter_errors
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Bools, Complexes
+from feederlens.network.reduction import Tree
+
+
+@dataclass(frozen=True)
+class Score:
+    """The errors hold the meters' own noise too, so a perfect model does not reach zero."""
+
+    ticks: int
+    median_v: float
+    p95_v: float
+    without_model_v: float  # the 95th percentile, were there no drop in any line
+
+    def __str__(self) -> str:
+        return (
+            f"Learnt without {self.ticks:,} ticks, it predicts their voltages to {self.median_v:.2g} V at "
+            f"the median and {self.p95_v:.2g} V at the 95th percentile, the meters' noise included. With no "
+            f"model the latter is {self.without_model_v:.2g} V."
+        )
+
+
+def without_voltages(readings: Readings, hidden: Bools) -> Readings:
+    volts = np.where(hidden[:, None], np.nan, readings.meters.voltage_v)
+    return replace(readings, meters=replace(readings.meters, voltage_v=volts))
+
+
+def score(tree: Tree, impedance_ohm: Complexes, readings: Readings, hidden: Bools) -> Score | None:
+    """For impedances that were learnt without the meters' voltages at the `hidden` ticks."""
+    usable = np.isfinite(meter_errors.usable_voltages(tree, readings[np.flatnonzero(~hidden)])).any(axis=0)
+    model, none = (
+        np.abs(voltage_errors(tree, each, readings, ~hidden)[hidden][:, usable])
+        for each in (impedance_ohm, None)
+    )
+    if not (read := np.isfinite(none)).any():
+        return None
+    errors = np.nan_to_num(model[read], nan=tree.feeder.nominal_voltage_v)  # no solution is no prediction
+    median_v, p95_v = np.quantile(errors, [0.5, 0.95]).tolist()
+    return Score(int(hidden.sum()), median_v, p95_v, float(np.quantile(none[read], 0.95)))

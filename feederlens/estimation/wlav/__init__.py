@@ -1,0 +1,1 @@
+"""States and impedances by weighted least absolute values."""

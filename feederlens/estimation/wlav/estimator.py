@@ -1,0 +1,130 @@
+"""States and impedances together, by weighted least absolute values.
+
+After Vanin, Geth, D'hulst and Van Hertem, "Combined Unbalanced Distribution System State and Line Impedance
+Matrix Estimation", but solved by reweighted Gauss-Newton, and with an offset for each voltmeter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.errors import InputError, counted, named
+from feederlens.estimation import doubts
+from feederlens.estimation.model import Estimate, build_estimate
+from feederlens.estimation.normal_equations import Normal, invert
+from feederlens.estimation.priors import ROUNDS, Fit, fit
+from feederlens.estimation.structures import contradicted, contradiction, structure_notes, unknowns_of
+from feederlens.estimation.wlav.matrix_bounds import MatrixBounds, bound_rows, within
+from feederlens.estimation.wlav.states import StateProblem
+from feederlens.measurements import meter_errors
+from feederlens.measurements.readings import Readings
+from feederlens.network.arrays import Floats, Ints
+from feederlens.network.feeder import Feeder, is_made_up
+from feederlens.network.reduction import Tree
+
+USUAL_TICKS = 1000  # five times the paper's most: the time grows with them
+MOST_STEPS = 40
+ROUGH_STEPS = 3  # until then the residuals hold the model's error, not the meters'
+FEWEST_STEPS = 8  # the noise needs a few more to settle
+SETTLED = 0.002  # a step's squared length for each unknown, in standard deviations of the estimate
+STATE_STEPS = 10  # with the impedances held, for the states that are given out
+
+
+def estimate_by_wlav(
+    tree: Tree,
+    readings: Readings,
+    *,
+    structure: str | None = None,
+    ticks: int | None = None,
+    shapes: Feeder | None = None,
+    bounds: MatrixBounds | None = None,
+    balanced_head: bool = False,
+) -> Estimate:
+    """Learn the tree's unknown lines from the `ticks` most loaded ticks.
+
+    `structure` and `shapes` are as for `unknowns_of`; with no structure, the readings choose between
+    transposed and untransposed. `balanced_head` takes the head's three voltages to be equal.
+    """
+    if ticks is not None and ticks < meter_errors.FEWEST_TICKS:
+        raise InputError(f"Learning needs at least {meter_errors.FEWEST_TICKS} ticks, not {ticks}.")
+    if bounds and structure == "lengths":
+        raise InputError("Bounds on the matrices do not go with learning only lengths.")
+    unknowns = unknowns_of(tree, structure, shapes)
+    chosen = informative_ticks(tree, readings, ticks or USUAL_TICKS)
+    _check_reactive(tree, readings, chosen)
+    notes = [*meter_errors.data_notes(tree, readings), *structure_notes(structure)]
+    if len(chosen) < len(readings):
+        notes.append(f"Used the {len(chosen):,} most loaded of the {len(readings):,} ticks.")
+    if balanced_head:
+        notes.append(
+            "The head's three voltages were taken as equal. If they differ, the lines near it are wrong."
+        )
+    problem = StateProblem(tree, readings, chosen, balanced_head=balanced_head)
+    problem.use(unknowns)
+    fitted, found = fit(unknowns, Normal.empty(len(unknowns))), []
+
+    if len(unknowns) and not np.isnan(meter_errors.usable_voltages(tree, readings)).all():
+        fitted, settled = _settle(problem, np.zeros(len(unknowns)), bounds)
+        wrong = bool(bounds or structure != "untransposed") and contradicted(problem, unknowns, fitted.values)
+        if wrong and structure is None:
+            impedance, unknowns = unknowns.impedances(fitted.values), unknowns_of(tree, "untransposed")
+            problem.use(unknowns)
+            fitted, settled = _settle(problem, unknowns.nearest(impedance), bounds)
+            wrong = contradicted(problem, unknowns, fitted.values)
+            notes.append("Transposed lines do not fit the readings, so whole matrices were learnt.")
+        problem.use(unknowns)
+        found = [*doubts.misfit(problem.misfit_meters()), *doubts.imbalance(tree, readings)]
+        if wrong:
+            found.append(contradiction(structure or "untransposed", bounded=bool(bounds)))
+        if not settled:
+            found.append(f"The fit had not settled after {MOST_STEPS} steps.")
+    for _ in range(STATE_STEPS):
+        problem.fit_states(fitted.values)
+    built = build_estimate(tree, unknowns, fitted, notes, found)
+    return replace(built, states=problem.states(fitted.values))
+
+
+def informative_ticks(tree: Tree, readings: Readings, count: int) -> Ints:
+    """The most loaded of those with voltages, in time order. Choosing by voltage would choose its noise."""
+    load_w = np.nansum(np.abs(readings.meters.active_power_w[:, tree.columns]), axis=1)
+    read = np.isfinite(readings.meters.voltage_v[:, tree.columns]).sum(axis=1)
+    return np.sort(np.argsort(-load_w * read, kind="stable")[:count])
+
+
+def _check_reactive(tree: Tree, readings: Readings, ticks: Ints) -> None:
+    """With reactive power as a free state, a larger reactance explains any voltage, and the fit runs away."""
+    _, watts, var = np.isfinite(readings.meters.stack()[ticks][:, tree.columns]).sum(axis=0).T
+    meters = (tree.connections[at].meter for at in np.flatnonzero(var < watts / 2))
+    if ids := {meter.id: None for meter in meters if not is_made_up(meter)}:
+        raise InputError(
+            f"The wlav method needs reactive power, which is missing at {counted(len(ids), 'meter')}: "
+            f"{named(ids)}. The joint method works without it."
+        )
+
+
+def _settle(problem: StateProblem, values: Floats, bounds: MatrixBounds | None) -> tuple[Fit, bool]:
+    """The fit, and whether it settled."""
+    unknowns = problem.unknowns
+    rows = bound_rows(unknowns, bounds) if bounds else None
+    fitted, settled = None, False
+    for step in range(MOST_STEPS):
+        problem.fit_states(values)
+        if warm := step >= ROUGH_STEPS:
+            problem.fit_noise(values)
+        data = problem.linearise(values, absolute=True)
+        fitted = fit(unknowns, data, fitted if warm else None, rounds=1 if warm else ROUNDS)
+        if rows is not None:
+            fitted = replace(fitted, values=within(rows, unknowns, fitted))
+        change, values = fitted.values - values, fitted.values
+        problem.follow(change)
+        problem.fit_states(values)
+        if settled := bool(
+            step >= FEWEST_STEPS and change @ data.matrix @ change < SETTLED * max(len(values), 50)
+        ):
+            break
+    assert fitted is not None
+    # The reweighted equations find the values, but their curvature is not the information in the readings.
+    data = problem.linearise(values)
+    return Fit(values, invert(data.matrix + fitted.prior.normal().matrix), fitted.prior, data), settled

@@ -1,0 +1,1 @@
+"""Feeder files and scenario files. docs/files.md describes them."""

@@ -1,0 +1,95 @@
+"""Writing a feeder file."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import asdict
+from typing import Any
+
+import tomli_w
+
+from feederlens.formats.feeder.error_draws import TABLE, draws_table
+from feederlens.formats.feeder.reader import FORMAT
+from feederlens.formats.text import PathLike, replacing
+from feederlens.network.feeder import Feeder, Line, Matrix
+
+DIGITS = 10  # significant, in an impedance: far finer than a millivolt of result
+ROW_WIDTH = 110
+
+
+def write_feeder(path: PathLike, feeder: Feeder) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(feeder_text(feeder), encoding="utf-8", newline="\n")
+
+
+def feeder_document(feeder: Feeder) -> dict[str, Any]:
+    """The file's tables as plain data, without the bulky error draws: fit for TOML and for JSON."""
+    return {
+        "format": FORMAT,
+        "name": feeder.name,
+        "nominal_voltage_v": feeder.nominal_voltage_v,
+        **({"doubts": feeder.doubts} if feeder.doubts else {}),
+        "head": _present(asdict(feeder.head)),
+        "line": [_present(_line(line)) for line in feeder.lines],
+        "meter": [_present(vars(meter) | {"flexible": meter.flexible and None}) for meter in feeder.meters],
+        "bus": [_present(vars(bus)) for bus in feeder.buses],
+        "shape": [_present(vars(shape)) for shape in feeder.shapes],
+    }
+
+
+def feeder_text(feeder: Feeder) -> str:
+    document = feeder_document(feeder)
+    blocks = [_pairs({key: value for key, value in document.items() if not isinstance(value, dict | list)})]
+    blocks.append("[head]\n" + _pairs(document["head"]))
+    for kind in ("line", "meter", "bus", "shape"):
+        blocks += [f"[[{kind}]]\n{_pairs(table)}" for table in document[kind]]
+    if draws := draws_table(feeder.lines):
+        blocks.append(tomli_w.dumps({TABLE: draws}))
+    return "\n".join(blocks)
+
+
+def _line(line: Line) -> dict[str, Any]:
+    def part(matrix: Matrix | None, name: str) -> list[list[float]] | None:
+        if matrix is None:
+            return None
+        return [[float(f"{getattr(cell, name):.{DIGITS}g}") for cell in row] for row in matrix]
+
+    return {
+        "id": line.id,
+        "from": line.from_bus,
+        "to": line.to_bus,
+        "phases": line.phases,
+        "origin": None if line.impedance_ohm is None else line.origin,
+        "x_origin": "assumed" if line.x_assumed else None,
+        "r_ohm": part(line.impedance_ohm, "real"),
+        "x_ohm": part(line.impedance_ohm, "imag"),
+        "r_sigma_ohm": part(line.sigma_ohm, "real"),
+        "x_sigma_ohm": part(line.sigma_ohm, "imag"),
+        "length_m": line.length_m,
+        "cable": line.cable,
+        "x_over_r": line.x_over_r,
+        "rating_a": line.rating_a,
+        "group": line.group,
+        "merged": line.merged or None,
+    }
+
+
+def _present(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _pairs(table: dict[str, Any]) -> str:
+    return "".join(f"{key} = {_value(value)}\n" for key, value in table.items())
+
+
+def _value(value: Any) -> str:
+    # tomli-w gives each item of a list a row of its own, which would make a matrix unreadable.
+    if isinstance(value, float):
+        return repr(float(value))
+    if not isinstance(value, list | tuple):
+        return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip("\n")
+    items = ", ".join(map(_value, value))
+    if len(items) > ROW_WIDTH and isinstance(value[0], float):
+        rows = textwrap.wrap(items, ROW_WIDTH, break_on_hyphens=False)
+        return "[\n" + "".join(f"  {row}\n" for row in rows) + "]"
+    return f"[{items}]"

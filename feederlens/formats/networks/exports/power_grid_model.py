@@ -1,0 +1,86 @@
+"""A model as a power-grid-model input dataset, in its JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from feederlens.errors import counted, named
+from feederlens.formats.networks.assembly import from_sequences
+from feederlens.formats.networks.exports import three_phase
+from feederlens.formats.networks.network import OWN_KEY
+from feederlens.network.feeder import PHASES, Feeder, Line, as_matrix, on_all_phases, phase_indices
+from feederlens.network.topology import trace
+
+STIFF_VA = 1e14  # the source's short-circuit power: under a microvolt for each 500 A
+OPEN_OHM = 1e6  # for a phase that a line lacks, where it could close a loop
+NONE = 1e-15  # ohms or farads: the validator takes no zero in an asym_line
+
+
+def power_grid_model_json(model: Feeder, notes: list[str]) -> str:
+    ids, volts = count(), model.nominal_voltage_v * math.sqrt(3)
+    node_of = {bus: next(ids) for bus in three_phase.bus_ids(model)}
+    data: dict[str, list[dict[str, Any]]] = {
+        "node": [{"id": node, "u_rated": volts, "name": bus} for bus, node in node_of.items()],
+        "source": [{"id": next(ids), "node": 0, "status": 1, "u_ref": 1.0, "sk": STIFF_VA}],
+    }
+    used = three_phase.in_use(model)
+    widened = tuple(replace(line, phases=PHASES) for line in used if line)
+    meshed = bool(trace(replace(model, lines=widened)).closing)
+    negative = []
+    for line, live in zip(model.lines, used, strict=True):
+        kind, impedance = _impedance(line, live.phases if live and meshed else PHASES, meshed=meshed)
+        if kind == "asym_line" and min(impedance.values()) < 0:
+            negative.append(line.id)
+        row = {"id": next(ids), "from_node": node_of[line.from_bus], "to_node": node_of[line.to_bus]}
+        row |= dict.fromkeys(("from_status", "to_status"), int(live is not None))
+        more = {"i_n": line.rating_a, "name": line.id, **three_phase.line_remarks(line)}
+        data.setdefault(kind, []).append(row | impedance | {k: v for k, v in more.items() if v is not None})
+    if negative:
+        notes.append(
+            f"power-grid-model solves, but its validator objects to, the negative entries of "
+            f"{counted(len(negative), 'line')}: {named(negative)}."
+        )
+    data["asym_load"] = [
+        {"id": next(ids), "node": node_of[meter.bus], "status": 1, "type": 0}
+        | {"p_specified": power_va.real.tolist(), "q_specified": power_va.imag.tolist()}
+        | {"name": meter.id, f"{OWN_KEY}_phases": meter.phases}
+        for meter, power_va in zip(model.meters, three_phase.phase_powers_va(model, notes), strict=True)
+    ]
+    top = {"version": "1.0", "type": "input", "is_batch": False, "name": model.name, "attributes": {}}
+    top |= {f"{OWN_KEY}_notes": notes, f"{OWN_KEY}_doubts": model.doubts}
+    # A row for each component, as power-grid-model itself writes them.
+    tables = (
+        f'  "{kind}": [\n   ' + ",\n   ".join(map(json.dumps, rows)) + "\n  ]" for kind, rows in data.items()
+    )
+    return (
+        json.dumps(top, indent=1).removesuffix("\n}") + ',\n "data": {\n' + ",\n".join(tables) + "\n }\n}\n"
+    )
+
+
+def _impedance(line: Line, live: str, *, meshed: bool) -> tuple[str, dict[str, float]]:
+    """The kind of component, and its attributes. Phases that the line lacks are filled in."""
+    given = np.array(line.impedance_ohm)
+    own_ohm = three_phase.invertible((given + given.T) / 2)
+    positive, zero = three_phase.sequences(own_ohm)
+    whole = set(live) & set(line.phases) == set(PHASES)
+    transposed = np.allclose(from_sequences(positive, zero, len(own_ohm)), own_ohm, rtol=1e-9, atol=0)
+    if transposed and min(abs(positive), abs(zero)) >= three_phase.LEAST_OHM / 2 and (whole or not meshed):
+        values = {"r1": positive.real, "x1": positive.imag, "r0": zero.real, "x0": zero.imag}
+        return "line", values | dict.fromkeys(("c1", "tan1", "c0", "tan0"), 0.0)
+
+    full = on_all_phases(as_matrix(own_ohm), line.phases)
+    for at in phase_indices("".join(set(PHASES) - (set(line.phases) & set(live)))):
+        full[at, :] = full[:, at] = 0
+        full[at, at] = OPEN_OHM if meshed else own_ohm[0, 0]
+    values = {
+        f"{part}_{PHASES[row]}{PHASES[column]}": float(matrix[row, column]) or NONE
+        for part, matrix in (("r", full.real), ("x", full.imag))
+        for row, column in zip(*np.tril_indices(3), strict=True)
+    }
+    return "asym_line", values | {"c0": NONE, "c1": NONE}

@@ -1,0 +1,82 @@
+"""Matrices that a solver can invert, and a feeder on buses that all have three phases."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.errors import named
+from feederlens.formats.networks.network import OWN_KEY
+from feederlens.network.arrays import Complexes
+from feederlens.network.feeder import PHASES, Feeder, Line, Meter, on_all_phases, on_own_phases
+from feederlens.network.topology import trace
+
+LEAST_OHM = 1e-6  # for a switch, as these tools invert every impedance: half a millivolt at 500 A
+
+
+def invertible(impedance_ohm: Complexes) -> Complexes:
+    if np.linalg.svd(impedance_ohm, compute_uv=False).min() >= LEAST_OHM:
+        return impedance_ohm
+    return np.asarray(impedance_ohm + LEAST_OHM * np.eye(len(impedance_ohm)))
+
+
+def sequences(impedance_ohm: Complexes) -> tuple[complex, complex]:
+    """The positive- and zero-sequence impedances of the transposed line that is nearest to a matrix."""
+    size = len(impedance_ohm)
+    own = impedance_ohm.trace() / size
+    mutual = (impedance_ohm.sum() - impedance_ohm.trace()) / (size * (size - 1)) if size > 1 else 0
+    return complex(own - mutual), complex(own + 2 * mutual)
+
+
+def bus_ids(model: Feeder) -> list[str]:
+    """The head's first."""
+    ends = (bus for line in model.lines for bus in (line.from_bus, line.to_bus))
+    return list(dict.fromkeys([model.head.bus, *ends, *(meter.bus for meter in model.meters)]))
+
+
+def in_use(model: Feeder) -> list[Line | None]:
+    """Each line on the phases that bear on a meter's voltage, else on those that are live, else None."""
+    conductors = trace(model)
+    ends = [(meter.bus, phase) for meter, phase in model.connections]
+    ends += [node for closing in conductors.closing for node in (closing.near, closing.far)]
+    used = {(each.line, each.near[1]) for each in conductors.closing}
+    used |= {(each.line, end[1]) for end in ends if end in conductors.supply for each in conductors.path(end)}
+    lines: list[Line | None] = []
+    for index, line in enumerate(model.lines):
+        live = [phase for phase in sorted(line.phases) if (line.from_bus, phase) in conductors.supply]
+        phases = "".join([phase for phase in live if (index, phase) in used] or live)
+        matrix = on_own_phases(on_all_phases(line.impedance_ohm, line.phases), phases) if phases else None
+        lines.append(replace(line, phases=phases, impedance_ohm=matrix) if phases else None)
+    return lines
+
+
+def phase_powers_va(model: Feeder, notes: list[str]) -> list[Complexes]:
+    """Each meter's load on the three phases. A dead phase would come alive in the tool, so it gets none."""
+    supply = trace(model).supply
+    reached = {bus for bus, _ in supply}
+    if revived := [
+        m.id for m, phase in model.connections if m.bus in reached and (m.bus, phase) not in supply
+    ]:
+        notes.append(
+            "Every bus has three phases in this tool, so the dead phases of these meters will show a "
+            f"voltage. Leave their loads at zero: {named(revived)}."
+        )
+
+    def powers_va(meter: Meter) -> Complexes:
+        drawing = np.array([phase in meter.phases and (meter.bus, phase) in supply for phase in PHASES])
+        return np.where(drawing, complex(meter.load_w or 0, meter.load_var or 0) / len(meter.phases), 0j)
+
+    if any(meter.shape for meter in model.meters):
+        notes.append("Left out the load shapes: each load is at a multiplier of 1.")
+    return [powers_va(meter) for meter in model.meters]
+
+
+def line_remarks(line: Line) -> dict[str, str | float | None]:
+    """What these tools have no place for. An import reads it back."""
+    return {
+        f"{OWN_KEY}_phases": line.phases,
+        f"{OWN_KEY}_origin": line.origin,
+        f"{OWN_KEY}_x_origin": "assumed" if line.x_assumed else line.origin,
+        f"{OWN_KEY}_length_m": line.length_m,
+    }

@@ -1,0 +1,100 @@
+"""Feeders from whichever kind of file a user has. docs/imports.md describes each."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from feederlens.errors import InputError
+from feederlens.formats.networks.districts import only
+from feederlens.formats.networks.network import network_feeders
+from feederlens.formats.networks.opendss import opendss_feeders
+from feederlens.formats.networks.pandapower import read_pandapower
+from feederlens.formats.networks.pandapower_tables import is_pandapower
+from feederlens.formats.networks.power_grid_model import is_power_grid_model, read_power_grid_model
+from feederlens.formats.text import PathLike, read_text
+from feederlens.network.feeder import Feeder
+
+Source: TypeAlias = PathLike | Mapping[str, Any]  # a pandapower net is a mapping
+
+_TWO_TABLES = "A table of lines needs a table of meters after it."
+_OTHER_FILES = {
+    **dict.fromkeys((".csv", ".tsv"), _TWO_TABLES),
+    ".xlsx": f"{_TWO_TABLES} For a pandapower workbook, save the network with pandapower.to_json.",
+    **dict.fromkeys(
+        (".p", ".pkl", ".pickle"),
+        "A pickle can run code, so it is never opened. Save the network with pandapower.to_json.",
+    ),
+    ".toml": "It seems to be a feeder file already, which needs no import.",
+}
+
+
+def import_feeders(
+    source: Source,
+    meters: PathLike | None = None,
+    *,
+    head: str | None = None,
+    nominal_voltage_v: float | None = None,
+) -> dict[str, Feeder]:
+    """A feeder for each transformer, by its id, or only for the transformer or bus that `head` names.
+
+    `source` is an OpenDSS master file, pandapower or power-grid-model JSON, a pandapower net, or a table
+    of lines with a table of `meters`. Only tables take a `nominal_voltage_v`. Warnings name whatever is
+    left out or approximated.
+    """
+    if meters is not None:
+        from feederlens.formats.networks.tables import read_tables  # which loads polars
+
+        if isinstance(source, Mapping):
+            raise InputError("A table of meters goes with a table of lines, not with a pandapower net.")
+        feeder = read_tables(source, meters, head, nominal_voltage_v)
+        return {feeder.head.bus: feeder}
+    if not isinstance(source, Mapping) and (advice := _OTHER_FILES.get(Path(source).suffix.lower())):
+        raise InputError(f"{source} cannot be imported on its own. {advice}")
+    if nominal_voltage_v is not None:
+        raise InputError("A nominal voltage goes only with tables: other files state their own.")
+
+    name, document = (
+        ("network", source) if isinstance(source, Mapping) else (os.fspath(source), _json(source))
+    )
+    if document is None:
+        return opendss_feeders(name, head)
+    if isinstance(document, Mapping) and is_pandapower(document):
+        return network_feeders(read_pandapower(document, name), head)
+    if isinstance(document, Mapping) and is_power_grid_model(document):
+        return network_feeders(read_power_grid_model(document, name), head)
+    raise InputError(f"{name} is neither a pandapower network nor a power-grid-model dataset.")
+
+
+def import_feeder(
+    source: Source,
+    meters: PathLike | None = None,
+    *,
+    head: str | None = None,
+    nominal_voltage_v: float | None = None,
+) -> Feeder:
+    """As `import_feeders`, for one feeder. If there are several, the error names them."""
+    feeders = import_feeders(source, meters, head=head, nominal_voltage_v=nominal_voltage_v)
+    return only(feeders, "The network" if isinstance(source, Mapping) else source)
+
+
+def _json(path: PathLike) -> Any:
+    """The file's content, or None if it is not meant as JSON."""
+    if Path(path).suffix.lower() != ".json":
+        with warnings.catch_warnings(action="ignore"):  # whoever reads it in earnest warns of its encoding
+            if not re.match(r"\s*\{", read_text(path)):
+                return None
+    try:
+        return json.loads(read_text(path)) or {}
+    except json.JSONDecodeError as error:
+        problem = f"{path}:{error.lineno}: this is not valid JSON: {error.msg}, at column {error.colno}."
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
+        problem = f"{path}: this JSON is nested too deeply, or holds a vast number."
+    raise InputError.listing(path, [problem])

@@ -1,0 +1,148 @@
+"""From a master file to its feeders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+from feederlens.errors import warn
+from feederlens.formats.networks.assembly import HEAD_METER, capacitance_notes, finished
+from feederlens.formats.networks.districts import District, districts, note_outsiders
+from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.opendss.engine import (
+    Element,
+    Engine,
+    ScriptError,
+    circuit_elements,
+    new_engine,
+    run,
+)
+from feederlens.formats.networks.opendss.head import INLETS, find_supply, inlet_of
+from feederlens.formats.networks.opendss.lines import read_lines
+from feederlens.formats.networks.opendss.loads import CUSTOMERS, read_customers
+from feederlens.formats.networks.opendss.neutrals import without_neutrals
+from feederlens.formats.networks.opendss.phasing import trace_phases
+from feederlens.formats.networks.opendss.script import SOURCE, Script
+from feederlens.formats.networks.opendss.vocabulary import CONTROLS, PLACED, UNUSED_BEHAVIOUR, Vocabulary
+from feederlens.formats.text import read_text
+from feederlens.network.feeder import Feeder, Head
+
+
+def convert(
+    master: Path, scratch: Path, begin: Callable[[str], None], head: str | None = None
+) -> dict[str, Feeder]:
+    """The work of `opendss_feeders`, in this process. `begin` is told the place of each step."""
+    text, findings, engine = read_text(master), Findings(str(master)), new_engine()
+    script = Script(engine, Vocabulary(new_engine()), scratch, findings, begin)
+    script.read(master, text)
+    findings.stop_at_problems()
+    begin(findings.source)
+    script.switches.operate(engine, findings)
+    _solve_without_load(engine, findings)
+    findings.stop_at_problems()
+
+    everything, disabled = circuit_elements(engine)
+    everything = _without_opened_customers(everything, findings)
+    found = _districts(engine, everything, disabled, head, findings)
+    if head is None:
+        others = [each for each in everything if each.kind not in ("vsource", *CUSTOMERS)]
+        note_outsiders(found, [(each.name, each.buses) for each in others], findings)
+    findings.note("Left out {} that the script disables", "element", [each.name for each in disabled])
+    controls = [name for name in findings.places if name.partition(".")[0] in CONTROLS]
+    findings.note("Left out {}, so nothing switches or regulates", "control", controls)
+    feeders = {}
+    for district in found:
+        with findings.about(None if district.alone else district.id):
+            feeders[district.id] = _feeder(engine, script, district, everything, findings)
+    for note in findings.notes:
+        warn(note)
+    return feeders
+
+
+def _solve_without_load(engine: Engine, findings: Findings) -> None:
+    """Have the engine number the nodes, work out each admittance, and find the head's voltages."""
+    if SOURCE not in findings.places:
+        findings.problems.append(f"{findings.source}: there is no `new circuit`. Is this the master file?")
+        return
+    try:
+        run(engine, "calcvoltagebases")
+    except ScriptError as error:
+        text = str(error).lower().replace(' "', ".")
+        culprits = (place for name, place in findings.places.items() if f'{name}"' in text)
+        findings.problems.append(f"{next(culprits, findings.source)}: {error}")
+
+
+def _without_opened_customers(elements: list[Element], findings: Findings) -> list[Element]:
+    opened = [each for each in elements if each.kind in CUSTOMERS and each.opened]
+    for each in opened:
+        if not each.opened.issuperset(range(each.phases)):
+            findings.refuse(each.name, "some of its phases are open. Give it only those that are closed.")
+    findings.note("Left out {} that the script opens", "element", [each.name for each in opened])
+    return [each for each in elements if not (each.kind in CUSTOMERS and each.opened)]
+
+
+def _districts(
+    engine: Engine, elements: list[Element], disabled: list[Element], head: str | None, findings: Findings
+) -> list[District]:
+    if not any(each.kind == "vsource" for each in elements):
+        findings.refuse(SOURCE, "it is disabled, so nothing supplies the circuit.")
+    findings.stop_at_problems()
+    series = [each for each in (*elements, *disabled) if each.kind not in INLETS and each.in_series]
+    return districts(
+        [inlet_of(engine, each) for each in elements if each.kind in INLETS],
+        [(each.buses[0], each.buses[1]) for each in series if each.carries_a_phase],
+        [(each.buses[0], each.buses[1]) for each in series if not each.carries_a_phase],
+        [(each.name, each.buses[0]) for each in elements if each.kind in CUSTOMERS],
+        head,
+        findings,
+    )
+
+
+def _feeder(
+    engine: Engine, script: Script, district: District, everything: list[Element], findings: Findings
+) -> Feeder:
+    near = [each for each in everything if not district.buses.isdisjoint(each.buses)]
+    supply = find_supply(engine, district, near, script.stated, findings)
+    elements = [each for each in near if district.buses.issuperset(each.buses)]
+    ties = [
+        each.name for each in near if each.kind not in INLETS and not district.buses.issuperset(each.buses)
+    ]
+    findings.note("Left out {} to another feeder, with any neutral that is closed", "open line", ties)
+
+    wired = [each for each in elements if each.kind in ("line", "reactor")]
+    customers = [each for each in elements if each.kind in CUSTOMERS]
+    phasing = trace_phases(supply, wired, customers, findings)
+    _account_for_the_rest(elements, findings)
+    wires = read_lines(engine, wired, phasing, script.stated, findings)
+    meters, shapes, returns = read_customers(engine, customers, phasing, script.options, findings)
+
+    unused = [f"{each.name}.{key}" for each in customers for key in UNUSED_BEHAVIOUR]
+    findings.note(
+        "Left out {} that would change a power", "setting", [k for k in unused if k in script.stated]
+    )
+
+    kept = [each for each in wires if each.line]
+    lines = tuple(each.line for each in kept if each.line)
+    head = Head(supply.bus, HEAD_METER, rating_va=supply.rating_va)
+    name = district.name(engine.Circuit.Name())
+    feeder = Feeder(name, supply.nominal_voltage_v, head, lines, meters, shapes=shapes)
+    names = {"line": [each.name for each in kept], "meter": [each.name for each in customers]}
+    feeder = finished(feeder, names, script.coordinates, findings)
+    feeder = without_neutrals(feeder, supply, wires, phasing, returns, findings)
+    findings.notes += capacitance_notes(feeder, [each.shunt_s for each in kept])
+    return feeder
+
+
+def _account_for_the_rest(elements: list[Element], findings: Findings) -> None:
+    """Refuse or name each element that is neither line, customer nor supply."""
+    shunts = []
+    for element in elements:
+        if element.kind in PLACED and element.in_series:
+            findings.refuse(
+                element.name, "it is in series, where a feeder has only lines. Write it as a line."
+            )
+        elif element.kind == "fault":
+            findings.refuse(element.name, "a feeder has no impedance to earth or between phases.")
+        elif element.kind in PLACED:
+            shunts.append(element.name)
+    findings.note("Left out {} whose power no meter reads, so voltages will differ", "element", shunts)

@@ -1,0 +1,165 @@
+"""Four-wire lines, reduced to their phases.
+
+A feeder's voltages are from phase to neutral, so a neutral's drop has to be folded into the phases. With the
+neutral earthed at one point, all the current returns in it. With it earthed solidly everywhere, Kron's
+reduction holds. Each line gets the blend of those two that best fits the whole network, earths and all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.errors import quoted
+from feederlens.formats.networks.assembly import tidy
+from feederlens.formats.networks.deviation import EXACT_V, deviation_text, deviation_v
+from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.opendss.engine import EARTH, Node
+from feederlens.formats.networks.opendss.head import Supply
+from feederlens.formats.networks.opendss.lines import Wires
+from feederlens.formats.networks.opendss.phasing import Phasing
+from feederlens.network.arrays import Complexes
+from feederlens.network.feeder import ROTATION, Feeder, Line, connection_phases
+from feederlens.network.topology import supplied
+from feederlens.powerflow.zbus import coupling
+
+LEAK_S = 1e-6  # from the head's neutral to earth, which fixes the voltage of one that is earthed nowhere
+IDLE_A = 1e-5  # for an ampere at each customer: a line with less carries nothing but rounding
+DOUBTFUL_V = 0.5  # a twentieth of the drop: past this, the feeder file itself carries the warning
+
+
+def without_neutrals(
+    feeder: Feeder,
+    supply: Supply,
+    wires: Sequence[Wires],
+    phasing: Phasing,
+    returns: Mapping[str, int],
+    findings: Findings,
+) -> Feeder:
+    """The feeder with its neutrals folded in, and a note of any error. `returns` are each meter's node."""
+    if not phasing.neutral:
+        return feeder
+    live = supplied(feeder)
+    node_of = {(node[0], phasing.phase[node]): node for node in phasing.live}
+    ports = [
+        (node_of[meter.bus, phase], (meter.bus, returns[meter.id]))
+        for (meter, phase), reached in zip(feeder.connections, live, strict=True)
+        if reached
+    ]
+    volts = _node_voltages(supply, wires, phasing, ports)
+    if supply.neutral != EARTH and np.abs(volts[supply.bus, supply.neutral]).max() > 0.5 / LEAK_S:
+        text = (
+            f"the head's neutral, node {supply.neutral}, is not earthed, but some current returns by earth."
+        )
+        findings.problems.append(f"{findings.source}: {text} Give each load its neutral's node, or earth it.")
+    findings.stop_at_problems()
+    used = any(back[1] != EARTH for _, back in ports)
+    neutral_at = {bus: (bus, number) for bus, number in sorted(phasing.returning, reverse=True)}
+    lines = tuple(_folded(each, each.line, volts, neutral_at, used=used) for each in wires if each.line)
+    feeder = replace(feeder, lines=lines)
+    for each, line in zip((each for each in wires if each.line), lines, strict=True):
+        if (np.array(line.impedance_ohm).real.diagonal() < 0).any():
+            findings.refuse(each.name, "its neutral cannot be folded in. Check the neutral's nodes near it.")
+    findings.stop_at_problems()
+
+    phase = connection_phases(feeder)[live]
+    true_ohm = np.array([volts[back] - volts[node] for node, back in ports]).T
+    error_v = deviation_v(true_ohm * ROTATION[phase][:, None] / ROTATION[phase], coupling(feeder)[0], phase)
+    text = (
+        f"The neutral of {quoted(feeder.name)} shares its current with the earth or with other neutrals, "
+        f"which a feeder can only approximate. Voltages are {deviation_text(error_v)}."
+    )
+    if error_v >= EXACT_V:
+        findings.notes.append(text)
+    bypassing = [m.id for m in feeder.meters if returns[m.id] == EARTH and m.bus in neutral_at and used]
+    findings.note(
+        "The current of {} returns by earth (node 0), though a neutral is there", "meter", bypassing
+    )
+    return replace(feeder, doubts=(text,)) if error_v > DOUBTFUL_V else feeder
+
+
+def _node_voltages(
+    supply: Supply, wires: Sequence[Wires], phasing: Phasing, ports: Sequence[tuple[Node, Node]]
+) -> dict[Node, Complexes]:
+    """Each node's change of voltage to earth, (ports,), for an ampere drawn at each port in turn."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.linalg import splu
+
+    nodes = sorted(phasing.live | phasing.returning)
+    star = (supply.bus, supply.neutral)
+    # The head holds its phases against its neutral, so that for a change they are all one node.
+    joined = {(supply.bus, number): star for number in supply.phases}
+    free = [node for node in nodes if node not in joined]
+    row_of = {node: row for row, node in enumerate(free)}
+    earth = len(free)
+
+    def row(node: Node) -> int:
+        return row_of.get(joined.get(node, node), earth)
+
+    rows, columns, values = [[row(star)]], [[row(star)]], [[supply.earthing_s + LEAK_S]]
+    for each in wires:
+        if active := _active(each, phasing):
+            siemens = np.linalg.inv(each.impedance_ohm[np.ix_(active, active)])
+            at = [row(each.ends[index][end]) for end in (0, 1) for index in active]
+            rows.append(np.repeat(at, len(at)).tolist())
+            columns.append(at * len(at))
+            values.append(np.kron([[1, -1], [-1, 1]], siemens).ravel().tolist())
+    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+    admittance = coo_array(entries, shape=(earth + 1, earth + 1)).tocsc()[:earth, :earth]
+
+    amps = np.zeros((earth + 1, len(ports)), complex)
+    for column, (node, back) in enumerate(ports):
+        amps[row(node), column] -= 1
+        amps[row(back), column] += 1
+    volts = np.zeros_like(amps)
+    if earth:
+        volts[:earth] = splu(admittance).solve(amps[:earth])
+    return {node: volts[row(node)] for node in (*nodes, *((bus, EARTH) for bus, _ in nodes))}
+
+
+def _active(wires: Wires, phasing: Phasing) -> list[int]:
+    """The conductors that are joined to the head or to earth."""
+    return [
+        at
+        for at, pair in enumerate(wires.ends)
+        if any(node in phasing.live or node in phasing.returning for node in pair)
+    ]
+
+
+def _folded(
+    wires: Wires, line: Line, volts: Mapping[Node, Complexes], neutral_at: Mapping[str, Node], *, used: bool
+) -> Line:
+    """`used` says whether customers are between phase and neutral, rather than phase and earth."""
+    count, full_ohm = len(line.phases), wires.impedance_ohm
+    known = [at for at, pair in enumerate(wires.ends) if all(node in volts for node in pair)]
+    amps = np.zeros((count, 1), complex)
+    if known[:count] == list(range(count)):
+        drops = np.array([volts[wires.ends[at][0]] - volts[wires.ends[at][1]] for at in known])
+        amps = np.linalg.solve(full_ohm[np.ix_(known, known)], drops)[:count]
+    idle = np.abs(amps).max() < IDLE_A
+
+    if len(full_ohm) > count:
+        # Neutrals side by side act as one, and the first stands for them.
+        merge = np.eye(count + 1)[np.minimum(np.arange(len(full_ohm)), count)]
+        one_ohm = np.linalg.inv(merge.T @ np.linalg.inv(full_ohm) @ merge)
+        neutral_ohm, mutual_ohm = one_ohm[count, count], one_ohm[count, :count]
+        kron_ohm = one_ohm[:count, :count] - np.outer(mutual_ohm, mutual_ohm) / neutral_ohm
+        unreturned = float(used) - mutual_ohm / neutral_ohm  # of each phase's current, in Kron's reduction
+        near, far = wires.ends[count]
+    elif used and not idle and line.from_bus in neutral_at and line.to_bus in neutral_at:
+        # The neutral is an element of its own, so the fit has to find its whole impedance.
+        kron_ohm, neutral_ohm, unreturned = full_ohm, 1.0, np.ones(count)
+        near, far = neutral_at[line.from_bus], neutral_at[line.to_bus]
+    else:
+        return line
+
+    blend = 1.0
+    if not idle and near in volts and far in volts:
+        expected = -neutral_ohm * unreturned @ amps
+        if weight := np.vdot(expected, expected):
+            blend = np.vdot(expected, volts[near] - volts[far]) / weight
+    return replace(
+        line, impedance_ohm=tidy(kron_ohm + blend * neutral_ohm * np.outer(unreturned, unreturned))
+    )

@@ -1,5 +1,0 @@
-"""Importing an OpenDSS circuit as feeders. docs/opendss.md says what is kept, left out and refused."""
-
-from feederlens.formats.opendss.importer import import_opendss, opendss_feeders
-
-__all__ = ["import_opendss", "opendss_feeders"]

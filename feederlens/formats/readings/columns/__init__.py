@@ -1,0 +1,1 @@
+"""What each column holds, and for which meter and phase."""

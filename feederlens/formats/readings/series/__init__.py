@@ -1,0 +1,1 @@
+"""From each channel's values through time to arrays on common ticks."""

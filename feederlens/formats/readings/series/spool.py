@@ -1,0 +1,180 @@
+"""A table's rows, set aside by meter and phase, so that a long table is never all in memory.
+
+Rows come in the file's order and are wanted a connection at a time. In between they wait in a temporary file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from feederlens.formats.readings.cells.numbers import Numbers
+from feederlens.formats.readings.cells.times import with_dates
+from feederlens.formats.readings.columns.header import VOLTAGE, Channel
+from feederlens.formats.readings.columns.selection import Column, Columns
+from feederlens.formats.readings.files import limits
+from feederlens.formats.readings.files.sheet import Sheet, as_texts
+from feederlens.formats.readings.form import Form
+from feederlens.formats.readings.problems import Problems
+from feederlens.network.arrays import Bools, Floats, Ints
+
+IN_MEMORY_BYTES = 32 << 20  # up to which there is no file
+EMPTY = Channel("")  # of the rows with no value, whose times are ticks all the same
+
+
+class Rows(NamedTuple):
+    """Of one channel, in the file's order."""
+
+    row: Ints
+    time: Ints  # among the texts of `Spool.times`
+    value: Floats
+
+    def at(self, which: Ints | Bools) -> Rows:
+        return Rows(self.row[which], self.time[which], self.value[which])
+
+
+@dataclass(frozen=True)
+class _Part:
+    columns: Sequence[Column]
+    numbers: Numbers
+    layout: np.dtype[np.void]
+
+
+class Texts:
+    """Gives each distinct text a number, the same in every batch."""
+
+    def __init__(self) -> None:
+        self._categories = pl.Categories.random()
+        self._none = pl.Series(dtype=pl.Categorical(self._categories))  # they last only while in use
+
+    def numbered(self, cells: pl.Series) -> Ints:
+        if cells.dtype != pl.String:  # spelling out a time is slow, and most repeat
+            distinct = cells.unique()
+            numbers = pl.Series(self.numbered(as_texts(distinct)))
+            return cells.replace_strict(distinct, numbers, return_dtype=pl.Int32).to_numpy()
+        return cells.fill_null("").cast(self._none.dtype).to_physical().cast(pl.Int32).to_numpy()
+
+    def texts(self) -> pl.Series:
+        return self._categories.to_series().fill_null("")
+
+
+class Spool:
+    def __init__(self, file: IO[bytes], form: Form, problems: Problems) -> None:
+        self._file, self._form, self._problems = file, form, problems
+        self._names = Texts()
+        self.times = Texts()
+        self.count = 0
+        # By the texts of a meter and a phase: the place and the length of each run of rows.
+        self.runs: dict[tuple[str, str], list[tuple[_Part, int, int]]] = {}
+
+    def add(self, sheet: Sheet, columns: Columns) -> None:
+        problems, before, rows = self._problems, len(self._problems), self.count
+        numbers = Numbers(problems, point_is_usual=sheet.point_is_usual, decimal=self._form.decimal)
+        groups: dict[tuple[str, str], list[Column]] = {}
+        for column in columns.values:
+            groups.setdefault((column.meter, column.phase), []).append(column)
+        found = before
+        for batch in sheet.batches:
+            if found > before:  # the rest of a long file would take long, and say the same
+                problems.add(
+                    batch["row"][:1] if len(batch) else [sheet.row], "from here on, it was not read."
+                )
+                problems.check()
+            keys = {key: batch[str(at)] for key, at in columns.keys.items()}
+            if keys.get("date", keys["time"]).name != keys["time"].name:
+                keys["time"] = with_dates(as_texts(keys["time"]), as_texts(keys["date"]))
+            time = self.times.numbered(keys["time"])
+            for own, group in groups.items():
+                records = self._records(batch, time, group, numbers)
+                names = [name or keys.get(key, "") for name, key in zip(own, ("meter", "phase"), strict=True)]
+                self._write(records, names, _Part(group, numbers, records.dtype), wide=len(groups) > 1)
+            self.count, found = self.count + len(batch), len(problems)
+            limits.check_count(problems.path, self.count * len(groups), limits.MOST_ROWS, "rows")
+            limits.check_count(problems.path, time.max(initial=0), limits.MOST_TIMES, "distinct times")
+            limits.check_count(problems.path, len(self.runs), limits.MOST_SOURCES, "ids", "Are they meters'?")
+        numbers.settle(' Or give decimal = "," or "." in a --mapping file.')
+        if self.count == rows:
+            problems.notes.append(f"{sheet.name} has no rows of data.")
+
+    def _records(self, batch: pl.DataFrame, time: Ints, group: list[Column], numbers: Numbers) -> np.ndarray:
+        rows = batch["row"]
+        fields: dict[str, np.ndarray] = {"row": rows.to_numpy(), "time": time}
+        for column in group:
+            cells, is_voltage = batch[str(column.at)], column.channel.quantity == VOLTAGE
+            volts = is_voltage and column.scale == 1
+            values, marks = numbers.parse(cells, rows, column.name, never_thousands=volts)
+            if is_voltage:
+                fault = "is negative. For no reading, leave the cell empty."
+                numbers.report(cells, rows, values < 0, column.name, fault)
+                self._problems.note_rows(
+                    fields["row"][values == 0],
+                    "0 V was taken as no reading, in {count}. The first is {first}.",
+                )
+                values[values <= 0] = np.nan
+            fields[f"value {column.at}"] = values
+            if marks.any():
+                fields[f"marks {column.at}"] = marks
+        records = np.empty(len(batch), [(name, values.dtype) for name, values in fields.items()])
+        for name, values in fields.items():
+            records[name] = values
+        return records
+
+    def _write(
+        self, records: np.ndarray, names: Sequence[str | pl.Series], part: _Part, *, wide: bool
+    ) -> None:
+        meter, phase = (
+            self._names.numbered(pl.Series([name]) if isinstance(name, str) else name) for name in names
+        )
+        pair = np.broadcast_to(meter.astype(np.int64) << 32 | phase, len(records))
+        if wide:  # where every meter has cells for every time and phase, whether it has that phase or not
+            read = np.any([~np.isnan(records[f"value {column.at}"]) for column in part.columns], axis=0)
+            records, pair = records[read], pair[read]
+        order = np.argsort(pair, kind="stable")
+        pairs, starts, counts = np.unique(pair[order], return_index=True, return_counts=True)
+        texts, offset = self._names.texts(), self._file.seek(0, 2)
+        self._file.write(records.take(order).view(np.uint8).data)
+        keys = zip(texts.gather(pairs >> 32), texts.gather(pairs & 0xFFFFFFFF), strict=True)
+        for key, start, count in zip(keys, starts.tolist(), counts.tolist(), strict=True):
+            self.runs.setdefault(key, []).append((part, offset + start * records.itemsize, count))
+
+    def _read(self, pairs: Sequence[tuple[str, str]]) -> Iterator[tuple[_Part, np.ndarray]]:
+        for pair in pairs:
+            for part, offset, count in self.runs[pair]:
+                self._file.seek(offset)
+                yield part, np.frombuffer(self._file.read(count * part.layout.itemsize), part.layout)
+
+    def places(self, pair: tuple[str, str]) -> tuple[Ints, Ints]:
+        """The row and the time of each of a meter's rows on a phase."""
+        found = [records for _, records in self._read([pair])]
+        return np.concatenate([each["row"] for each in found]), np.concatenate(
+            [each["time"] for each in found]
+        )
+
+    def channels(self, pairs: Sequence[tuple[str, str]]) -> dict[Channel, Rows]:
+        """The values that were read, in SI units, under any of these spellings of one connection."""
+        found: dict[Channel, list[Rows]] = {}
+        for part, records in self._read(pairs):
+            empty = np.ones(len(records), bool)
+            for column in part.columns:
+                values = records[f"value {column.at}"]
+                if f"marks {column.at}" in (part.layout.names or ()):
+                    values = part.numbers.settled(values, records[f"marks {column.at}"])
+                if column.scale != 1:  # 1.2005 kW is 1200.5 W, and not a hair less
+                    values = np.round(values * column.scale, 9)
+                read = ~np.isnan(values)
+                empty &= ~read
+                found.setdefault(column.channel, []).append(
+                    Rows(records["row"][read], records["time"][read], values[read])
+                )
+            blank = records[empty]
+            found.setdefault(EMPTY, []).append(Rows(blank["row"], blank["time"], np.zeros(len(blank))))
+        joined = {
+            channel: Rows(*map(np.concatenate, zip(*parts, strict=True))) for channel, parts in found.items()
+        }
+        if len(pairs) > 1:
+            joined = {key: rows.at(np.argsort(rows.row)) for key, rows in joined.items()}
+        return {channel: rows for channel, rows in joined.items() if len(rows.row)}

@@ -1,0 +1,1 @@
+"""Writing readings and results, as tables and as frames."""

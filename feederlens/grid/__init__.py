@@ -1,1 +1,0 @@
-"""The feeder model, its reduction, and readings as arrays."""

@@ -1,0 +1,1 @@
+"""Readings, and the one treatment of their errors and gaps."""

@@ -1,0 +1,67 @@
+"""Readings as arrays. A value that was not read is NaN."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederlens.errors import InputError
+from feederlens.network.arrays import Floats, Ints, Times
+from feederlens.network.feeder import Feeder
+
+Reading: TypeAlias = tuple[float, float, float]  # voltage, active and reactive power
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """What some meters read. Each array is (ticks, columns)."""
+
+    voltage_v: Floats
+    active_power_w: Floats
+    reactive_power_var: Floats
+
+    @classmethod
+    def unstack(cls, values: Floats) -> Channels:
+        return cls(values[..., 0], values[..., 1], values[..., 2])
+
+    def stack(self) -> Floats:
+        """(ticks, columns, 3): voltage, active and reactive power."""
+        return np.stack([self.voltage_v, self.active_power_w, self.reactive_power_var], axis=-1)
+
+    def __getitem__(self, ticks: slice | Ints) -> Channels:
+        return Channels(self.voltage_v[ticks], self.active_power_w[ticks], self.reactive_power_var[ticks])
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    time: Times  # (ticks,) in UTC, as datetime64[ms], rising
+    meters: Channels  # a column for each of the feeder's connections
+    head: Channels  # a column for each of the phases a, b and c
+    interpolated: tuple[str, ...] = ()  # the meters whose values were moved from their own times to the ticks
+
+    @property
+    def time_ms(self) -> NDArray[np.int64]:
+        """Since the start of 1970."""
+        return self.time.astype("datetime64[ms]").astype(np.int64)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, ticks: slice | Ints) -> Readings:
+        return Readings(self.time[ticks], self.meters[ticks], self.head[ticks], self.interpolated)
+
+
+def check_match(feeder: Feeder, readings: Readings) -> None:
+    """Refuse readings that were made for another feeder."""
+    found, wanted = readings.meters.voltage_v.shape[1], len(feeder.connections)
+    if found != wanted:
+        raise InputError(f"The readings have {found} connections, but the feeder has {wanted}.")
+
+
+def time_texts(time: Times) -> list[str]:
+    """Times as every table and message writes them, such as 2026-01-05T00:00:00Z."""
+    whole_seconds = not (time.astype("datetime64[ms]").astype(np.int64) % 1000).any()
+    return [f"{text}Z" for text in np.datetime_as_string(time, unit="s" if whole_seconds else "ms")]

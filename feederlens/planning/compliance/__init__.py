@@ -1,0 +1,1 @@
+"""Compliance with a voltage standard."""

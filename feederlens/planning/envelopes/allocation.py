@@ -1,0 +1,178 @@
+"""One tick's limits: share out the room that the checks' tangents show, and repeat until they are exact."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from feederlens.network.arrays import Bools, Floats, Ints
+from feederlens.planning.envelopes import shares
+from feederlens.planning.envelopes.constraints import NONE, Checks, check_limits
+from feederlens.planning.envelopes.operating_region import Uses
+from feederlens.planning.envelopes.worst_case import Corners
+from feederlens.planning.network import Network
+
+STEPS = (1, 1, 1, 0.5, 0.4, 0.3, 0.3, 0.2, 0.2, 0.2, 0.1, 0.1)  # damped, since a largest total can hop about
+USUAL_STEPS, ROUGH = 4, 0.08  # further steps are taken only while a check is off by this share of its room
+SETTLED = 3e-3  # the share by which the limits may still move, and overrun a check's room
+SPARE = 0.02  # volts or amperes left unused, for a near tie between corners that the search decides wrongly
+FOLLOWED = 0.75  # the share of its room from which a check is solved at every step, and not only at the last
+SEARCHED = 0.88  # the same for a search from other starts
+SEARCHED_V = 2.0  # from the band, however little room there was: two worsts can be over a volt apart
+SEARCHED_CURRENT = 0.6  # and for a current with a free power factor, whose two worsts lie much further apart
+# Free power factors bend the checks so that a largest total hops between far corners, and ends up smaller.
+STEADYING = 0.1  # of the mean end: the weight of fairness that holds it still
+STEADY_STEPS = (1, 0.5, 0.5, 0.4, 0.3, 0.2, 0.2)  # where most are free
+MOST_SHRINKS = 12
+NO_SOLUTION = "the feeder cannot carry the load"
+
+
+class Allocation(NamedTuple):
+    ends_w: Floats  # (2, connections): export and import
+    bound_by: Ints  # (2, connections): a check for each end
+    broken: str = ""  # why no limit is safe
+
+
+def allocate(
+    network: Network,
+    checks: Checks,
+    band_v: tuple[float, float],
+    head_v: Floats,
+    idle: Uses,
+    flexible: Bools,
+    share: str,
+) -> Allocation:
+    """`idle` has no power at the flexible connections. `head_v` is (2, 3): its lowest and its highest."""
+    corners = Corners(network, checks, head_v, idle)
+    ceiling = checks.sense * check_limits(network, band_v, head_v[1])
+    room = ceiling - SPARE - corners.now.value
+    fuses = np.array([checks.exports.argmax(axis=0), checks.imports.argmax(axis=0)])
+    # A fuse that reactive power alone fills is that customer's matter, and no reason to stop the others.
+    free = flexible & (room[fuses] > 0.05 * network.fuse_a)
+    rows = (checks.voltage != NONE) | checks.weights[:, flexible].any(axis=1)
+    rows[fuses] = free
+    nothing = Allocation(np.zeros(free.shape), fuses)
+    if not np.isfinite(room).all():
+        return nothing._replace(broken=NO_SOLUTION)
+    if (room[rows] <= 0).any():
+        worst = int(np.where(rows, room, np.inf).argmin())
+        unit = "A" if checks.voltage[worst] == NONE else "V"
+        reached = f"{abs(corners.now.value[worst]):.1f} {unit} against {abs(ceiling[worst]):g} {unit}"
+        return nothing._replace(broken=f"{checks.names[worst]} ({reached})")
+    if not free.any():
+        return nothing
+
+    most_w = (network.fuse_a * band_v[1])[free]
+    search = _Search(corners, checks, idle, free, np.flatnonzero(rows), ceiling, room)
+    blame = search.converge(share, most_w)
+    if not search.make_safe():
+        return nothing._replace(broken=NO_SOLUTION)
+    nothing.ends_w[free], fuses[free] = search.ends_w, search.rows[blame]
+    return nothing
+
+
+class _Search:
+    """The ends that are free, as one vector, and a tangent for each check that counts."""
+
+    def __init__(
+        self,
+        corners: Corners,
+        checks: Checks,
+        idle: Uses,
+        free: Bools,
+        rows: Ints,
+        ceiling: Floats,
+        room: Floats,
+    ) -> None:
+        self._corners, self._checks, self._idle, self._free = corners, checks, idle, free
+        self.rows, self._ceiling, self._room = rows, ceiling[rows], room[rows]
+        self.ends_w: Floats = np.zeros(int(free.sum()))
+        self._slopes = np.zeros((len(rows), len(self.ends_w)))
+        self._intercept = np.zeros(len(rows))
+        self._tangents(np.arange(len(rows)), first=True)
+
+    def converge(self, share: str, most_w: Floats) -> Ints:
+        """Gives the check that holds back each end, as a place in `rows`."""
+        side, connection = np.nonzero(self._free)
+        fuse = (np.array([self._checks.exports, self._checks.imports])[side, :, connection])[:, self.rows]
+        own = fuse.argmax(axis=1)
+        loose = float((self._idle.ratio > 0).mean()) * (share == "total")
+        for count, step in enumerate(STEADY_STEPS if loose > 0.5 else STEPS, 1):
+            room = np.maximum(self._ceiling - SPARE - self._intercept, 0.1 * self._room)
+            usage = self._slopes * most_w / room[:, None]
+            if share == "equal":
+                caps = self._caps(usage, own, most_w)
+                ends, prices = shares.equal(usage, most_w, side, caps, fuse.sum(axis=0) == 0)
+            elif share == "total":
+                ends, prices = shares.largest_total(usage, most_w, STEADYING * loose * self.ends_w.mean())
+            else:
+                ends, prices = shares.proportional(usage)
+            blame = (prices[:, None] * usage).argmax(axis=0)
+            full = (usage[own] @ ends > 1 - SETTLED) | ((prices @ usage) == 0)
+            move = step * (ends * most_w - self.ends_w)
+            self._move(move, FOLLOWED)
+            off, still = abs(self._used().max() - 1), np.abs(move).sum() < 10 * SETTLED * self.ends_w.sum()
+            if (still and off < SETTLED) or (count >= USUAL_STEPS and off < ROUGH):
+                break
+        return np.asarray(np.where(full, own, blame))
+
+    def make_safe(self) -> bool:
+        """Solve every check at its worst, and shrink all ends alike until none is passed."""
+        if not self._move(0 * self.ends_w, -np.inf):
+            return False
+        searched = np.where(
+            self._checks.voltage[self.rows] != NONE,
+            np.minimum(SEARCHED, 1 - SEARCHED_V / self._room),
+            SEARCHED_CURRENT if (self._idle.ratio > 0).any() else SEARCHED,
+        )
+        shrunk = 1.0
+        for attempt in range(MOST_SHRINKS):
+            near = np.flatnonzero(self._used() > searched)
+            if shrunk > SETTLED and len(near):
+                if not self._corners.search(self.rows[near], self._uses()):
+                    self._move(-0.1 * self.ends_w, -np.inf)
+                    continue
+                self._tangents(near)
+            pushed = self._slopes @ self.ends_w
+            excess = self._intercept + pushed - self._ceiling + SPARE
+            if excess.max() <= SPARE / 4:
+                return True
+            shrunk = min(float((excess / np.maximum(pushed, 1e-12)).max()) * 1.1 * 1.2**attempt, 0.5)
+            self._move(-shrunk * self.ends_w, FOLLOWED * (1 - shrunk))
+        self.ends_w = 0 * self.ends_w  # which `allocate` found safe
+        return True
+
+    def _caps(self, usage: Floats, own: Ints, most_w: Floats) -> Floats:
+        """The most that each end's own fuse allows, with the other ends as they are."""
+        mine, now = usage[own, np.arange(len(own))], self.ends_w / most_w
+        return np.asarray(np.clip(now + (1 - usage[own] @ now) / np.maximum(mine, 1e-9), 1e-9, 1))
+
+    def _move(self, move: Floats, followed: float) -> bool:
+        """Go as far that way as has a solution, and solve the checks that use this share of their room."""
+        start, self.ends_w = self.ends_w, self.ends_w + move
+        rows = np.flatnonzero(self._used() > followed)
+        for _ in range(MOST_SHRINKS):
+            if self._corners.follow(self.rows[rows], self._uses()):
+                self._tangents(rows)
+                return True
+            self.ends_w = 0.7 * self.ends_w
+        self.ends_w = start
+        return False
+
+    def _uses(self) -> Uses:
+        ends_w = self._idle.ends_w.copy()
+        ends_w[self._free] = self.ends_w
+        return replace(self._idle, ends_w=ends_w)
+
+    def _used(self) -> Floats:
+        return 1 - (self._ceiling - SPARE - self._intercept - self._slopes @ self.ends_w) / self._room
+
+    def _tangents(self, places: Ints, first: bool = False) -> None:
+        rows = self.rows[places]
+        # With nothing flowing, a current's own direction says nothing of the way that it will grow.
+        gradient = (self._corners.idle if first else self._corners.now).gradient[rows]
+        slopes = self._uses().slopes(gradient, self._checks.exports[rows], self._checks.imports[rows])
+        self._slopes[places] = slopes[:, self._free]
+        self._intercept[places] = self._corners.now.value[rows] - self._slopes[places] @ self.ends_w

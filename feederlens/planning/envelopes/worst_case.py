@@ -1,0 +1,181 @@
+"""Each check's worst mix of use, by exact power flow.
+
+Coupling between phases has both signs, and the signs turn with the voltages' angles. So each check climbs
+to a corner of its own: solve the power flow, take the exact gradient there, and move where that points.
+Single precision makes this three times as quick, and is good to a tenth of a millivolt.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from feederlens.network.arrays import Complexes, Floats, Ints
+from feederlens.planning.envelopes.constraints import NONE, Checks
+from feederlens.planning.envelopes.operating_region import Uses
+from feederlens.planning.network import Network
+from feederlens.voltage.sectors import SIGMAS
+
+TOLERANCE_V = 2e-4  # of the power flow's last step; what is left is a fraction of it
+MOST_ITERATIONS = 60  # a loading that needs more is too near collapse to allow
+ADJOINT_ITERATIONS = 3  # each gains about a digit
+MOST_CLIMBS = 6
+WORTH_CLIMBING = 1e-3  # volts or amperes
+# A check can have several local worsts, as far apart as the angles between voltages can turn.
+TURN_RAD = 0.25
+TURNS = np.exp(1j * TURN_RAD * np.array(list(product((1, -1), repeat=3)))).astype(np.complex64)
+# Nearer ones lie where a customer's two sides almost tie, and its own swing would tip the balance.
+NUDGE_RAD = 0.07
+NUDGES = np.exp(1j * NUDGE_RAD * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])).astype(np.complex64)
+ALIGNED = 0.2  # the cosine from which a current counts as flowing the way that its check fears
+
+
+class Point(NamedTuple):
+    """Where some checks stand. Each array has a row for each."""
+
+    value: Floats  # the magnitude times the check's sense, with the model's error; inf for no solution
+    gradient: Complexes  # (checks, connections), as `Uses` takes it
+    head_gradient: Floats  # (checks, 3)
+    volts: Complexes  # (checks, connections)
+
+    def take(self, rows: Ints) -> Point:
+        return Point._make(each[rows] for each in self)
+
+    def put(self, rows: Ints, other: Point) -> None:
+        for mine, theirs in zip(self, other, strict=True):
+            mine[rows] = theirs
+
+
+class Corners:
+    """The search for one tick. It starts each time from where it last ended."""
+
+    def __init__(self, network: Network, checks: Checks, head_v: Floats, idle: Uses) -> None:
+        """`head_v` is (2, 3): the lowest and the highest that the head may have."""
+        self._network, self._checks, self._head_v = network, checks, head_v
+        self._coupling_ohm = network.coupling_ohm.astype(np.complex64)
+        self._on_phase = np.eye(3, dtype=np.float32)[network.phase]
+        rows = np.arange(len(checks.sense))
+        gradient = (checks.sense * checks.direction)[:, None] * checks.weights / head_v[0, network.phase]
+        head = np.where((checks.voltage != NONE)[:, None], self._on_phase[checks.voltage], 0.0)
+        volts = np.tile(head_v[0, network.phase].astype(np.complex64), (len(rows), 1))
+        self.idle = Point(
+            np.zeros(len(rows)), gradient.astype(np.complex64), head * checks.sense[:, None], volts
+        )
+        self.now = self._climb(rows, idle, self.idle)
+
+    def follow(self, rows: Ints, uses: Uses) -> bool:
+        """Move these checks to their worst under new uses. False, with no move, if one has no solution."""
+        found = self._climb(rows, uses, self.now.take(rows))
+        if solved := bool(np.isfinite(found.value).all()):
+            self.now.put(rows, found)
+        return solved
+
+    def search(self, rows: Ints, uses: Uses) -> bool:
+        """Climb again from several other starts, and keep whatever is worse than `follow` found."""
+        checks, phase = self._checks, self._network.phase
+        starts = np.concatenate(
+            [
+                self.now.gradient[rows, None] * NUDGES[:, phase],
+                self.idle.gradient[rows, None] * TURNS[:, phase],
+            ],
+            axis=1,
+        )
+        wanted = np.repeat((checks.voltage[rows] != NONE)[:, None], starts.shape[1], axis=1)
+        wanted[:, [0, len(NUDGES), -1]] = True  # a current has only two worsts: leading, and lagging
+        at, turn = np.nonzero(wanted)
+        again, gradient = rows[at], starts[at, turn]
+        # Many starts point to one corner, or to that of the first, which `follow` has solved.
+        power = uses.worst(gradient, checks.exports[again], checks.imports[again])
+        fresh = np.array(list({(at[n], power[n].tobytes()): n for n in reversed(range(len(at)))}.values()))
+        if not len(fresh := fresh[turn[fresh] > 0]):
+            return True
+        again = again[fresh]
+        found = self._climb(again, uses, self.now.take(again)._replace(gradient=gradient[fresh]))
+        if not np.isfinite(found.value).all():
+            return False
+        order = np.lexsort((-found.value, again))
+        best = order[np.unique(again[order], return_index=True)[1]]
+        best = best[found.value[best] > self.now.value[again[best]]]
+        self.now.put(again[best], found.take(best))
+        return True
+
+    def _climb(self, rows: Ints, uses: Uses, start: Point) -> Point:
+        sides = self._checks.exports[rows], self._checks.imports[rows]
+        power = uses.worst(start.gradient, *sides)
+        head = np.where(start.head_gradient > 0, self._head_v[1], self._head_v[0])
+        point = self._solve(rows, power, head, start.volts)
+        highest, ceiling = point.value.copy(), np.full(len(rows), np.inf)
+        going = np.flatnonzero(np.isfinite(point.value))
+        for climb in range(MOST_CLIMBS):
+            here = point.take(going)
+            move = uses.worst(here.gradient, sides[0][going], sides[1][going]) - power[going]
+            shift = np.where(here.head_gradient > 0, self._head_v[1], self._head_v[0]) - head[going]
+            gain = (here.gradient * move.conj()).real.sum(axis=1) + (here.head_gradient * shift).sum(axis=1)
+            # Where the worst lies between corners the check is concave, and its tangent bounds it.
+            bound = here.value + gain
+            ceiling[going] = np.minimum(np.where(ceiling[going] < here.value, np.inf, ceiling[going]), bound)
+            more = np.flatnonzero(gain > WORTH_CLIMBING)
+            if not len(more) or climb == MOST_CLIMBS - 1:
+                break
+            going, step = going[more], 1 / max(climb, 1)
+            power[going] += step * move[more]
+            head[going] += step * shift[more]
+            point.put(going, self._solve(rows[going], power[going], head[going], here.volts[more]))
+            highest[going] = np.maximum(highest[going], point.value[going])
+            going = going[np.isfinite(highest[going])]
+        return point._replace(value=np.maximum(highest, ceiling))
+
+    def _solve(self, rows: Ints, power_va: Complexes, head_v: Floats, volts: Complexes) -> Point:
+        network, checks = self._network, self._checks
+        source, drawn = head_v.astype(np.float32)[:, network.phase], np.conj(power_va)
+        with np.errstate(all="ignore"):
+            for _ in range(MOST_ITERATIONS):
+                inverse = volts * (1 / (np.square(volts.real) + np.square(volts.imag)))  # conj(1 / V)
+                amps = drawn * inverse
+                volts, previous = source - amps @ self._coupling_ohm, volts
+                step = np.abs((volts - previous).view(np.float32))
+                if step.max(initial=0) <= TOLERANCE_V:
+                    break
+        if len(failed := np.flatnonzero(~(step.max(axis=1) <= TOLERANCE_V))):
+            volts[failed], amps[failed], inverse[failed] = source[failed], 0, 0
+
+        watched, sense, direction = checks.voltage[rows], checks.sense[rows], checks.direction[rows]
+        own = np.where((watched != NONE)[:, None], self._on_phase[watched], 0.0)
+        total = (own * head_v).sum(axis=1) + (checks.weights[rows] * amps).sum(axis=1)
+        size = np.abs(total)
+        along = np.where(direction * total.real > ALIGNED * size, total / np.maximum(size, 1e-300), direction)
+        factor = sense * along.conj()
+        value, weights = sense * size, factor[:, None].astype(np.complex64) * checks.weights[rows]
+        if network.errors_ohm is not None and len(at := np.flatnonzero(watched != NONE)):
+            frame = along[at, None].conj()
+            sigma_v, by_amps = _model_error(network.errors_ohm, watched[at], amps[at] * frame)
+            # Loads of constant power draw more as the voltage falls, which deepens an error.
+            sigmas = SIGMAS * np.maximum(source[at, watched[at]] / size[at], 1.0) ** 2
+            value[at] += sigmas * sigma_v
+            weights[at] += sigmas[:, None] * frame * by_amps
+        value[failed] = np.inf
+
+        # The adjoint of I = conj(S / V) and V = source − I·Z.
+        response, adjoint = amps * inverse, weights
+        for _ in range(ADJOINT_ITERATIONS):
+            adjoint = weights + np.conj(adjoint * response) @ self._coupling_ohm.T
+        head_gradient = own * factor.real[:, None] - (adjoint * response).real @ self._on_phase
+        return Point(value, adjoint * inverse, head_gradient, volts)
+
+
+def _model_error(errors_ohm: Complexes, watched: Ints, amps: Complexes) -> tuple[Floats, Complexes]:
+    """Some voltages' standard deviations, and their gradients by `amps`, which are in each one's frame."""
+    # The rows that watch one connection share its draws, so they go into one product.
+    places, group = np.unique(watched, return_inverse=True)
+    order = np.argsort(group, kind="stable")
+    slot = np.empty(len(group), np.intp)
+    slot[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    packed = np.zeros((len(places), slot.max() + 1, amps.shape[1]), np.complex64)
+    packed[group, slot] = np.conj(amps)
+    draws = (errors_ohm if len(places) == len(errors_ohm) else errors_ohm[places]).view(np.float32)
+    drawn_v = packed.view(np.float32) @ draws.swapaxes(1, 2)
+    sigma_v = np.sqrt(np.square(drawn_v).mean(axis=2, keepdims=True))
+    gradient = (drawn_v / (drawn_v.shape[2] * np.maximum(sigma_v, 1e-12))) @ draws
+    return sigma_v[group, slot, 0], gradient.view(np.complex64)[group, slot]

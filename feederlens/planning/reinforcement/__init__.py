@@ -1,0 +1,1 @@
+"""The time and the cost of reinforcement."""

@@ -1,0 +1,205 @@
+"""All of a feeder's agents in one process, each on an MQTT connection of its own.
+
+They go in step: a block of ticks is given out only when every agent is done with the last, and no agent gives
+up on another. So a slow broker, or one that restarts, changes how long a run takes and not what it finds.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import math
+import secrets
+import tempfile
+import time
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feederlens.agents.head.agent import HeadAgent
+from feederlens.agents.head.learning import Learnt
+from feederlens.agents.meter.agent import MeterAgent
+from feederlens.agents.protocol.advice import advice_kind
+from feederlens.agents.protocol.publications import ANSWER, ASK, INTERVALS, STATUS
+from feederlens.agents.protocol.roles import Roles
+from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.runner import Runner, alongside, until
+from feederlens.agents.sources import Pace, meter_rows
+from feederlens.agents.storage.store import Store
+from feederlens.broker.address import Address
+from feederlens.broker.embedded.server import embedded_broker
+from feederlens.broker.link import Link
+from feederlens.broker.topics import HEAD_AGENT, Packet
+from feederlens.errors import FeederlensError
+from feederlens.measurements.readings import Readings
+from feederlens.measurements.results import CUT_OFF, Results
+from feederlens.network.feeder import meter_columns
+from feederlens.voltage.scenarios import Scenario
+
+CONNECT_S = 10.0  # for a first connection by any agent
+STALL_S = 120.0  # with no agent getting on
+LOOK_S = 1.0  # between counts of what is left to do
+REPEAT_S = 2.0  # between repeats of a report that has not arrived
+
+
+class Fleet:
+    def __init__(
+        self,
+        roles: Roles,
+        address: Address,
+        store: Store,
+        scenarios: Sequence[Scenario],
+        *,
+        standby_spans: bool,
+    ) -> None:
+        settings = Settings(patience_s=math.inf, replay=secrets.token_hex(4))
+        self.address, self._roles = address, roles
+        self.feeder = roles.tree.feeder
+        self.head = HeadAgent(roles, store, settings, scenarios)
+        self.meters = [MeterAgent(roles, meter, settings, standby_spans=standby_spans) for meter in roles.of]
+        self._head_runner = Runner(self.head, address)
+        self._meter_runners = [Runner(agent, address, self._overhear) for agent in self.meters]
+        self.runners = [self._head_runner, *self._meter_runners]
+        self._intervals: dict[str, list[dict[str, list[list[object]]]]] = {}
+
+    async def play(
+        self, readings: Readings, pace: Pace, progress: Callable[[int], None] = lambda _: None
+    ) -> Results:
+        """Give each agent its own readings, and collect the intervals that they publish."""
+        rows = [meter_rows(self.feeder, readings, agent.sender) for agent in self.meters]
+        shape = (len(readings), len(self.feeder.connections))
+        values = {name: np.full(shape, np.nan) for name in ("min_voltage_v", "max_voltage_v")}
+        results = Results(readings.time, values, np.full(shape, CUT_OFF, dtype=object))
+        time_ms, done = readings.time_ms, 0
+        while done < len(readings):
+            start, done = done, done + min(await pace.due(time_ms[done:]), self.meters[0].room)
+            for agent, runner, own in zip(self.meters, self._meter_runners, rows, strict=True):
+                runner.send(agent.read(own[start:done], time.monotonic()))
+            await _wait(
+                self.runners,
+                "pass on readings",
+                lambda: (left for agent in self.meters for left in (agent.busy, agent.unstored_ticks)),
+            )
+            self._collect(results, slice(start, done))
+            progress(done - start)
+        return results
+
+    async def learn(self) -> Learnt:
+        """Have the head estimate from all that was played, and the meter agents take up its model."""
+
+        def unheard() -> list[Runner]:
+            return [
+                runner
+                for agent, runner in zip(self.meters, self._meter_runners, strict=True)
+                if agent.role.connections
+                and self.head.sums_through_ms.get(agent.sender) != agent.read_through_ms
+            ]
+
+        await self._repeat("report their sums", unheard)
+        learnt = await asyncio.to_thread(self.head.job(time.monotonic()))
+        told = {packet.kind for packet in self.head.adopt(learnt, time.monotonic())}
+        advice = {m: each for m, each in learnt.advice(self._roles).items() if advice_kind(m) in told}
+
+        def behind(agent: MeterAgent) -> bool:
+            return agent.model_number != self.head.model_number or agent.advice != advice.get(
+                agent.sender, agent.advice
+            )
+
+        await self._repeat("take up the model", lambda: [self._head_runner] * any(map(behind, self.meters)))
+        return learnt
+
+    async def ask(self, request: dict[str, Any]) -> dict[str, Any]:
+        """Put a what-if request to the head over MQTT, as any other program would."""
+        name = f"asker-{self.head.settings.replay}"
+        answers: list[dict[str, Any]] = []
+        link = Link(self.address, name, self.feeder.name, [(HEAD_AGENT, ANSWER)], Packet(name, STATUS, b""))
+        link.send([Packet(name, ASK, json.dumps(request).encode())])
+        holding = asyncio.create_task(
+            link.hold(lambda: None, lambda packets: answers.extend(json.loads(p.payload) for p in packets))
+        )
+        try:
+            await _wait(self.runners, "answer", lambda: [not answers])
+        finally:
+            await link.close(holding)
+        return answers[0]
+
+    async def _repeat(self, what: str, unheard: Callable[[], list[Runner]]) -> None:
+        async def reporting() -> None:
+            while True:
+                for runner in unheard():
+                    runner.send(runner.agent.report())
+                await asyncio.sleep(REPEAT_S)
+
+        async with alongside(reporting()):
+            await _wait(self.runners, what, unheard)
+
+    def _overhear(self, packet: Packet) -> None:
+        if packet.kind == INTERVALS:
+            self._intervals.setdefault(packet.sender, []).append(json.loads(packet.payload))
+
+    def _collect(self, results: Results, ticks: slice) -> None:
+        tree, columns = self.head.tree, meter_columns(self.feeder)
+        for meter, messages in self._intervals.items():
+            own = np.intersect1d(columns[meter], tree.columns)
+            for name, table in (*results.values.items(), ("status", results.status)):
+                table[ticks, own] = np.array(
+                    [row for message in messages for row in message[name]], table.dtype
+                )
+        self._intervals.clear()
+
+
+async def connect(runners: Sequence[Runner]) -> None:
+    """Wait until all are connected. A broker that takes none of them is given up on soon."""
+    links = [runner.link for runner in runners]
+    try:
+        await asyncio.wait_for(until(lambda: any(link.connected for link in links)), CONNECT_S)
+    except TimeoutError:
+        raise FeederlensError(
+            f"No connection to {links[0].address}: {links[0].failure or 'no answer'}."
+        ) from None
+    await _wait(runners, "connect", lambda: (not link.connected for link in links))
+
+
+async def _wait(runners: Sequence[Runner], what: str, left: Callable[[], Iterable[object]]) -> None:
+    """Until nothing `left` is true. It counts looks, not time, so a slow or suspended machine is no stall."""
+    fewest, looks = math.inf, 0
+    while count := sum(map(bool, left())):
+        fewest, looks = min(count, fewest), 0 if count < fewest else looks + 1
+        if looks * LOOK_S >= STALL_S:
+            links = [runner.link for runner in runners]
+            cause = next(filter(None, (link.failure for link in links)), "messages do not arrive")
+            raise FeederlensError(
+                f"The agents could not {what} for {STALL_S:g} s on {links[0].address}: {cause}."
+            )
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LOOK_S):
+                await until(lambda: not any(left()))
+
+
+@asynccontextmanager
+async def running_fleet(
+    roles: Roles, address: Address | None, scenarios: Sequence[Scenario] = (), *, standby_spans: bool = False
+) -> AsyncIterator[Fleet]:
+    """A connected fleet, on the given broker or on one of its own.
+
+    No agent of it can die, so `standby_spans` matter only where an anchor has no voltage for long.
+    """
+    with ExitStack() as stack:
+        if address is None:
+            broker = stack.enter_context(embedded_broker())
+            address, folder = broker.address, broker.scratch
+        else:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="feederlens-head-")))
+        fleet = Fleet(
+            roles,
+            address,
+            stack.enter_context(closing(Store(folder, roles.tree.feeder))),
+            scenarios,
+            standby_spans=standby_spans,
+        )
+        async with alongside(*(runner.run() for runner in fleet.runners)):
+            await connect(fleet.runners)
+            yield fleet

@@ -1,0 +1,1 @@
+"""Feeders, households and meters that exist only as numbers."""

@@ -1,0 +1,167 @@
+"""One feeder of a folder: estimated, diagnosed, judged against a standard, and its headroom found."""
+
+from __future__ import annotations
+
+import hashlib
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feederlens.diagnosis.corrections import Case, MeterRemedy
+from feederlens.errors import FeederlensError, FeederlensWarning, quoted
+from feederlens.estimation.joint.estimator import estimate_jointly
+from feederlens.estimation.selection import manageable
+from feederlens.formats.feeder.reader import read_feeder
+from feederlens.formats.feeder.writer import write_feeder
+from feederlens.formats.fleet_folder import Member
+from feederlens.formats.readings.reader import read_readings
+from feederlens.formats.results.findings import write_findings
+from feederlens.formats.text import opened
+from feederlens.measurements.readings import Readings, time_texts
+from feederlens.network.feeder import Feeder
+from feederlens.planning.agreement import UNSURE_LOADS
+from feederlens.planning.compliance.verdicts import CONTRADICTED, NOT_KNOWN, OUTSIDE, compliance
+from feederlens.planning.hosting.capacity import hosting
+from feederlens.planning.network import UNSURE
+from feederlens.workflows.batch.ranking import Assessment
+from feederlens.workflows.learning import learn
+from feederlens.workflows.planning_files.tables import write_compliance
+
+FILES = MODEL, FINDINGS, COMPLIANCE, NOTES = "model.toml", "findings.csv", "compliance.csv", "notes.txt"
+MAPPING = "mapping.toml"  # in a feeder's own folder
+GUESSED = (UNSURE, UNSURE_LOADS)  # how a hosting capacity that rests on guesses begins its reason
+
+
+@dataclass(frozen=True)
+class Task:
+    member: Member
+    standard: str | tuple[float, float]
+    relearn: bool
+    reading: dict[str, Any]  # keywords of `read_readings`
+    done: str | None  # the digest of the inputs from which its last row came
+
+
+@dataclass(frozen=True)
+class Outcome:
+    row: Assessment
+    digest: str | None = None  # None if it is to be tried again
+    files: dict[str, bytes] = field(default_factory=dict)
+
+
+def failure(member: Member, why: str) -> Outcome:
+    return Outcome(Assessment(member.name, status=" ".join(why.split())))
+
+
+def assess(task: Task) -> Outcome | None:
+    """None if the last row still holds. It never raises, and needs a process to itself for its warnings."""
+    try:
+        member = task.member
+        reading = dict(task.reading)
+        if own := member.beside(MAPPING):
+            reading["mapping"] = own
+        # Before the files are read, so that one which changes meanwhile is done again.
+        if (digest := _digest(task, reading)) == task.done:
+            return None
+        with tempfile.TemporaryDirectory(prefix="feederlens-") as scratch:
+            with _noting() as notes:
+                feeder = read_feeder(member.feeder)
+                readings = read_readings(member.readings, feeder, **reading)
+                row = _judged(task, feeder, readings, Path(scratch), notes)
+            files = {each.name: each.read_bytes() for each in Path(scratch).iterdir()}
+        files[NOTES] = "".join(f"{note}\n" for note in dict.fromkeys(notes)).encode(errors="replace")
+        return Outcome(row, digest if row.faults is not None else None, files)
+    except Exception as error:
+        return failure(task.member, _explained(error))
+
+
+def _judged(task: Task, feeder: Feeder, readings: Readings, folder: Path, notes: list[str]) -> Assessment:
+    last_time = time_texts(readings.time[-1:])[0]
+    row = Assessment(task.member.name, len(feeder.connections), ticks=len(readings), last_time=last_time)
+    reasons, model = [], None
+    try:
+        selection, left_out = manageable(readings)
+        estimate, verdict = learn(Case(feeder, selection), estimate_jointly, relearn=task.relearn)
+    except FeederlensError as error:  # such as a loop: the voltages that were read can still be judged
+        reasons.append(f"No estimate: {_explained(error)}")
+    else:
+        model = estimate.model
+        for _, remedy in verdict.faults:
+            readings = remedy.correct(feeder, readings) if isinstance(remedy, MeterRemedy) else readings
+        notes += [*left_out, *estimate.notes]
+        write_feeder(folder / MODEL, model)
+        write_findings(folder / FINDINGS, estimate.findings)
+        faults = [each for each in estimate.findings if each.severity == "fault"]
+        row = replace(row, faults=len(faults), doubts=len(model.doubts))
+        reasons += [f"Fault at {quoted(each.element)}: {each.kind}." for each in faults]
+        reasons += model.doubts
+
+    found = compliance(model or feeder, readings, task.standard)
+    write_compliance(folder / COMPLIANCE, model or feeder, found)
+    # Or one spike would put a sound feeder above those with faults, among those that surely break the rule.
+    disputed = sum(CONTRADICTED in each for each in found.status)
+    row = replace(
+        row,
+        outside=int((found.verdict == OUTSIDE).sum()) - disputed,
+        not_known=int((found.verdict == NOT_KNOWN).sum()) + disputed,
+        lowest_mean_v=_volts(np.fmin.reduce(found.values["lowest_mean_v"])),
+        highest_mean_v=_volts(np.fmax.reduce(found.values["highest_mean_v"])),
+    )
+    if row.outside or row.not_known:
+        moved = " This row counts a breach that is contradicted as not known." * bool(disputed)
+        reasons.insert(0 if row.outside else len(reasons), found.summary + moved)
+    if model and not model.doubts:
+        (solar_w, solar), (charging_w, charging) = (
+            _headroom(model, readings, found.band_v, kind) for kind in ("solar", "charging")
+        )
+        row = replace(row, solar_w=solar_w, charging_w=charging_w)
+        reasons += [solar, charging]
+    return replace(row, status=" ".join(" ".join(reasons).split()))
+
+
+def _headroom(
+    model: Feeder, readings: Readings, band_v: tuple[float, float], kind: str
+) -> tuple[float | None, str]:
+    try:
+        found = hosting(model, readings, *band_v, kind, alone=False)
+    except FeederlensError as error:
+        return None, f"No headroom is known for {kind}: {error}"
+    if found.bound_by.startswith(GUESSED):
+        return None, f"No headroom is known for {kind}: {found.bound_by.partition('; ')[0]}."
+    return float(np.nan_to_num(found.each_w)), f"{kind.capitalize()} is limited by: {found.bound_by}."
+
+
+def _volts(value: float) -> float | None:
+    return round(float(value), 2) if np.isfinite(value) else None
+
+
+def _digest(task: Task, reading: dict[str, Any]) -> str:
+    """Of all that a row depends on. File times are not trusted: a copy keeps them, or changes them all."""
+    feeder, readings, options = task.member.feeder, task.member.readings, dict(reading)
+    tables = sorted(filter(Path.is_file, readings.rglob("*"))) if readings.is_dir() else [readings]
+    mapping = [Path(given)] if (given := options.pop("mapping", None)) else []
+    settings = metadata.version("feederlens"), task.standard, task.relearn, sorted(options.items())
+    digest = hashlib.sha256(repr(settings).encode())
+    for path in (feeder, *tables, *mapping):
+        with opened(path) as file:
+            digest.update(repr(path.name).encode() + hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+@contextmanager
+def _noting() -> Iterator[list[str]]:
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FeederlensWarning)
+        warnings.showwarning = lambda message, *_: notes.append(str(message))
+        yield notes
+
+
+def _explained(error: Exception) -> str:
+    return str(error) if isinstance(error, FeederlensError | OSError) else f"The work failed with {error!r}."

@@ -1,0 +1,112 @@
+"""One way in to every method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from feederlens.diagnosis.corrections import Case
+from feederlens.errors import InputError, quoted
+from feederlens.estimation.bci.batch import estimate_by_bci
+from feederlens.estimation.joint.estimator import estimate_jointly
+from feederlens.estimation.joint.solution import Settled
+from feederlens.estimation.model import Estimate, Outcome, as_learnt
+from feederlens.estimation.regression.estimator import estimate_by_regression
+from feederlens.estimation.selection import manageable
+from feederlens.estimation.uncertainty.held_out import without_voltages
+from feederlens.estimation.wlav.estimator import estimate_by_wlav
+from feederlens.estimation.wlav.matrix_bounds import MatrixBounds
+from feederlens.measurements.readings import Readings, check_match
+from feederlens.network.arrays import Bools, Complexes
+from feederlens.network.feeder import Feeder
+from feederlens.network.reduction import Tree
+from feederlens.workflows.learning import learn
+
+BCI_FORMS = ("bci", "lbci", "lbci-old")
+METHODS = ("joint", *BCI_FORMS, "regression", "wlav")
+
+
+def estimate(
+    feeder: Feeder,
+    readings: Readings,
+    *,
+    method: str = "joint",
+    relearn: bool = False,
+    structure: str | None = None,
+    regularisation: float | None = None,
+    total_least_squares: bool = False,
+    ticks: int | None = None,
+    bounds: bool = False,
+    balanced_head: bool = False,
+    as_read: bool = False,
+    assess: bool = False,
+) -> Estimate:
+    """Learn the impedances that the feeder lacks, or with `relearn` all of them.
+
+    Faults that `diagnose` finds are corrected or left out first, unless the readings are taken `as_read`.
+    With `assess`, the estimate also has a `score` on readings held out, and the place for a `next_meter`.
+    """
+    if method not in METHODS:
+        raise InputError(f"There is no method {quoted(method)}. Choose from {', '.join(METHODS)}.")
+    for option, given, methods in (
+        ("Regularisation", regularisation is not None, BCI_FORMS),
+        ("Total least squares", total_least_squares, BCI_FORMS),
+        ("A structure", structure is not None, ("joint", "wlav")),
+        ("A number of ticks", ticks is not None, ("wlav",)),
+        ("Bounding", bounds, ("wlav",)),
+        ("A balanced head", balanced_head, ("wlav",)),
+    ):
+        if given and method not in methods:
+            raise InputError(f"{option} is an option of {', '.join(methods)}, and not of {method}.")
+    check_match(feeder, readings)
+
+    def by_other(shapes: Feeder, tree: Tree, readings: Readings) -> Estimate:
+        if method == "regression":
+            return estimate_by_regression(tree, readings)
+        if method == "wlav":
+            return estimate_by_wlav(
+                tree,
+                readings,
+                structure=structure,
+                ticks=ticks,
+                shapes=shapes,
+                bounds=MatrixBounds() if bounds else None,
+                balanced_head=balanced_head,
+            )
+        return estimate_by_bci(
+            tree,
+            readings,
+            variant=method,
+            regularisation=regularisation,
+            total_least_squares=total_least_squares,
+        )
+
+    jointly = method == "joint" or not len(readings)  # with no tick, every method is left with the priors
+    chosen = partial(estimate_jointly, structure=structure) if jointly else partial(_twice, by_other)
+    readings, notes = manageable(readings)
+    found, _ = learn(Case(feeder, readings), chosen, relearn=relearn, as_read=as_read, assess=assess)
+    return replace(found, notes=(*notes, *found.notes))
+
+
+def _twice(
+    method: Callable[[Feeder, Tree, Readings], Estimate],
+    feeder: Feeder,
+    tree: Tree,
+    readings: Readings,
+    _: Settled | None,
+) -> Outcome:
+    """A method that is rehearsed by running it again, unless it left ticks out by itself."""
+    found = method(feeder, tree, readings)
+
+    def rehearse(hidden: Bools) -> tuple[Complexes, Bools]:
+        unused = hidden & ~np.isin(readings.time, (readings if found.states is None else found.states).time)
+        if 2 * unused.sum() > hidden.sum():
+            model, hidden = found.model, unused
+        else:
+            model = method(feeder, tree, without_voltages(readings, hidden)).model
+        return replace(tree, lines=as_learnt(tree, model)).impedance_ohm, hidden
+
+    return Outcome(found, rehearse)

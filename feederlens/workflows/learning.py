@@ -1,0 +1,97 @@
+"""What goes with every method: faults remedied before it, and the model's worth found after."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from feederlens.diagnosis.corrections import AddLoad, Case, Restart
+from feederlens.diagnosis.verdict import Verdict, reach_verdict
+from feederlens.errors import quoted
+from feederlens.estimation.joint.solution import Settled
+from feederlens.estimation.model import Estimate, Outcome
+from feederlens.estimation.selection import hidden_ticks, while_live
+from feederlens.estimation.uncertainty import held_out
+from feederlens.estimation.uncertainty.guessed_reactive import allowing_for_guesses
+from feederlens.estimation.uncertainty.next_meter import next_meter
+from feederlens.estimation.uncertainty.paths import Paths
+from feederlens.measurements import meter_errors
+from feederlens.measurements.meter_errors import SMALLEST_NOISE_V
+from feederlens.measurements.readings import Channels, Readings, time_texts
+from feederlens.network.feeder import Feeder, doubt_notes, is_made_up, user_ids
+from feederlens.network.reduction import Tree, tree_to_learn
+
+# From the user's feeder, its tree, the readings, and the joint fit of that tree to them if there is one.
+Method: TypeAlias = Callable[[Feeder, Tree, Readings, Settled | None], Outcome]
+
+
+def learn(
+    case: Case, method: Method, *, relearn: bool, as_read: bool = False, assess: bool = False
+) -> tuple[Estimate, Verdict]:
+    live, outages = while_live(*case)
+    verdict = Verdict() if as_read else reach_verdict(*case)
+    feeder, readings = verdict.remedied(Case(case.feeder, live))
+    tree = tree_to_learn(feeder, relearn=relearn)
+    settled = verdict.fit if verdict.fit and verdict.fit.problem.tree.lines == tree.lines else None
+    estimate, rehearse = method(feeder, tree, readings, settled)
+    estimate = allowing_for_guesses(replace(estimate, notes=(*outages, *estimate.notes)), tree, readings)
+    if assess and (hidden := hidden_ticks(len(readings))).any():
+        impedance_ohm, hidden = rehearse(hidden)
+        score = held_out.score(tree, impedance_ohm, readings, hidden)
+        if score and len(estimate.posterior.unknowns):
+            noise_v = max(meter_errors.MAD_TO_SIGMA * score.median_v, SMALLEST_NOISE_V)
+            estimate = replace(estimate, next_meter=next_meter(estimate.posterior, readings, noise_v))
+        estimate = replace(estimate, score=score)
+    return _told(_without_made_up(estimate, len(case.feeder.connections)), verdict, tree), verdict
+
+
+def _without_made_up(estimate: Estimate, connections: int) -> Estimate:
+    """The meters that stood for unmetered loads come last, and are no part of the user's feeder."""
+    model, paths, states = estimate.model, estimate.paths, estimate.states
+    if states is not None:
+        states = replace(states, meters=Channels.unstack(states.meters.stack()[:, :connections]))
+    return replace(
+        estimate,
+        model=replace(model, meters=tuple(meter for meter in model.meters if not is_made_up(meter))),
+        paths=Paths(
+            {name: each[:connections] for name, each in paths.values.items()}, paths.status[:connections]
+        ),
+        states=states,
+    )
+
+
+def _told(estimate: Estimate, verdict: Verdict, tree: Tree) -> Estimate:
+    faults = verdict.acted_on()
+    since = time_texts(np.array([each.since for each in faults], "datetime64[ms]"))
+    said = [
+        f"Fault at {quoted(each.element)} since {time}, {each.kind}: {each.detail}"
+        for each, time in zip(faults, since, strict=True)
+    ]
+    own = estimate.model.doubts
+    doubts = (*own, *_doubts(verdict, tree, doubted=bool(own)))
+    model = replace(estimate.model, doubts=tuple(dict.fromkeys(doubts)))
+    notes = tuple(dict.fromkeys((*said, *estimate.notes, *doubt_notes(model))))
+    return replace(estimate, model=model, notes=notes, findings=(*faults, *verdict.others))
+
+
+def _doubts(verdict: Verdict, tree: Tree, *, doubted: bool) -> Iterator[str]:
+    """The faults that no remedy keeps out of the results.
+
+    A method may hide a misfit in more unknowns, or have none to fit. Unless it has `doubted`, that is said.
+    """
+    given = user_ids(line for line in tree.lines if line.known)
+    for finding in verdict.others:
+        if finding.kind == "wrong-ratio" or (finding.kind == "misfit" and not doubted):
+            yield finding.detail
+    for finding, remedy in verdict.faults:
+        element = quoted(finding.element)
+        if isinstance(remedy, AddLoad):
+            yield (
+                f"The meters' power is apart from the head's, as with unmetered load near {element}, and no "
+                "result allows for that. If no meter's ratio is wrong, give the load a [[meter]] of its own."
+            )
+        if isinstance(remedy, Restart) and finding.element in given:
+            yield f"Line {element} has changed, but its impedance is the file's. Relearn it."

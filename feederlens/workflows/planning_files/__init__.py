@@ -1,0 +1,1 @@
+"""Planning's results as files, and its table of substations."""
