@@ -18,7 +18,8 @@ import feederlens
 from feederlens.estimation.bci.batch import estimate_by_bci
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.feeder import Feeder, Head, Line, Meter
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
 from feederlens.network.reduction import tree_to_learn
 
 LINES, TICKS, NOMINAL_V = 10, 5000, 230.0

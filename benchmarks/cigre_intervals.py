@@ -18,7 +18,8 @@ from study import save_plot, study_parser
 import feederlens
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import PHASES, Feeder, Meter
+from feederlens.network.feeder import Feeder, Meter
+from feederlens.network.phases import PHASES
 from feederlens.simulator.physics.cigre import HOUSES
 from feederlens.simulator.physics.simulation import solve
 

@@ -20,7 +20,7 @@ from speed_machine import compile_package, load, spread, timed
 from streets import street
 
 import feederlens
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 
 USUAL_HOUSES = 100  # a longer street gets stouter mains, or it could not carry its load
 COMMAND = ("-m", "feederlens", "estimate", "feeder.toml", "readings.csv", "--relearn", "--out", "model.toml")

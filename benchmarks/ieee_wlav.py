@@ -18,7 +18,8 @@ import feederlens
 from feederlens.estimation.structures import STRUCTURES
 from feederlens.estimation.wlav.estimator import estimate_by_wlav
 from feederlens.measurements.readings import Channels, Readings
-from feederlens.network.feeder import Feeder, as_matrix
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import as_matrix
 from feederlens.network.reduction import tree_to_learn
 from feederlens.simulator.physics.simulation import solve
 

@@ -45,7 +45,7 @@ from feederlens.agents.sources.interpretation import own_phases
 from feederlens.agents.storage.store import Store
 from feederlens.broker.client import Client
 from feederlens.broker.topics import HEAD_AGENT
-from feederlens.network.feeder import phase_indices
+from feederlens.network.phases import phase_indices
 from feederlens.network.reduction import tree_to_learn
 from feederlens.simulator.testbed.devices import MeterDevice
 from feederlens.simulator.testbed.faces import telegram

@@ -20,7 +20,8 @@ from feederlens.formats.networks.exports.opendss import opendss_script
 from feederlens.formats.networks.exports.pandapower import pandapower_json
 from feederlens.formats.networks.exports.power_grid_model import power_grid_model_json
 from feederlens.formats.networks.exports.three_phase import bus_ids
-from feederlens.network.feeder import PHASES, Feeder, Meter, connection_phases
+from feederlens.network.feeder import Feeder, Meter, connection_phases
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import reduce
 
 Solve = Callable[[], np.ndarray]

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.network.feeder import Feeder, Head, Line, as_matrix
+from feederlens.network.feeder import Feeder, Head
+from feederlens.network.lines import Line
+from feederlens.network.phases import as_matrix
 from feederlens.simulator.physics.streets import MAINS_OHM_PER_KM, street
 
 STREET_HOUSES = 50

@@ -16,7 +16,9 @@ from study import save_plot, study_parser
 import feederlens
 from feederlens.estimation.regression.estimator import estimate_by_regression
 from feederlens.measurements.readings import Readings
-from feederlens.network.feeder import Feeder, Head, Line, Meter, as_matrix
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import as_matrix
 from feederlens.network.reduction import tree_to_learn
 from feederlens.simulator.physics.households import Weather
 from feederlens.simulator.physics.metering import GRADES, measure

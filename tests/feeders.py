@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.measurements.readings import Channels, Readings
-from feederlens.network.feeder import Feeder, Head, Line, Meter, as_matrix
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import as_matrix
 from feederlens.simulator.physics.metering import GRADES, measure
 
 START = np.datetime64("2026-01-05T00:00", "ms")

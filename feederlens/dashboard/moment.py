@@ -14,7 +14,8 @@ from feederlens.measurements.findings import Finding
 from feederlens.measurements.readings import Readings
 from feederlens.measurements.results import CUT_OFF, RESULT_DECIMALS, Results, rounded
 from feederlens.network.arrays import Bools, Floats
-from feederlens.network.feeder import PHASES, Feeder, connection_phases
+from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.phases import PHASES
 
 MODEL_SLACK_V = 0.5  # beyond the meters' classes: more than a sound model's own error
 

@@ -10,7 +10,8 @@ import numpy as np
 from feederlens.dashboard.plain import Document, numbers, rows
 from feederlens.estimation.uncertainty.paths import Paths, model_paths, with_intervals
 from feederlens.network.error_draws import FACTOR_95
-from feederlens.network.feeder import Feeder, Line
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line
 from feederlens.network.reduction import HEAD, Tree, reduce
 
 MOST_STEPS = 40  # of the history: more do not show on a chart

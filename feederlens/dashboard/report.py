@@ -21,7 +21,8 @@ from feederlens.estimation.selection import manageable
 from feederlens.formats.text import PathLike, check_writable, replacing
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.measurements.results import Results
-from feederlens.network.feeder import Feeder, user_ids, without_impedance
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import user_ids, without_impedance
 from feederlens.network.reduction import reduce, tree_to_learn
 from feederlens.planning.agreement import agreement
 from feederlens.planning.compliance.standards import STANDARDS

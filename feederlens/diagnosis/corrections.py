@@ -11,7 +11,8 @@ import numpy as np
 
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
-from feederlens.network.feeder import Feeder, Line, Meter, made_up_meter, meter_columns, without_impedance
+from feederlens.network.feeder import Feeder, Meter, meter_columns, unmetered_load
+from feederlens.network.lines import Line, without_impedance
 from feederlens.network.reduction import reduce
 from feederlens.network.topology import trace
 
@@ -156,7 +157,9 @@ class Move(MeterRemedy):
         values[np.flatnonzero(ticks)[:, None], columns] = np.nan, 0, 0
         case = Case(feeder, replace(readings, meters=Channels.unstack(values)))
         for phase, drawn_va in zip(then, power_va.view(complex)[..., 0].T, strict=True):
-            former = made_up_meter(f"{self.meter} on {phase}", self._nearest_bus(feeder, phase), phase)
+            former = unmetered_load(
+                case.feeder, f"{self.meter} on {phase}", self._nearest_bus(feeder, phase), phase
+            )
             case = AddLoad(former, drawn_va).apply(case)
         return case
 

@@ -12,7 +12,7 @@ from feederlens.estimation.priors import Fit
 from feederlens.measurements.meter_errors import FEWEST_TICKS
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import PHASES, is_made_up
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import Tree, used_phases
 
 IMPLAUSIBLE_PATH_OHM = 5.0  # 16 A would lose a third of the voltage
@@ -67,7 +67,7 @@ def negative(unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
 def implausible(tree: Tree, unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
     path_ohm = (unknowns.impedances(fitted.values)[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0)
     meters = (tree.connections[at].meter for at in np.flatnonzero(np.abs(path_ohm) > IMPLAUSIBLE_PATH_OHM))
-    if ids := [meter.id for meter in meters if not is_made_up(meter)]:
+    if ids := [meter.id for meter in meters if meter.metered]:
         yield (
             f"The impedance up to {named(ids)} is over {IMPLAUSIBLE_PATH_OHM:g} ohms, which no working "
             "feeder has. Check that power is in W and var, not kW and kvar."

@@ -18,15 +18,9 @@ from feederlens.estimation.uncertainty.lines import LineTable, line_table
 from feederlens.estimation.uncertainty.paths import Paths, path_intervals
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats
-from feederlens.network.feeder import (
-    PHASES,
-    Bus,
-    Feeder,
-    Line,
-    doubt_notes,
-    on_own_phases,
-    without_loads,
-)
+from feederlens.network.feeder import Bus, Feeder, doubt_notes, without_loads
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, on_own_phases
 from feederlens.network.reduction import Tree
 
 if TYPE_CHECKING:  # a meter agent has no use for them

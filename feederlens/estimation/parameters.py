@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
-from feederlens.network.feeder import Line, on_all_phases
+from feederlens.network.lines import Line
+from feederlens.network.phases import on_all_phases
 
 SELF, MUTUAL = np.eye(3), 1 - np.eye(3)
 POSITIVE, ZERO = (2 * SELF - MUTUAL) / 3, (SELF + MUTUAL) / 3

@@ -14,7 +14,8 @@ from feederlens.estimation.normal_equations import Normal
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import fit
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.feeder import Feeder, on_all_phases, on_own_phases
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import on_all_phases, on_own_phases
 from feederlens.network.reduction import Tree
 
 STRUCTURES = ("lengths", "transposed", "untransposed", "diagonal")

@@ -9,7 +9,6 @@ import numpy as np
 from feederlens.errors import counted, named
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Floats
-from feederlens.network.feeder import is_made_up
 from feederlens.network.reduction import Tree
 
 SMALLEST_NOISE_V = 1e-4  # no meter is better, and it keeps perfect data from swamping the arithmetic
@@ -82,7 +81,7 @@ def data_notes(tree: Tree, readings: Readings) -> Iterator[str]:
         return f"{counted(len(ids), 'meter')}: {named(ids)}"
 
     volts, watts, var = (np.isfinite(each).sum(0)[tree.columns] for each in vars(readings.meters).values())
-    real = np.array([not is_made_up(meter) for meter, _ in tree.connections], bool)
+    real = np.array([meter.metered for meter, _ in tree.connections], bool)
     if (absent := real & (volts + watts == 0)).any():
         balanced = np.isfinite(readings.head.active_power_w[:, tree.phase[absent]]).any(axis=0).all()
         yield (

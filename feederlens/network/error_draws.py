@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import Line, on_all_phases, phase_indices
+from feederlens.network.lines import Line
+from feederlens.network.phases import on_all_phases, phase_indices
 
 DRAWS = 64  # a standard deviation found from them is right to about 9 %
 FACTOR_95 = 2.0  # from such a standard deviation to half of a 95 % interval: Student's t for that many

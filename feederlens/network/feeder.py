@@ -1,92 +1,51 @@
-"""A feeder as its file describes it."""
+"""A feeder as its file describes it: a supply, lines, customers and sensors."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from feederlens.errors import printable
-from feederlens.network.arrays import Complexes, Ints
-
-PHASES = "abc"
-ROTATION: Complexes = np.exp(-2j * np.pi / 3 * np.arange(3))  # each phase's nominal direction
-DEFAULT_ACCURACY_PCT = 1.0  # the loosest class usual in homes, so bounds hold for better meters too
-
-Matrix: TypeAlias = tuple[tuple[complex, ...], ...]
-Origin: TypeAlias = Literal["given", "learnt", "assumed"]
-
-
-def phase_indices(phases: str) -> list[int]:
-    return [PHASES.index(phase) for phase in phases]
-
-
-def as_matrix(values: Complexes) -> Matrix:
-    return tuple(tuple(complex(value) for value in row) for row in values)
-
-
-def on_all_phases(matrix: Matrix | None, phases: str) -> Complexes:
-    """A matrix in the order of `phases` as (3, 3) in the order a, b, c, with zeros elsewhere."""
-    full = np.zeros((3, 3), complex)
-    if matrix is not None:
-        full[np.ix_(phase_indices(phases), phase_indices(phases))] = matrix
-    return full
-
-
-def on_own_phases(full: Complexes, phases: str) -> Matrix:
-    """The reverse of `on_all_phases`."""
-    return as_matrix(full[np.ix_(phase_indices(phases), phase_indices(phases))])
+from feederlens.network.arrays import Ints
+from feederlens.network.customers import Customer, Shape
+from feederlens.network.lines import Line, without_impedance
+from feederlens.network.phases import PHASES, as_matrix
+from feederlens.network.sensors import DEFAULT_ACCURACY_PCT, Sensor, VoltageSampling
+from feederlens.network.supply import Supply
 
 
 @dataclass(frozen=True)
-class Line:
-    id: str
-    from_bus: str
-    to_bus: str
-    phases: str
-    impedance_ohm: Matrix | None = None  # R + jX, in the order of `phases`
-    sigma_ohm: Matrix | None = None  # the standard deviation of R, plus j times that of X
-    origin: Origin = "given"
-    x_assumed: bool = False  # the resistance was learnt, but the data did not show the reactance
-    length_m: float | None = None
-    cable: str | None = None
-    x_over_r: float | None = None
-    merged: tuple[str, ...] = ()  # the user's lines that this one stands for, from the head down
-    rating_a: float | None = None  # of each phase
-    group: str | None = None  # shared by lines that the readings could not tell apart
-    error_draws: bytes | None = field(default=None, repr=False)  # see network/error_draws.py
+class Meter(Customer, Sensor):
+    """A `[[meter]]` of the file: a customer, and the sensor at its terminals."""
 
-    @property
-    def known(self) -> bool:
-        """Whether estimation leaves the impedance as it is."""
-        return self.impedance_ohm is not None and self.origin != "assumed"
-
-
-@dataclass(frozen=True)
-class Meter:
-    id: str
-    bus: str
-    phases: str
-    voltage_accuracy_pct: float = DEFAULT_ACCURACY_PCT
-    min_power_factor: float | None = None
-    max_import_a: float | None = None
-    max_export_a: float | None = None
-    # For the simulator alone: the load over all phases, and the id of the shape that scales it.
-    load_w: float | None = None
-    load_var: float | None = None
-    shape: str | None = None
-    flexible: bool = True  # whether it follows an operating envelope
+    metered: bool = field(default=True, kw_only=True)  # False for a load that a fit adds, which has no sensor
 
 
 @dataclass(frozen=True)
 class Head:
+    """Where the feeder starts: the substation's busbar, or any bus that the user's file starts from."""
+
     bus: str
     meter: str = "head"
     voltage_accuracy_pct: float = DEFAULT_ACCURACY_PCT
     rating_va: float | None = None  # of the transformer, over all phases
+    power_accuracy_pct: float = DEFAULT_ACCURACY_PCT
+    voltage_sampling: VoltageSampling = "mean"
+
+    @property
+    def sensor(self) -> Sensor:
+        return Sensor(
+            self.meter,
+            self.bus,
+            PHASES,
+            self.voltage_accuracy_pct,
+            power_accuracy_pct=self.power_accuracy_pct,
+            voltage_sampling=self.voltage_sampling,
+        )
 
 
 @dataclass(frozen=True)
@@ -97,16 +56,6 @@ class Bus:
     x: float | None = None
     y: float | None = None
     phases: str | None = None  # phases that exist here although no line brings them
-
-
-@dataclass(frozen=True)
-class Shape:
-    """Multipliers of a meter's load, which repeat after the last."""
-
-    id: str
-    step_s: float
-    active: tuple[float, ...]
-    reactive: tuple[float, ...] | None = None  # `active` serves for both without it
 
 
 class Connection(NamedTuple):
@@ -126,32 +75,54 @@ class Feeder:
     buses: tuple[Bus, ...] = ()
     shapes: tuple[Shape, ...] = ()
     doubts: tuple[str, ...] = ()  # in a model, the signs that what it was learnt from was wrong
+    supply: Supply | None = None  # with none, the head is taken as stiff
 
     @cached_property
     def connections(self) -> tuple[Connection, ...]:
         """Each phase of each meter, in the file's order: the columns of every array of readings."""
         return tuple(Connection(meter, phase) for meter in self.meters for phase in meter.phases)
 
+    @property
+    def rating_va(self) -> float | None:
+        """What the transformer may carry: the head's own rating, or else the nameplate's."""
+        plate = self.supply and self.supply.nameplate
+        return 1000 * plate.rating_kva if plate and self.head.rating_va is None else self.head.rating_va
 
-def is_transposed(line: Line) -> bool:
-    """Whether all its phases have one self impedance, and all their pairs one mutual impedance."""
-    matrix = np.array(line.impedance_ohm)
-    own = np.eye(len(matrix), dtype=bool)
-    return all(np.allclose(part, part[:1]) for part in (matrix[own], matrix[~own]))
-
-
-def made_up_meter(about: str, bus: str, phase: str) -> Meter:
-    """One that stands for a load in a fit. No id in a user's file ends in a space."""
-    return Meter(f"{about} ", bus, phase)
-
-
-def is_made_up(meter: Meter) -> bool:
-    return meter.id.endswith(" ")
+    @property
+    def source_voltage_v(self) -> float:
+        """The source's usual voltage, from phase to neutral."""
+        if self.supply and self.supply.source_voltage_v:
+            return self.supply.source_voltage_v
+        plate = self.supply and self.supply.nameplate
+        return plate.no_load_voltage_v if plate else self.nominal_voltage_v
 
 
-def user_ids(lines: Iterable[Line]) -> list[str]:
-    """The ids that these lines have in the user's own file."""
-    return [each for line in lines for each in line.merged or (line.id,)]
+def unused_id(wanted: str, taken: Container[str]) -> str:
+    """An id for an element that the program adds. It means nothing, and only differs from the others."""
+    while wanted in taken:
+        wanted += "'"
+    return wanted
+
+
+def bus_ids(feeder: Feeder) -> set[str]:
+    ends = (bus for line in feeder.lines for bus in (line.from_bus, line.to_bus))
+    return {feeder.head.bus, *ends, *(bus.id for bus in feeder.buses)}
+
+
+def from_source(feeder: Feeder) -> Feeder:
+    """The feeder with its supply as its first line, so that its head is the source. Without one, itself."""
+    if feeder.supply is None:
+        return feeder
+    source = unused_id("source", bus_ids(feeder))
+    line_id = unused_id("supply", {line.id for line in feeder.lines})
+    line = Line(line_id, source, feeder.head.bus, PHASES, as_matrix(feeder.supply.impedance_ohm))
+    return replace(feeder, head=replace(feeder.head, bus=source), lines=(line, *feeder.lines), supply=None)
+
+
+def unmetered_load(feeder: Feeder, about: str, bus: str, phase: str) -> Meter:
+    """A customer with no sensor, to add to the feeder in a fit."""
+    taken = {feeder.head.meter, *(meter.id for meter in feeder.meters)}
+    return Meter(unused_id(about, taken), bus, phase, metered=False)
 
 
 def doubt_notes(model: Feeder) -> list[str]:
@@ -169,18 +140,6 @@ def meter_columns(feeder: Feeder) -> dict[str, list[int]]:
     for column, (meter, _) in enumerate(feeder.connections):
         columns.setdefault(meter.id, []).append(column)
     return columns
-
-
-def without_impedance(line: Line) -> Line:
-    return replace(
-        line,
-        impedance_ohm=None,
-        sigma_ohm=None,
-        origin="given",
-        x_assumed=False,
-        group=None,
-        error_draws=None,
-    )
 
 
 def without_impedances(feeder: Feeder) -> Feeder:

@@ -11,18 +11,15 @@ from feederlens.errors import InputError, counted, quoted
 from feederlens.network.arrays import Bools, Complexes, Ints
 from feederlens.network.error_draws import packed, unpacked
 from feederlens.network.feeder import (
-    PHASES,
     Connection,
     Feeder,
-    Line,
-    Matrix,
     connection_phases,
-    on_all_phases,
-    on_own_phases,
-    user_ids,
+    unused_id,
     without_impedances,
     without_loads,
 )
+from feederlens.network.lines import Line, user_ids
+from feederlens.network.phases import PHASES, Matrix, on_all_phases, on_own_phases
 from feederlens.network.topology import supplied, trace
 
 HEAD = -1  # in place of a line's index: the head's bus, which no line feeds
@@ -173,9 +170,7 @@ def _merge(run: list[Line], phases: str, taken: set[str]) -> Line:
     first, last = run[0], run[-1]
     line_id, merged = first.id, first.merged
     if len(run) > 1:
-        line_id = f"{first.id}..{last.id}"
-        while line_id in taken:
-            line_id += "'"
+        line_id = unused_id(f"{first.id}..{last.id}", taken)
         taken.add(line_id)
         merged = tuple(user_ids(run))
     lengths = [line.length_m for line in run if line.length_m is not None]

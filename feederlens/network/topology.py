@@ -9,7 +9,8 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.network.arrays import Bools
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 Node: TypeAlias = tuple[str, str]  # a bus and a phase
 

@@ -6,7 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from feederlens.errors import InputError, counted, did_you_mean, named, quoted
-from feederlens.network.feeder import PHASES, Bus, Feeder, Line, Meter, Shape, user_ids
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import Bus, Feeder, Meter
+from feederlens.network.lines import Line, user_ids
+from feederlens.network.phases import PHASES
 
 
 class Problem(NamedTuple):
@@ -40,6 +43,8 @@ def problems(feeder: Feeder) -> Iterator[Problem]:
     for position, meter in enumerate(feeder.meters):
         if meter.id and meter.id == feeder.head.meter:
             yield Problem("meter", position, "the head's meter has this id too.")
+        if meter.between_phases and meter.phases and len(meter.phases) != 2:
+            yield Problem("meter", position, f"between_phases needs two phases, not {quoted(meter.phases)}.")
         if meter.shape and meter.shape not in shapes:
             hint = did_you_mean(meter.shape, shapes)
             yield Problem("meter", position, f"there is no shape {quoted(meter.shape)}.{hint}")

@@ -9,7 +9,7 @@ import numpy as np
 from feederlens.errors import counted, named
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Floats, hold_last
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 from feederlens.planning.head_voltage import sight
 from feederlens.planning.network import UNSURE, Network
 

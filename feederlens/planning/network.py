@@ -10,7 +10,9 @@ import numpy as np
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.error_draws import spread
-from feederlens.network.feeder import PHASES, Feeder, connection_phases, user_ids
+from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.lines import user_ids
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import reduce
 from feederlens.network.topology import cut_off_notes, supplied
 from feederlens.powerflow.zbus import coupling

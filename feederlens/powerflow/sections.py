@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.network.arrays import Complexes, Ints
-from feederlens.network.feeder import PHASES, ROTATION, Feeder, Line, on_all_phases
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, ROTATION, on_all_phases
 from feederlens.network.topology import Conductors, Node, trace
 from feederlens.network.validation import require_impedances
 from feederlens.powerflow.sweep import Coupling, Section, Sweep, Whole

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.feeder import PHASES, ROTATION, Feeder, Line, on_all_phases
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, ROTATION, on_all_phases
 from feederlens.network.topology import Conductor, trace
 from feederlens.network.validation import require_impedances
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from feederlens.errors import counted, named
-from feederlens.network.feeder import Feeder, Line, doubt_notes
+from feederlens.network.feeder import Feeder, doubt_notes
+from feederlens.network.lines import Line
 
 FIXED_HEAD = (
     "The head's voltage is taken as fixed. Behind a real transformer it moves with the load, so this errs on "

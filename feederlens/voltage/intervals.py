@@ -10,7 +10,8 @@ from feederlens.errors import counted, named, warn
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.measurements.results import CUT_OFF, Results
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import Feeder, user_ids
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import user_ids
 from feederlens.network.reduction import Tree, reduce
 from feederlens.network.validation import require_impedances
 from feederlens.voltage.bounds import CONTRADICTION, NO_BOUND, Bounds, reported

@@ -11,7 +11,9 @@ import numpy as np
 
 from feederlens.measurements.readings import Reading
 from feederlens.network.arrays import Complexes, Floats, Ints
-from feederlens.network.feeder import ROTATION, Line, Meter, on_all_phases
+from feederlens.network.feeder import Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import ROTATION, on_all_phases
 from feederlens.network.reduction import Tree
 
 DEFAULT_LIMIT_A = 100.0  # the largest main fuse usual in homes

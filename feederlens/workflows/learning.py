@@ -21,7 +21,8 @@ from feederlens.estimation.uncertainty.paths import Paths
 from feederlens.measurements import meter_errors
 from feederlens.measurements.meter_errors import SMALLEST_NOISE_V
 from feederlens.measurements.readings import Channels, Readings, time_texts
-from feederlens.network.feeder import Feeder, doubt_notes, is_made_up, user_ids
+from feederlens.network.feeder import Feeder, doubt_notes
+from feederlens.network.lines import user_ids
 from feederlens.network.reduction import Tree, tree_to_learn
 
 # From the user's feeder, its tree, the readings, and the joint fit of that tree to them if there is one.
@@ -45,17 +46,17 @@ def learn(
             noise_v = max(meter_errors.MAD_TO_SIGMA * score.median_v, SMALLEST_NOISE_V)
             estimate = replace(estimate, next_meter=next_meter(estimate.posterior, readings, noise_v))
         estimate = replace(estimate, score=score)
-    return _told(_without_made_up(estimate, len(case.feeder.connections)), verdict, tree), verdict
+    return _told(_without_added_loads(estimate, len(case.feeder.connections)), verdict, tree), verdict
 
 
-def _without_made_up(estimate: Estimate, connections: int) -> Estimate:
+def _without_added_loads(estimate: Estimate, connections: int) -> Estimate:
     """The meters that stood for unmetered loads come last, and are no part of the user's feeder."""
     model, paths, states = estimate.model, estimate.paths, estimate.states
     if states is not None:
         states = replace(states, meters=Channels.unstack(states.meters.stack()[:, :connections]))
     return replace(
         estimate,
-        model=replace(model, meters=tuple(meter for meter in model.meters if not is_made_up(meter))),
+        model=replace(model, meters=tuple(meter for meter in model.meters if meter.metered)),
         paths=Paths(
             {name: each[:connections] for name, each in paths.values.items()}, paths.status[:connections]
         ),

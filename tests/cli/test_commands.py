@@ -12,7 +12,7 @@ import pytest
 import feederlens
 from feederlens.cli import estimate as estimate_command
 from feederlens.estimation import structures
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from feederlens.workflows import estimate
 from tests.feeders import in_the_field, line, path_error_pct, path_ohm, street, with_meters
 

@@ -8,7 +8,7 @@ import pytest
 from feederlens import Channels, diagnose, estimate
 from feederlens.diagnosis.corrections import AddLoad, Case, MeterRemedy
 from feederlens.diagnosis.verdict import reach_verdict
-from feederlens.network.feeder import made_up_meter
+from feederlens.network.feeder import Meter
 from feederlens.workflows.estimate import METHODS
 from tests import reference
 from tests.diagnosis.test_corrections import BARE, HEAD_V, POWER, changed, spliced, with_last_on
@@ -129,7 +129,7 @@ def test_a_load_that_stands_in_costs_no_line_and_is_never_named(method, truth):
 
 
 def test_a_load_that_stands_in_is_never_a_suspect(truth):
-    load = AddLoad(made_up_meter("load", "p1", "a"), -POWER[::-1, 0])
+    load = AddLoad(Meter("load", "p1", "a", metered=False), -POWER[::-1, 0])
     verdict = reach_verdict(*load.apply(Case(BARE, in_the_field(truth))))
     assert verdict.faults and not any(isinstance(remedy, MeterRemedy) for _, remedy in verdict.faults)
 

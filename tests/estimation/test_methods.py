@@ -6,7 +6,8 @@ import pytest
 import feederlens
 from feederlens import InputError, WhatIf, compare, estimate, simulate
 from feederlens.measurements.readings import Channels
-from feederlens.network.feeder import as_matrix, without_impedances
+from feederlens.network.feeder import without_impedances
+from feederlens.network.phases import as_matrix
 from feederlens.simulator.physics import streets
 from feederlens.simulator.physics.metering import GRADES
 from tests import reference

@@ -6,7 +6,7 @@ import pytest
 from feederlens import InputError
 from feederlens.estimation.joint.estimator import estimate_jointly
 from feederlens.estimation.wlav.estimator import estimate_by_wlav
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from feederlens.network.reduction import tree_to_learn
 from tests import reference
 from tests.feeders import busy_loads, in_the_field, path_error_pct, street

@@ -7,7 +7,7 @@ import pytest
 
 from feederlens import FeederlensWarning
 from feederlens.measurements.readings import Channels
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from feederlens.planning.compliance.verdicts import compliance
 from feederlens.planning.envelopes.record import Envelopes, envelopes
 from feederlens.planning.hosting.capacity import hosting

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from feederlens import FeederlensWarning, InputError, WhatIf, intervals
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from feederlens.powerflow import sections
 from feederlens.powerflow.solver import phasors
 from tests import reference

@@ -9,7 +9,7 @@ import numpy as np
 
 from feederlens.agents.protocol.rows import CHANNELS, READINGS_LAYOUT
 from feederlens.agents.storage.meter_state import MeterState
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 
 TICK_MS = 1000
 # An agent forgets a reading once the head has it. This keeps a copy of each, in the agent's own commit.

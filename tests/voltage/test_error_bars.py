@@ -7,7 +7,7 @@ import feederlens
 from feederlens import FeederlensWarning, InputError, WhatIf
 from feederlens.estimation.uncertainty.paths import model_paths
 from feederlens.network.error_draws import DRAWS, packed
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from tests import reference
 from tests.feeders import busy_loads, feeder, in_the_field, line, meter, readings, street
 

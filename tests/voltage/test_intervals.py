@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from feederlens import FeederlensWarning, intervals
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from feederlens.voltage.sectors import Sectors
 from tests import reference
 from tests.feeders import feeder, line, meter, readings, street, with_meters

@@ -28,7 +28,7 @@ from feederlens.estimation.selection import while_live
 from feederlens.measurements.findings import Finding
 from feederlens.measurements.meter_errors import data_notes, usable_voltages
 from feederlens.measurements.readings import Readings
-from feederlens.network.feeder import Line, is_transposed
+from feederlens.network.lines import Line, is_transposed
 from feederlens.network.reduction import Tree
 from feederlens.workflows.learning import learn
 

@@ -28,7 +28,7 @@ from feederlens.agents.storage.timeline import Timeline
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.bci.recursive import BATCH_TICKS
 from feederlens.estimation.bci.sums import SpanSums
-from feederlens.network.feeder import Line
+from feederlens.network.lines import Line
 
 LOOKS_A_PATIENCE = 4  # at least, while it waits
 

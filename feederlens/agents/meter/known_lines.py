@@ -13,7 +13,7 @@ import numpy as np
 from feederlens.agents.protocol.messages import Body
 from feederlens.agents.protocol.roles import Role, line_key
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import Line
+from feederlens.network.lines import Line
 from feederlens.network.reduction import Tree
 from feederlens.voltage.sectors import Drop, FedSectors, Impedances
 

@@ -24,7 +24,7 @@ from feederlens.estimation.bci.spans import Span
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.model import marked_lines
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.feeder import Line
+from feederlens.network.lines import Line
 
 DAY_MS = 86_400_000
 

@@ -15,7 +15,7 @@ from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import Rows, numbers_of, row_of
 from feederlens.measurements.pseudo_measurements import HELD_MEMORY_TICKS
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import ROTATION
+from feederlens.network.phases import ROTATION
 from feederlens.voltage.sectors import Drop
 
 PHASES = range(3)

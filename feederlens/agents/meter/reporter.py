@@ -15,7 +15,7 @@ from feederlens.broker.topics import Packet
 from feederlens.estimation.bci.recursive import BATCH_TICKS
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.measurements.readings import time_texts
-from feederlens.network.feeder import Line
+from feederlens.network.lines import Line
 
 REPORT_TICKS = 60  # an hour of minutes; at first it reports sooner, whenever its ticks have doubled
 # Two sums differ by the mean current between them. So in private mode they go out this many ticks apart: the

@@ -25,7 +25,9 @@ from feederlens.agents.storage.meter_state import FILE_NAME, MeterState
 from feederlens.broker.address import Address
 from feederlens.errors import InputError, counted, quoted
 from feederlens.formats.text import PathLike
-from feederlens.network.feeder import PHASES, Feeder, Line, on_all_phases, user_ids
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line, user_ids
+from feederlens.network.phases import PHASES, on_all_phases
 from feederlens.network.reduction import tree_to_learn
 
 LINGER_S = 3 * ASK_EVERY_S  # at the end of a file, for neighbours to ask for what they missed

@@ -10,7 +10,7 @@ import numpy as np
 from feederlens.agents.protocol.messages import BadMessageError, Body, Codec
 from feederlens.agents.protocol.rows import Rows
 from feederlens.broker.topics import Packet, escape
-from feederlens.network.feeder import PHASES, phase_indices
+from feederlens.network.phases import PHASES, phase_indices
 
 MOST_CAUSES, LONGEST_CAUSE = 32, 32
 FLIPPING = "flip:"  # starts the cause of a sign that is being corrected

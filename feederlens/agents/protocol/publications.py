@@ -12,7 +12,8 @@ import numpy as np
 from feederlens.broker.topics import Packet
 from feederlens.measurements.readings import time_texts
 from feederlens.measurements.results import Results, rounded
-from feederlens.network.feeder import Connection, Line, user_ids
+from feederlens.network.feeder import Connection
+from feederlens.network.lines import Line, user_ids
 
 FORMAT = 1
 STATUS, LINES, INTERVALS = "status", "lines", "intervals"

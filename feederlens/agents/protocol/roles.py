@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from feederlens.errors import InputError, did_you_mean, quoted
 from feederlens.estimation.bci.spans import Span, by_depth, carriers, spans
-from feederlens.network.feeder import Line
+from feederlens.network.lines import Line
 from feederlens.network.reduction import HEAD, Tree
 
 

@@ -11,7 +11,8 @@ from feederlens.agents.sources.samples import Sample
 from feederlens.agents.sources.spec import Spec
 from feederlens.errors import InputError, did_you_mean, quoted
 from feederlens.formats.fields import LARGEST
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 VALUES = 9  # in a row of readings
 PLAUSIBLE = (0.62, 1.6)  # of nominal, as for tables: beyond are other units, and phase-to-phase voltages

@@ -10,7 +10,8 @@ from feederlens.agents.protocol.rows import CHANNELS, READINGS_LAYOUT, Rows, bla
 from feederlens.errors import InputError
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Ints
-from feederlens.network.feeder import PHASES, Feeder, meter_columns
+from feederlens.network.feeder import Feeder, meter_columns
+from feederlens.network.phases import PHASES
 
 
 def meter_rows(feeder: Feeder, readings: Readings, meter: str) -> Rows:

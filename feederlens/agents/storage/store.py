@@ -18,7 +18,8 @@ from feederlens.agents.storage.database import open_database
 from feederlens.errors import quoted
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 FILE_NAME = "head.sqlite"
 FORMAT = 1

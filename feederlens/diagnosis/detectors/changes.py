@@ -13,7 +13,8 @@ from feederlens.errors import named
 from feederlens.measurements import meter_errors
 from feederlens.measurements.findings import Finding
 from feederlens.network.arrays import Floats, finite
-from feederlens.network.feeder import PHASES, user_ids
+from feederlens.network.lines import user_ids
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import used_phases
 
 SIGMAS = 7.0  # every tick of every line is tried, and chance alone reaches about 4.5

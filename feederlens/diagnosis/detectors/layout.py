@@ -13,7 +13,6 @@ from feederlens.diagnosis.residuals import Examination
 from feederlens.errors import quoted
 from feederlens.measurements import meter_errors
 from feederlens.measurements.findings import Finding
-from feederlens.network.feeder import is_made_up
 from feederlens.network.reduction import used_phases
 
 SIGMAS = 7.0  # every pair of meters on a phase is tried, and chance alone reaches about 4
@@ -29,7 +28,7 @@ def misplaced(seen: Examination) -> Iterator[Finding]:
     path_ohm = (seen.impedance_ohm[:, tree.phase, tree.phase].real * tree.feeds).sum(axis=0)
     for phase in used_phases(tree):
         on = np.flatnonzero(tree.phase == phase)
-        on = on[[not is_made_up(tree.connections[each].meter) for each in on]]
+        on = on[[tree.connections[each].meter.metered for each in on]]
         amps, weight = seen.current_a[:, on].real, seen.weight[:, on]
         amps, pull = amps - amps.mean(axis=0), weight * np.nan_to_num(seen.error_v[:, on])
         pull -= weight * pull.sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-12)

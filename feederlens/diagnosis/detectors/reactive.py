@@ -9,7 +9,6 @@ import numpy as np
 from feederlens.diagnosis.residuals import Examination
 from feederlens.errors import named
 from feederlens.measurements.findings import Finding
-from feederlens.network.feeder import is_made_up
 from feederlens.network.reduction import used_phases
 
 FEWEST_TICKS = 50
@@ -19,7 +18,7 @@ LEFT = 0.5  # of that variation, at the most, once the sign is turned
 
 def reactive_signs(seen: Examination) -> Iterator[Finding]:
     """The meters whose reactive power the head's balance wants the other way round."""
-    real = np.array([not is_made_up(meter) for meter, _ in seen.tree.connections])
+    real = np.array([meter.metered for meter, _ in seen.tree.connections])
     head, suspects = seen.feeder.head.meter, list[str]()
     for phase in used_phases(seen.tree):
         on = np.flatnonzero(real & (seen.tree.phase == phase))

@@ -12,7 +12,9 @@ from feederlens.diagnosis.residuals import Examination, changes
 from feederlens.measurements.findings import Finding
 from feederlens.measurements.meter_errors import FEWEST_TICKS
 from feederlens.network.arrays import Bools, Floats, Ints
-from feederlens.network.feeder import PHASES, is_made_up, made_up_meter, user_ids
+from feederlens.network.feeder import unmetered_load
+from feederlens.network.lines import user_ids
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import HEAD
 
 # The balance may miss by this much with sound meters: their own consumption, and their classes for power.
@@ -49,7 +51,7 @@ def culprits(seen: Examination) -> Iterator[tuple[int, int]]:
 
 def _likeness(seen: Examination, phase: int) -> tuple[Ints, Floats]:
     """The user's connections on a phase, and how the changes in each one's power go with the excess."""
-    real = np.array([not is_made_up(meter) for meter, _ in seen.tree.connections])
+    real = np.array([meter.metered for meter, _ in seen.tree.connections])
     on, excess = np.flatnonzero(real & (seen.tree.phase == phase)), changes(seen.unmetered_va[:, phase].real)
     return on, np.array([excess @ changes(seen.values[:, each, 1]) for each in on])
 
@@ -88,7 +90,7 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
         there = [
             tree.connections[at].meter for at in np.flatnonzero((tree.bus == bus) & (tree.phase == phase))
         ]
-        here = [meter.id for meter in there if not is_made_up(meter)]
+        here = [meter.id for meter in there if meter.metered]
         if bus == HEAD:
             element, where = (
                 seen.feeder.head.meter,
@@ -102,7 +104,7 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
             "fault", "unmetered-load", element, seen.readings.time[ticks.argmax()], f"{evidence} {where}"
         )
         name = seen.feeder.head.bus if bus == HEAD else tree.lines[bus].to_bus
-        meter = made_up_meter(f"unmetered load {len(seen.feeder.meters)}", name, PHASES[phase])
+        meter = unmetered_load(seen.feeder, f"unmetered load {len(seen.feeder.meters)}", name, PHASES[phase])
         yield Suspect(finding, AddLoad(meter, seen.unmetered_va[:, phase]))
 
 

@@ -17,7 +17,7 @@ from feederlens.diagnosis.hypotheses import Suspect
 from feederlens.diagnosis.residuals import FINEST_V, Examination, changes
 from feederlens.measurements.findings import Finding
 from feederlens.network.arrays import Floats, Ints, finite, hold_last, median
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 
 NEIGHBOURS = 4
 CLOSER = 0.8  # another phase is suspect if it leaves less than this of the scatter that the declared one does

@@ -18,7 +18,9 @@ from feederlens.estimation.priors import Fit
 from feederlens.estimation.uncertainty.paths import SIGMAS_95, Paths
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.error_draws import widened
-from feederlens.network.feeder import Line, as_matrix, doubt_notes, is_made_up, on_all_phases, on_own_phases
+from feederlens.network.feeder import doubt_notes
+from feederlens.network.lines import Line
+from feederlens.network.phases import as_matrix, on_all_phases, on_own_phases
 from feederlens.network.reduction import Tree
 
 DOUBTFUL_SIGMAS = 3.0  # the exact fit's own noise does not explain a distance beyond this
@@ -45,7 +47,7 @@ def variant_estimate(
         if ids := [line.id for line, sigmas in moved if sigmas > limit]:
             parts.append(f"{counted(len(ids), 'line')} ({named(ids)})")
         meters = (tree.feeder.connections[at].meter for at in np.flatnonzero(path_sigmas > limit))
-        if ids := [meter.id for meter in meters if not is_made_up(meter)]:
+        if ids := [meter.id for meter in meters if meter.metered]:
             parts.append(
                 f"the path to {counted(len(set(ids)), 'meter')} ({named(ids)}), whose resistance moves by up "
                 f"to {path_pct[path_sigmas > limit].max():.2g} %"

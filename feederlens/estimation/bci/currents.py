@@ -17,7 +17,7 @@ from feederlens.measurements.pseudo_measurements import (
 )
 from feederlens.measurements.readings import Reading
 from feederlens.network.arrays import Complexes, Floats, hold_last
-from feederlens.network.feeder import ROTATION
+from feederlens.network.phases import ROTATION
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,6 @@ from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.measurements import meter_errors
 from feederlens.network.arrays import Bools
-from feederlens.network.feeder import is_made_up
 from feederlens.network.reduction import HEAD, Tree
 
 
@@ -76,7 +75,7 @@ class Edge:
     ) -> Estimate:
         poor, idle = [], []
         for connection, regression in enumerate(self.regressions):
-            if is_made_up(self.tree.connections[connection].meter):
+            if not self.tree.connections[connection].meter.metered:
                 continue
             meter = self.tree.connections[connection].meter.id
             both = (connection, self.standby_index(connection))

@@ -20,7 +20,8 @@ from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.measurements import meter_errors
 from feederlens.network.arrays import Bools, Complexes, Floats
-from feederlens.network.feeder import ROTATION, Line
+from feederlens.network.lines import Line
+from feederlens.network.phases import ROTATION
 
 BATCH_TICKS = 16  # readings wait until there are this many, so that a spike stands out among them
 WARM_UP_TICKS = 128  # until then the estimates behind each turn and bend are rough, and older sums fade

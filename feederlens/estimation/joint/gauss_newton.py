@@ -16,7 +16,7 @@ from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.estimation.selection import hidden_ticks
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, finite, squared_size
-from feederlens.network.feeder import ROTATION
+from feederlens.network.phases import ROTATION
 from feederlens.network.reduction import Tree, used_phases
 
 MOST_STEPS = 15  # each gains a factor of 20 or more, so perfect data need about six

@@ -14,7 +14,7 @@ import numpy as np
 
 from feederlens.estimation.parameters import Unknowns
 from feederlens.network.arrays import Complexes, Floats, Ints, squared_size
-from feederlens.network.feeder import PHASES, ROTATION, phase_indices
+from feederlens.network.phases import PHASES, ROTATION, phase_indices
 from feederlens.network.reduction import Tree
 
 CHUNK_TICKS = 512

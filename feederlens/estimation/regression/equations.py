@@ -15,7 +15,7 @@ from feederlens.measurements import meter_errors
 from feederlens.measurements.meter_errors import SMALLEST_NOISE_V
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
-from feederlens.network.feeder import ROTATION
+from feederlens.network.phases import ROTATION
 from feederlens.network.reduction import Tree, used_phases
 
 MOST_SHARED = 0.9  # of the quietest connection's variance, so that every meter keeps some noise of its own

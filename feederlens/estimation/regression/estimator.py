@@ -20,7 +20,8 @@ from feederlens.measurements import meter_errors
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import widened
-from feederlens.network.feeder import PHASES, Line, on_all_phases, on_own_phases
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, on_all_phases, on_own_phases
 from feederlens.network.reduction import Tree, used_phases
 
 MOST_PASSES = 12  # two or three go to finding the spikes, and each of the others gains a factor of ten

@@ -13,7 +13,8 @@ from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.uncertainty.gains import gain_errors
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import DRAWS, packed
-from feederlens.network.feeder import Line, on_own_phases
+from feederlens.network.lines import Line
+from feederlens.network.phases import on_own_phases
 from feederlens.network.reduction import Tree
 
 

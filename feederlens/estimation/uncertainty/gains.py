@@ -11,7 +11,7 @@ import numpy as np
 
 from feederlens.estimation.priors import POWER_GAIN_SIGMA
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import on_all_phases
+from feederlens.network.phases import on_all_phases
 from feederlens.network.reduction import Tree
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from feederlens.errors import counted, named
 from feederlens.estimation.parameters import Unknowns
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import PHASES, Line
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import HEAD, Tree
 
 VAGUE = 0.25  # of its resistance: a line with a larger standard deviation is known to worse than half

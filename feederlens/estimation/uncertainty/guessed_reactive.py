@@ -12,7 +12,7 @@ from feederlens.estimation.uncertainty.paths import SIGMAS_95, along_paths, with
 from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings
 from feederlens.network.error_draws import DRAWS, packed, unpacked
-from feederlens.network.feeder import on_all_phases, on_own_phases
+from feederlens.network.phases import on_all_phases, on_own_phases
 from feederlens.network.reduction import Tree
 
 LEAST_X_OVER_R = 0.3  # the reactance that a wrong guess acts through is itself hardly known then

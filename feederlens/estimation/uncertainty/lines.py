@@ -9,7 +9,9 @@ import numpy as np
 from feederlens.estimation.uncertainty.paths import SIGMAS_95, with_intervals
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import FACTOR_95, error_draws, spread
-from feederlens.network.feeder import PHASES, Feeder, Line, on_all_phases
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, on_all_phases
 
 
 @dataclass(frozen=True, eq=False)

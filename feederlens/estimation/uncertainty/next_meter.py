@@ -17,7 +17,7 @@ from feederlens.measurements import meter_errors
 from feederlens.measurements.pseudo_measurements import complete_reactive
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.feeder import PHASES, ROTATION, is_made_up
+from feederlens.network.phases import PHASES, ROTATION
 from feederlens.network.reduction import HEAD, Tree
 
 SAMPLED_TICKS = 96  # they stand for all
@@ -63,7 +63,7 @@ def next_meter(posterior: Posterior, readings: Readings, noise_v: float) -> Next
         own[phase] = (rows - rows.mean(axis=0)) * np.sqrt(weight)
         shared[phase] = own[phase] * tree.feeds[unknowns.line][:, others].sum(axis=1) / count
 
-    paths = unknowns.along(tree.feeds, tree.phase).real[[not is_made_up(m) for m, _ in tree.connections]]
+    paths = unknowns.along(tree.feeds, tree.phase).real[[m.metered for m, _ in tree.connections]]
     moved = paths @ covariance
     before = (moved * paths).sum() + ((POWER_GAIN_SIGMA * paths @ values) ** 2).sum()
     phase_of = np.repeat(range(3), len(line_a))
@@ -92,9 +92,7 @@ def next_meter(posterior: Posterior, readings: Readings, noise_v: float) -> Next
     if best == HEAD:
         return NextMeter(tree.feeder.head.bus, tree.feeder.head.meter, float(pct))
     silent = [tree.connections[at].meter for at in np.flatnonzero((tree.bus == best) & ~reads)]
-    return NextMeter(
-        tree.lines[best].to_bus, next((m.id for m in silent if not is_made_up(m)), None), float(pct)
-    )
+    return NextMeter(tree.lines[best].to_bus, next((m.id for m in silent if m.metered), None), float(pct))
 
 
 def _line_currents(tree: Tree, readings: Readings) -> Complexes:

@@ -12,7 +12,8 @@ from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, cautious_covaria
 from feederlens.measurements.results import CUT_OFF, Statuses
 from feederlens.network.arrays import Bools, Complexes, Floats
 from feederlens.network.error_draws import FACTOR_95, error_draws, spread
-from feederlens.network.feeder import Feeder, Line, without_impedance
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line, without_impedance
 from feederlens.network.reduction import Tree, reduce
 
 SIGMAS_95 = 1.96

@@ -21,7 +21,7 @@ from feederlens.estimation.wlav.states import StateProblem
 from feederlens.measurements import meter_errors
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats, Ints
-from feederlens.network.feeder import Feeder, is_made_up
+from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import Tree
 
 USUAL_TICKS = 1000  # five times the paper's most: the time grows with them
@@ -97,7 +97,7 @@ def _check_reactive(tree: Tree, readings: Readings, ticks: Ints) -> None:
     """With reactive power as a free state, a larger reactance explains any voltage, and the fit runs away."""
     _, watts, var = np.isfinite(readings.meters.stack()[ticks][:, tree.columns]).sum(axis=0).T
     meters = (tree.connections[at].meter for at in np.flatnonzero(var < watts / 2))
-    if ids := {meter.id: None for meter in meters if not is_made_up(meter)}:
+    if ids := {meter.id: None for meter in meters if meter.metered}:
         raise InputError(
             f"The wlav method needs reactive power, which is missing at {counted(len(ids), 'meter')}: "
             f"{named(ids)}. The joint method works without it."

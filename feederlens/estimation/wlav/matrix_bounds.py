@@ -12,7 +12,7 @@ from feederlens.estimation.normal_equations import hold_at_zero
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import Fit
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import phase_indices
+from feederlens.network.phases import phase_indices
 
 GIVE = 1e-6  # of a bound's variance: bounds that meet in a corner must not leave a matrix singular
 BROKEN_OHM = 1e-9  # less is rounding

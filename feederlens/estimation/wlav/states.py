@@ -21,7 +21,8 @@ from feederlens.measurements import meter_errors
 from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_reactive, interpolate
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
-from feederlens.network.feeder import ROTATION, Head, Meter
+from feederlens.network.feeder import Head, Meter
+from feederlens.network.phases import ROTATION
 from feederlens.network.reduction import Tree, used_phases
 from feederlens.powerflow.solver import phasors
 

@@ -13,7 +13,7 @@ import numpy as np
 from feederlens.errors import quoted
 from feederlens.formats.fields import LARGEST
 from feederlens.network.error_draws import DRAWS, STORED
-from feederlens.network.feeder import Line
+from feederlens.network.lines import Line
 
 TABLE = "error_draws"
 

@@ -3,34 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from feederlens.errors import InputError, counted, quoted, warn
 from feederlens.formats.feeder.error_draws import TABLE, with_draws
-from feederlens.formats.fields import Fields, is_number, read_toml, shown
+from feederlens.formats.feeder.matrices import complex_matrix
+from feederlens.formats.feeder.supply import read_supply
+from feederlens.formats.fields import Fields, read_toml
 from feederlens.formats.text import PathLike
 from feederlens.network import validation
-from feederlens.network.arrays import Floats
-from feederlens.network.feeder import (
-    DEFAULT_ACCURACY_PCT,
-    PHASES,
-    Bus,
-    Feeder,
-    Head,
-    Line,
-    Matrix,
-    Meter,
-    Origin,
-    Shape,
-    as_matrix,
-)
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import Bus, Feeder, Head, Meter
+from feederlens.network.lines import Line, Origin
+from feederlens.network.phases import PHASES
+from feederlens.network.sensors import DEFAULT_ACCURACY_PCT, VoltageSampling
 from feederlens.network.topology import cut_off_notes
 
 FORMAT = 1
-ASYMMETRY = 0.01  # of the largest entry: more than rounding leaves, less than a misplaced value
 
 T = TypeVar("T")
 
@@ -58,15 +49,22 @@ def read_feeder(path: PathLike) -> Feeder:
     top.version(FORMAT)
     if not isinstance(head := top.raw("head"), dict):
         top.complain("there is no [head] table.")
+    if not isinstance(supply := top.raw("supply"), dict | None):
+        top.complain("supply must be one table: head it with [supply].")
+    name = top.text("name") or Path(path).stem
+    nominal_v = top.number("nominal_voltage_v", required=True, above=0) or 0.0
     feeder = Feeder(
-        name=top.text("name") or Path(path).stem,
-        nominal_voltage_v=top.number("nominal_voltage_v", required=True, above=0) or 0.0,
+        name=name,
+        nominal_voltage_v=nominal_v,
         head=element("head", 0, head, _head) if isinstance(head, dict) else Head(""),
         lines=with_draws(elements("line", _line), top.raw(TABLE), top.complain),
         meters=elements("meter", _meter),
         buses=elements("bus", _bus),
         shapes=elements("shape", _shape),
         doubts=top.texts("doubts") or (),
+        supply=element("supply", 0, supply, partial(read_supply, nominal_v=nominal_v))
+        if isinstance(supply, dict)
+        else None,
     )
     if not feeder.meters:
         top.complain("there is no [[meter]].")
@@ -86,7 +84,9 @@ def _head(fields: Fields) -> Head:
     return Head(
         bus=fields.text("bus", required=True) or "",
         meter=fields.text("meter") or "head",
-        voltage_accuracy_pct=_accuracy(fields),
+        voltage_accuracy_pct=_accuracy(fields, "voltage_accuracy_pct"),
+        power_accuracy_pct=_accuracy(fields, "power_accuracy_pct"),
+        voltage_sampling=_sampling(fields),
         rating_va=fields.number("rating_va", above=0),
     )
 
@@ -98,8 +98,8 @@ def _line(fields: Fields) -> Line:
         from_bus=fields.text("from", required=True) or "",
         to_bus=fields.text("to", required=True) or "",
         phases=phases,
-        impedance_ohm=_complex_matrix(fields, "r_ohm", "x_ohm", phases),
-        sigma_ohm=_complex_matrix(fields, "r_sigma_ohm", "x_sigma_ohm", phases),
+        impedance_ohm=complex_matrix(fields, "r_ohm", "x_ohm", phases),
+        sigma_ohm=complex_matrix(fields, "r_sigma_ohm", "x_sigma_ohm", phases),
         origin=cast(Origin, fields.choice("origin", ("given", "learnt", "assumed")) or "given"),
         x_assumed=fields.choice("x_origin", ("assumed",)) is not None,
         length_m=fields.number("length_m", least=0),
@@ -116,7 +116,9 @@ def _meter(fields: Fields) -> Meter:
         id=fields.text("id", required=True) or "",
         bus=fields.text("bus", required=True) or "",
         phases=_phases(fields, required=True),
-        voltage_accuracy_pct=_accuracy(fields),
+        voltage_accuracy_pct=_accuracy(fields, "voltage_accuracy_pct"),
+        power_accuracy_pct=_accuracy(fields, "power_accuracy_pct"),
+        voltage_sampling=_sampling(fields),
         min_power_factor=fields.number("min_power_factor", least=0, most=1),
         max_import_a=fields.number("max_import_a", least=0),
         max_export_a=fields.number("max_export_a", least=0),
@@ -124,6 +126,7 @@ def _meter(fields: Fields) -> Meter:
         load_var=fields.number("load_var"),
         shape=fields.text("shape"),
         flexible=fields.flag("flexible") is not False,
+        between_phases=fields.flag("between_phases") is True,
     )
 
 
@@ -140,8 +143,12 @@ def _shape(fields: Fields) -> Shape:
     return Shape(fields.text("id", required=True) or "", step_s, active or (), reactive)
 
 
-def _accuracy(fields: Fields) -> float:
-    accuracy = fields.number("voltage_accuracy_pct", least=0, most=50)
+def _sampling(fields: Fields) -> VoltageSampling:
+    return cast(VoltageSampling, fields.choice("voltage_sampling", ("mean", "snapshot")) or "mean")
+
+
+def _accuracy(fields: Fields, key: str) -> float:
+    accuracy = fields.number(key, least=0, most=50)
     return DEFAULT_ACCURACY_PCT if accuracy is None else accuracy
 
 
@@ -152,38 +159,3 @@ def _phases(fields: Fields, *, required: bool) -> str:
         return phases
     fields.complain(f"phases must be some of a, b and c, each once, not {quoted(text)}.")
     return ""
-
-
-def _complex_matrix(fields: Fields, real_key: str, imaginary_key: str, phases: str) -> Matrix | None:
-    real, imaginary = _matrix(fields, real_key, phases), _matrix(fields, imaginary_key, phases)
-    if (real_key in fields) != (imaginary_key in fields):
-        fields.complain(f"give both {real_key} and {imaginary_key}, or neither.")
-    if real is not None and (real.diagonal() < 0).any():
-        fields.complain(f"{real_key} has a negative value on its diagonal.")
-    if "sigma" in imaginary_key and imaginary is not None and (imaginary.diagonal() < 0).any():
-        fields.complain(f"{imaginary_key} has a negative value on its diagonal.")
-    return None if real is None or imaginary is None else as_matrix(real + 1j * imaginary)
-
-
-def _matrix(fields: Fields, key: str, phases: str) -> Floats | None:
-    value = fields.raw(key)
-    if value is None:
-        return None
-    rows = [[value]] if is_number(value) else value
-    if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
-        fields.complain(f"{key} must be a list of rows, such as [[0.04]], not {shown(value)}.")
-        return None
-    if wrong := [cell for row in rows for cell in row if not is_number(cell)]:
-        fields.complain(f"{key} must hold only numbers, not {shown(wrong[0])}.")
-        return None
-    if not phases:
-        return None
-    size, widths = len(phases), {len(row) for row in rows} or {0}
-    if len(rows) != size or widths != {size}:
-        shape = f"is {len(rows)}×{min(widths)}" if len(widths) == 1 else "has rows of unequal length"
-        fields.complain(f"{key} {shape}, but phases {quoted(phases)} needs {size}×{size}.")
-        return None
-    matrix = np.array(rows, float)
-    if np.abs(matrix - matrix.T).max() > ASYMMETRY * np.abs(matrix).max():
-        fields.complain(f"{key} is not symmetric. Give the whole matrix, not one triangle.")
-    return matrix

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
 import tomli_w
@@ -11,10 +11,14 @@ import tomli_w
 from feederlens.formats.feeder.error_draws import TABLE, draws_table
 from feederlens.formats.feeder.reader import FORMAT
 from feederlens.formats.text import PathLike, replacing
-from feederlens.network.feeder import Feeder, Line, Matrix
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import Matrix
+from feederlens.network.supply import Nameplate, Supply
 
 DIGITS = 10  # significant, in an impedance: far finer than a millivolt of result
 ROW_WIDTH = 110
+ALWAYS_WRITTEN = ("meter", "voltage_accuracy_pct", "vector_group")
 
 
 def write_feeder(path: PathLike, feeder: Feeder) -> None:
@@ -29,9 +33,10 @@ def feeder_document(feeder: Feeder) -> dict[str, Any]:
         "name": feeder.name,
         "nominal_voltage_v": feeder.nominal_voltage_v,
         **({"doubts": feeder.doubts} if feeder.doubts else {}),
-        "head": _present(asdict(feeder.head)),
+        **({"supply": _supply(feeder.supply)} if feeder.supply else {}),
+        "head": _table(feeder.head),
         "line": [_present(_line(line)) for line in feeder.lines],
-        "meter": [_present(vars(meter) | {"flexible": meter.flexible and None}) for meter in feeder.meters],
+        "meter": [_table(meter) for meter in feeder.meters],
         "bus": [_present(vars(bus)) for bus in feeder.buses],
         "shape": [_present(vars(shape)) for shape in feeder.shapes],
     }
@@ -40,7 +45,7 @@ def feeder_document(feeder: Feeder) -> dict[str, Any]:
 def feeder_text(feeder: Feeder) -> str:
     document = feeder_document(feeder)
     blocks = [_pairs({key: value for key, value in document.items() if not isinstance(value, dict | list)})]
-    blocks.append("[head]\n" + _pairs(document["head"]))
+    blocks += [f"[{kind}]\n{_pairs(document[kind])}" for kind in ("supply", "head") if kind in document]
     for kind in ("line", "meter", "bus", "shape"):
         blocks += [f"[[{kind}]]\n{_pairs(table)}" for table in document[kind]]
     if draws := draws_table(feeder.lines):
@@ -48,12 +53,25 @@ def feeder_text(feeder: Feeder) -> str:
     return "\n".join(blocks)
 
 
-def _line(line: Line) -> dict[str, Any]:
-    def part(matrix: Matrix | None, name: str) -> list[list[float]] | None:
-        if matrix is None:
-            return None
-        return [[float(f"{getattr(cell, name):.{DIGITS}g}") for cell in row] for row in matrix]
+def _table(element: Head | Meter | Nameplate) -> dict[str, Any]:
+    """Its keys, less those that have their default and are not `ALWAYS_WRITTEN`."""
+    defaults = {each.name: each.default for each in fields(element) if each.name not in ALWAYS_WRITTEN}
+    return {key: value for key, value in vars(element).items() if value != defaults.get(key)}
 
+
+def _supply(supply: Supply) -> dict[str, Any]:
+    impedance = {"r_ohm": _part(supply.given_ohm, "real"), "x_ohm": _part(supply.given_ohm, "imag")}
+    table = _table(supply.nameplate) if supply.nameplate else impedance
+    return table | _present({"source_voltage_v": supply.source_voltage_v})
+
+
+def _part(matrix: Matrix | None, name: str) -> list[list[float]] | None:
+    if matrix is None:
+        return None
+    return [[float(f"{getattr(cell, name):.{DIGITS}g}") for cell in row] for row in matrix]
+
+
+def _line(line: Line) -> dict[str, Any]:
     return {
         "id": line.id,
         "from": line.from_bus,
@@ -61,10 +79,10 @@ def _line(line: Line) -> dict[str, Any]:
         "phases": line.phases,
         "origin": None if line.impedance_ohm is None else line.origin,
         "x_origin": "assumed" if line.x_assumed else None,
-        "r_ohm": part(line.impedance_ohm, "real"),
-        "x_ohm": part(line.impedance_ohm, "imag"),
-        "r_sigma_ohm": part(line.sigma_ohm, "real"),
-        "x_sigma_ohm": part(line.sigma_ohm, "imag"),
+        "r_ohm": _part(line.impedance_ohm, "real"),
+        "x_ohm": _part(line.impedance_ohm, "imag"),
+        "r_sigma_ohm": _part(line.sigma_ohm, "real"),
+        "x_sigma_ohm": _part(line.sigma_ohm, "imag"),
         "length_m": line.length_m,
         "cable": line.cable,
         "x_over_r": line.x_over_r,

@@ -13,7 +13,9 @@ from feederlens.formats.feeder.writer import DIGITS
 from feederlens.formats.networks.findings import Findings
 from feederlens.network import validation
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import Bus, Feeder, Matrix, Shape
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import Bus, Feeder
+from feederlens.network.phases import Matrix
 from feederlens.network.topology import cut_off_notes, supplied, trace
 
 HEAD_METER = "head"

@@ -13,7 +13,7 @@ from feederlens.formats.fields import Fields, shown
 from feederlens.formats.readings.layout import as_text
 from feederlens.formats.readings.small import read_table
 from feederlens.formats.text import PathLike
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 
 _ALL_THREE = re.compile(r"(3|three)[ -]?(p|ph|phase|phases)|all")
 _YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1", "on", "closed", "in service"), True)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from feederlens.formats.networks import assembly
 from feederlens.formats.networks.findings import Findings
-from feederlens.network.feeder import PHASES, Meter, phase_indices
+from feederlens.network.feeder import Meter
+from feederlens.network.phases import PHASES, phase_indices
 
 
 @dataclass(frozen=True)

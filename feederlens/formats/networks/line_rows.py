@@ -10,7 +10,8 @@ import numpy as np
 
 from feederlens.formats.fields import Fields
 from feederlens.formats.networks.assembly import from_sequences, tidy
-from feederlens.network.feeder import PHASES, Line, Matrix, Origin
+from feederlens.network.lines import Line, Origin
+from feederlens.network.phases import PHASES, Matrix
 
 PAIRS = ["".join(pair) for pair in combinations_with_replacement(PHASES, 2)]
 METRES = {"length_m": 1.0, "length_km": 1000.0, "length_ft": 0.3048}

@@ -15,7 +15,9 @@ from feederlens.formats.networks.customers import Customer, customer_meters, dis
 from feederlens.formats.networks.districts import District, Inlet, districts, note_outsiders
 from feederlens.formats.networks.findings import Findings
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import PHASES, Feeder, Head, Line, Origin, phase_indices
+from feederlens.network.feeder import Feeder, Head
+from feederlens.network.lines import Line, Origin
+from feederlens.network.phases import PHASES, phase_indices
 
 OWN_KEY = "feederlens"  # under which an export keeps what the tool has no place for
 EQUAL_NEUTRAL = 4  # zero- over positive-sequence impedance, where the neutral is like a phase: z + 3·z

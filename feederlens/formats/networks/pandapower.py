@@ -27,7 +27,7 @@ from feederlens.formats.networks.network import (
     stated_phases,
 )
 from feederlens.formats.networks.pandapower_tables import net_contents
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 
 NO_LIMIT_KA = 99.0  # converters write this or more where there is no rating
 SWITCH_R_OVER_X = 2.0  # pandapower's default

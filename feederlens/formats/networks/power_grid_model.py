@@ -27,7 +27,7 @@ from feederlens.formats.networks.network import (
     stated_phases,
 )
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 
 HIGHEST_HZ = 60.0  # the file does not say; this bounds the charging current
 DELTA = 2  # the number of that kind of winding

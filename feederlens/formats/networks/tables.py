@@ -14,7 +14,10 @@ from feederlens.formats.networks.districts import LOW_VOLTAGE_V
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.text import PathLike
 from feederlens.network import validation
-from feederlens.network.feeder import DEFAULT_ACCURACY_PCT, PHASES, Feeder, Head, Line, Meter
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES
+from feederlens.network.sensors import DEFAULT_ACCURACY_PCT
 
 USUAL_VOLTAGE_V = 230.0
 BETWEEN_PHASES_V = (380.0, 440.0)  # the usual supplies between phases, which none is from phase to neutral

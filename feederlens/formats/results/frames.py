@@ -17,7 +17,8 @@ from feederlens.measurements.findings import Finding
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.measurements.results import Results
 from feederlens.network.arrays import Floats, Times
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 if TYPE_CHECKING:
     import pandas as pd

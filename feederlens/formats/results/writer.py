@@ -16,7 +16,8 @@ from feederlens.formats.text import PathLike, replacing
 from feederlens.measurements.readings import Readings, time_texts
 from feederlens.measurements.results import RESULT_DECIMALS, Results, rounded
 from feederlens.network.arrays import Floats, Times
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 READING_DECIMALS = (6, 4, 4)  # for each of QUANTITIES: ideal readings stay good enough to learn from
 OHM_DECIMALS = 6

@@ -14,7 +14,8 @@ from feederlens.errors import quoted, warn
 from feederlens.measurements.readings import Readings
 from feederlens.measurements.results import CUT_OFF
 from feederlens.network.arrays import Floats, Ints
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 from feederlens.planning.hosting.violations import Strain, Worst
 from feederlens.planning.network import as_sentence
 

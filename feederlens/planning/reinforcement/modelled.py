@@ -11,7 +11,8 @@ import numpy as np
 from feederlens.errors import InputError, counted, quoted, warn
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 from feederlens.planning.network import Network, as_sentence
 from feederlens.planning.period import Period, recorded
 from feederlens.planning.reinforcement import distributions

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from feederlens.errors import InputError, counted, did_you_mean, quoted, warn
 from feederlens.measurements.results import Statuses
 from feederlens.network.arrays import Bools, Complexes, Floats
-from feederlens.network.feeder import PHASES, ROTATION
+from feederlens.network.phases import PHASES, ROTATION
 from feederlens.planning.reinforcement.costs import (
     NEVER,
     NOT_NEGATIVE,

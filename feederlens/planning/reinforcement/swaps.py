@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.network.arrays import Bools, Complexes, Ints
-from feederlens.network.feeder import PHASES, ROTATION, Line, Meter, on_all_phases, on_own_phases
+from feederlens.network.feeder import Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, ROTATION, on_all_phases, on_own_phases
 from feederlens.network.topology import Conductor, Conductors, trace
 from feederlens.planning.network import Network
 from feederlens.planning.period import Period

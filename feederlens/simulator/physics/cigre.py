@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederlens.network.feeder import PHASES, Bus, Feeder, Head, Line, Meter, as_matrix
+from feederlens.network.feeder import Bus, Feeder, Head, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, as_matrix
 
 
 def _transposed(positive: complex, zero: complex) -> np.ndarray:

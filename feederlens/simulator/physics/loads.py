@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.feeder import Feeder, Meter, Shape
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import Feeder, Meter
 from feederlens.simulator.physics import households
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederlens.network.feeder import Feeder, Head, Line, Meter, as_matrix
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import as_matrix
 
 MAINS_OHM_PER_KM = (  # positive and zero sequence
     (0.125 + 0.07j, 0.45 + 0.08j),  # 240 mm² cable

@@ -27,7 +27,7 @@ from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.errors import FeederlensError, named
 from feederlens.measurements.readings import Readings, time_texts
-from feederlens.network.feeder import phase_indices
+from feederlens.network.phases import phase_indices
 from feederlens.simulator.harness.on_broker import STALL_S
 from feederlens.simulator.testbed.devices import MeterDevice
 

@@ -18,7 +18,8 @@ from feederlens.formats.fields import LARGEST
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.measurements.results import rounded
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import tree_to_learn
 from feederlens.planning.envelopes.record import Envelopes
 from feederlens.simulator.harness.on_broker import Fleet, running_fleet

@@ -15,7 +15,8 @@ from feederlens.errors import InputError, did_you_mean, quoted
 from feederlens.formats.fields import Fields, read_toml
 from feederlens.formats.text import PathLike
 from feederlens.network.arrays import Floats, Ints
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 RESULTS = ("voltage_v", "min_voltage_v", "max_voltage_v", "export_limit_w", "import_limit_w")
 UNUSED = -1

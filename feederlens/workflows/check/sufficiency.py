@@ -14,7 +14,9 @@ from feederlens.formats.readings.series.channel import usual_step_ms
 from feederlens.measurements import meter_errors
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Ints
-from feederlens.network.feeder import PHASES, Feeder, Line, connection_phases, meter_columns
+from feederlens.network.feeder import Feeder, connection_phases, meter_columns
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES
 from feederlens.network.topology import supplied
 from feederlens.planning.compliance.means import WEEK as WEEK_OF_MEANS
 from feederlens.planning.compliance.means import WINDOW_MS, Windows

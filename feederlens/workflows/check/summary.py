@@ -26,7 +26,9 @@ from feederlens.formats.readings.series.alignment import spoken
 from feederlens.formats.readings.series.channel import usual_step_ms
 from feederlens.formats.text import PathLike
 from feederlens.measurements.readings import Readings, time_texts
-from feederlens.network.feeder import PHASES, Feeder, Line
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import reduce
 from feederlens.network.topology import supplied
 from feederlens.workflows.check.sufficiency import Coverage, allowed

@@ -12,7 +12,7 @@ from feederlens.formats.readings.columns.header import column_name
 from feederlens.formats.readings.small import Table, read_table
 from feederlens.formats.text import PathLike
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 from feederlens.planning.reinforcement.costs import TERMS, check_terms
 from feederlens.planning.reinforcement.distributions import FACTORS, FIXED_K
 from feederlens.planning.reinforcement.substations import BY_FEEDER, BY_PHASE, OPTIONAL, faults

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from feederlens.errors import FeederlensWarning, InputError
 from feederlens.formats.feeder.reader import read_feeder
 from feederlens.formats.feeder.writer import feeder_document, write_feeder
-from feederlens.network.feeder import Bus, Feeder, Head, Line, Meter, Shape
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import Bus, Feeder, Head, Meter
+from feederlens.network.lines import Line
 
 STORED = Path(__file__).with_name("format-1.toml")
 TEXT = STORED.read_text(encoding="utf-8")

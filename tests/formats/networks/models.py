@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens import FeederlensWarning, WhatIf
-from feederlens.network.feeder import Bus, Line, as_matrix
+from feederlens.network.feeder import Bus
+from feederlens.network.lines import Line
+from feederlens.network.phases import as_matrix
 from tests.feeders import feeder, line, meter, street
 
 LIMIT_V = 0.002  # a fifth of what an export promises

@@ -14,7 +14,8 @@ from power_grid_model.validation import assert_valid_input_data
 from feederlens import InputError, estimate
 from feederlens.formats.networks.exports import export_model
 from feederlens.formats.networks.importing import import_feeder
-from feederlens.network.feeder import Shape, without_impedances
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import without_impedances
 from tests.feeders import feeder, line, meter, street
 from tests.formats.networks import models
 from tests.formats.networks.models import AWKWARD_IDS, LIMIT_V, loaded, noted, whatif_v, worst_v

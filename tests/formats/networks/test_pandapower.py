@@ -15,7 +15,8 @@ import pytest
 from feederlens import FeederlensError, InputError, estimate
 from feederlens.formats.networks.exports import export_model
 from feederlens.formats.networks.importing import import_feeder, import_feeders
-from feederlens.network.feeder import ROTATION, connection_phases, without_impedances
+from feederlens.network.feeder import connection_phases, without_impedances
+from feederlens.network.phases import ROTATION
 from feederlens.powerflow.solver import phasors
 from feederlens.powerflow.zbus import coupling
 from tests.feeders import street

@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from feederlens.errors import InputError
 from feederlens.formats import text as text_module
 from feederlens.formats.readings.reader import read_readings
-from feederlens.network.feeder import Feeder, Head, Line, Meter
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
 
 METERS = (Meter("Dům 7", "pole", "b"), Meter("shop", "pole", "abc"), Meter("007", "pole", "c"))
 FEEDER = Feeder("elm", 230.0, Head("sub"), (Line("main", "sub", "pole", "abc"),), METERS)

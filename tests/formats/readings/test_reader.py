@@ -12,7 +12,8 @@ from numpy.testing import assert_array_equal
 
 from feederlens.errors import FeederlensWarning, InputError
 from feederlens.formats.readings.reader import read_readings
-from feederlens.network.feeder import Feeder, Head, Line, Meter
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,7 +12,8 @@ from feederlens.formats.results import writer
 from feederlens.formats.results.writer import write_readings, write_results
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.measurements.results import Results, no_statuses
-from feederlens.network.feeder import Feeder, Head, Line, Meter
+from feederlens.network.feeder import Feeder, Head, Meter
+from feederlens.network.lines import Line
 
 METERS = (Meter("café", "pole", "b"), Meter("=x", "pole", "a"))
 FEEDER = Feeder("elm", 230.0, Head("sub"), (Line("main", "sub", "pole", "abc"),), METERS)

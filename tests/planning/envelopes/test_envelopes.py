@@ -10,7 +10,7 @@ from scipy.optimize import brentq, linprog, minimize
 
 import feederlens
 from feederlens import FeederlensWarning, InputError
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from feederlens.planning.envelopes import shares
 from feederlens.planning.envelopes.csip import csip_controls
 from feederlens.planning.envelopes.record import SHARES, Envelopes, envelopes

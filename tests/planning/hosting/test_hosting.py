@@ -9,7 +9,8 @@ import pytest
 
 from feederlens import FeederlensWarning, InputError, WhatIf
 from feederlens.measurements.results import CUT_OFF
-from feederlens.network.feeder import Bus, as_matrix
+from feederlens.network.feeder import Bus
+from feederlens.network.phases import as_matrix
 from feederlens.planning.hosting.capacity import hosting
 from feederlens.planning.hosting.uptake import uptake
 from feederlens.workflows.planning_files.tables import write_hosting

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from feederlens import FeederlensWarning, InputError, WhatIf
-from feederlens.network.feeder import as_matrix
+from feederlens.network.phases import as_matrix
 from feederlens.planning.reinforcement.modelled import reinforcement
 from tests import feeders, reference
 from tests.feeders import feeder, line, meter, street

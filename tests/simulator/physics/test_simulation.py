@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from feederlens import InputError, cigre_feeder, simulate
-from feederlens.network.feeder import Shape
+from feederlens.network.customers import Shape
 from tests import reference
 from tests.feeders import chain, path_ohm, street
 

@@ -13,7 +13,10 @@ from feederlens.errors import counted, named, printable, quoted
 from feederlens.formats.networks.assembly import free_id
 from feederlens.formats.networks.exports.three_phase import bus_ids, invertible
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import Feeder, Line, Meter, Shape, phase_indices
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import Feeder, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import phase_indices
 
 STIFF = "r1=1e-8 x1=1e-8 r0=1e-8 x0=1e-8"  # ohms: the head holds its voltage
 CONSTANT_POWER = "model=1 vlowpu=0.2 vminpu=0.3 vmaxpu=2"  # by default it holds only within 5 % of nominal

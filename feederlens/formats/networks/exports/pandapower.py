@@ -14,7 +14,9 @@ from feederlens.formats.networks.assembly import from_sequences
 from feederlens.formats.networks.deviation import EXACT_V, deviation_text, deviation_v
 from feederlens.formats.networks.exports import three_phase
 from feederlens.formats.networks.network import OWN_KEY
-from feederlens.network.feeder import PHASES, Feeder, Line, as_matrix, connection_phases
+from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, as_matrix
 from feederlens.network.topology import supplied, trace
 from feederlens.powerflow.zbus import coupling
 

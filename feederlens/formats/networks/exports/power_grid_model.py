@@ -14,7 +14,9 @@ from feederlens.errors import counted, named
 from feederlens.formats.networks.assembly import from_sequences
 from feederlens.formats.networks.exports import three_phase
 from feederlens.formats.networks.network import OWN_KEY
-from feederlens.network.feeder import PHASES, Feeder, Line, as_matrix, on_all_phases, phase_indices
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, as_matrix, on_all_phases, phase_indices
 from feederlens.network.topology import trace
 
 STIFF_VA = 1e14  # the source's short-circuit power: under a microvolt for each 500 A

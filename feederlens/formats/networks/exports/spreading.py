@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
-from feederlens.network.feeder import Feeder, Line, Matrix, as_matrix, user_ids
+from feederlens.network.feeder import Feeder
+from feederlens.network.lines import Line, user_ids
+from feederlens.network.phases import Matrix, as_matrix
 
 
 def spread_lines(model: Feeder, original: Feeder, notes: list[str]) -> Feeder:

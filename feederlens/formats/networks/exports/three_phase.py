@@ -9,7 +9,9 @@ import numpy as np
 from feederlens.errors import named
 from feederlens.formats.networks.network import OWN_KEY
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import PHASES, Feeder, Line, Meter, on_all_phases, on_own_phases
+from feederlens.network.feeder import Feeder, Meter
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, on_all_phases, on_own_phases
 from feederlens.network.topology import trace
 
 LEAST_OHM = 1e-6  # for a switch, as these tools invert every impedance: half a millivolt at 500 A

@@ -8,7 +8,7 @@ from feederlens.formats.networks.assembly import STEADY
 from feederlens.formats.networks.opendss.engine import Element, Engine, run
 from feederlens.formats.networks.opendss.shapes import Profile
 from feederlens.formats.networks.opendss.words import Word, join
-from feederlens.network.feeder import Shape
+from feederlens.network.customers import Shape
 
 MOST_LEVELS = 200  # of sunshine at which an inverter is tried; others are interpolated
 DECIMALS = 6  # of a multiplier

@@ -11,7 +11,7 @@ import numpy as np
 from feederlens.formats.networks.districts import District, Inlet
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.networks.opendss.engine import EARTH, Element, Engine
-from feederlens.network.feeder import PHASES, ROTATION
+from feederlens.network.phases import PHASES, ROTATION
 
 INLETS = ("vsource", "transformer")
 DEAD_SHARE = 0.01  # of the nominal voltage: more than a dead conductor picks up from its neighbours

@@ -13,7 +13,7 @@ from feederlens.formats.networks.findings import Findings
 from feederlens.formats.networks.opendss.engine import EARTH, Element, Engine, Node
 from feederlens.formats.networks.opendss.phasing import Phasing, conductors
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import Line
+from feederlens.network.lines import Line
 
 METRES = {1: 1609.344, 2: 304.8, 3: 1000.0, 4: 1.0, 5: 0.3048, 6: 0.0254, 7: 0.01, 8: 0.001}  # by unit code
 DEFAULT_R_OHM = (0.058, (2 * 0.058 + 0.1784) / 3)  # OpenDSS's, per unit of length: one phase, and several

@@ -14,7 +14,8 @@ from feederlens.formats.networks.opendss.generation import generator_output, sol
 from feederlens.formats.networks.opendss.phasing import Phasing
 from feederlens.formats.networks.opendss.shapes import Profile, read_profile
 from feederlens.formats.networks.opendss.words import Word, join
-from feederlens.network.feeder import Meter, Shape
+from feederlens.network.customers import Shape
+from feederlens.network.feeder import Meter
 
 CUSTOMERS = ("load", "pvsystem", "generator")
 CONSTANT_POWER = "1"  # OpenDSS's number for the model

@@ -21,7 +21,9 @@ from feederlens.formats.networks.opendss.head import Supply
 from feederlens.formats.networks.opendss.lines import Wires
 from feederlens.formats.networks.opendss.phasing import Phasing
 from feederlens.network.arrays import Complexes
-from feederlens.network.feeder import ROTATION, Feeder, Line, connection_phases
+from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.lines import Line
+from feederlens.network.phases import ROTATION
 from feederlens.network.topology import supplied
 from feederlens.powerflow.zbus import coupling
 

@@ -9,7 +9,7 @@ from feederlens.errors import quoted
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.networks.opendss.engine import EARTH, Element, Node
 from feederlens.formats.networks.opendss.head import Supply
-from feederlens.network.feeder import PHASES
+from feederlens.network.phases import PHASES
 
 
 @dataclass(frozen=True)

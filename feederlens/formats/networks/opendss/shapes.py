@@ -11,7 +11,7 @@ from feederlens.formats.fields import LARGEST
 from feederlens.formats.networks.findings import Findings
 from feederlens.formats.networks.opendss.engine import Engine
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import Shape
+from feederlens.network.customers import Shape
 
 MOST_STEPS = 525_600  # of a resampled shape: a year of minutes
 

@@ -11,7 +11,8 @@ from feederlens.formats.fields import shown
 from feederlens.formats.readings.form import Form
 from feederlens.formats.readings.layout import as_text
 from feederlens.formats.readings.problems import Problems
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 _PHASE_NAMES = {
     name: phase

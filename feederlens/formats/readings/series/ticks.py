@@ -29,7 +29,8 @@ from feederlens.formats.readings.series.alignment import (
 from feederlens.formats.readings.series.channel import Series, lengths_ms, united, usual_step_ms
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Floats, Ints
-from feederlens.network.feeder import PHASES, Feeder
+from feederlens.network.feeder import Feeder
+from feederlens.network.phases import PHASES
 
 SPARSE = 10  # places in the arrays for each that is read
 SLOWEST_MS = 3_600_000  # a meter with a longer step is left out, rather than slow all the others to it

@@ -1,0 +1,45 @@
+"""A customer: a load, its limits and its control."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Terminal(NamedTuple):
+    """The pair of conductors that a load lies between."""
+
+    phase: str
+    back: str | None  # the phase by which its current returns; None for the neutral
+
+
+@dataclass(frozen=True)
+class Customer:
+    id: str
+    bus: str
+    phases: str
+    min_power_factor: float | None = None
+    max_import_a: float | None = None
+    max_export_a: float | None = None
+    # For the simulator alone: the load over all phases, and the id of the shape that scales it.
+    load_w: float | None = None
+    load_var: float | None = None
+    shape: str | None = None
+    flexible: bool = True  # whether it follows an operating envelope
+    between_phases: bool = False  # one load between its two phases, with no current in the neutral
+
+    @property
+    def terminals(self) -> tuple[Terminal, ...]:
+        """One for each of its phases. A load between phases is seen from both of them."""
+        backs = self.phases[::-1] if self.between_phases else [None] * len(self.phases)
+        return tuple(map(Terminal, self.phases, backs))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Multipliers of a customer's load, which repeat after the last."""
+
+    id: str
+    step_s: float
+    active: tuple[float, ...]
+    reactive: tuple[float, ...] | None = None  # `active` serves for both without it
