@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from feederlens.diagnosis.corrections import Case
-from feederlens.estimation.joint.solution import Settled, settle
+from feederlens.estimation.joint.solution import JointFit, fit_jointly
 from feederlens.estimation.parameters import Unknowns
 from feederlens.measurements import meter_errors
 from feederlens.measurements.readings import Readings
@@ -35,7 +35,7 @@ class Examination:
     variance_v2: Floats  # (ticks, voltmeters)
     offset_v: Floats  # (voltmeters,)
     misfit_meters: list[str]
-    fit: Settled
+    fit: JointFit
 
     def __getitem__(self, ticks: slice) -> Examination:
         """Some ticks, under the fit of all."""
@@ -116,7 +116,7 @@ def surprise(sigmas: Floats) -> Floats:
 def examine(case: Case) -> Examination:
     tree, readings = reduce(case.feeder), case.readings
     unknowns = Unknowns(tree.lines)
-    problem, fitted = fit = settle(tree, readings, unknowns)
+    problem, fitted = fit = fit_jointly(tree, readings, unknowns)
     problem.evaluate(fitted.values)
     count = len(tree.phase)
     error, variance = (np.full((len(readings), count + 3), np.nan, order="F") for _ in range(2))

@@ -16,7 +16,7 @@ from feederlens.diagnosis.hypotheses import Suspect
 from feederlens.diagnosis.residuals import Examination, examine
 from feederlens.diagnosis.search import FEWEST_TICKS, judge
 from feederlens.errors import counted, named
-from feederlens.estimation.joint.solution import Settled
+from feederlens.estimation.joint.solution import JointFit
 from feederlens.estimation.selection import manageable, while_live
 from feederlens.measurements import meter_errors
 from feederlens.measurements.findings import Finding
@@ -32,7 +32,7 @@ LIMIT_SLACK = 1.05  # a current is only known to its meter's class
 class Verdict:
     faults: tuple[Suspect, ...] = ()
     others: tuple[Finding, ...] = ()  # those with no remedy
-    fit: Settled | None = None  # of all lines to the remedied readings, if there is one
+    fit: JointFit | None = None  # of all lines to the remedied readings, if there is one
 
     def remedied(self, case: Case) -> Case:
         for _, remedy in self.faults:

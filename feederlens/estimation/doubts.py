@@ -52,8 +52,8 @@ def imbalance(tree: Tree, readings: Readings) -> Iterator[str]:
 
 def negative(unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
     """Values that are zero only because they may not be less."""
-    certainty = fitted.data.matrix.diagonal().clip(min=1e-12)
-    wish_ohm = (fitted.data.vector - fitted.data.matrix @ fitted.values) / certainty
+    certainty = fitted.data.gain_matrix.diagonal().clip(min=1e-12)
+    wish_ohm = (fitted.data.right_side - fitted.data.gain_matrix @ fitted.values) / certainty
     pressed = (fitted.values == 0) & (
         wish_ohm < -np.maximum(NEGATIVE_SIGMAS / np.sqrt(certainty), NEGATIVE_OHM)
     )

@@ -11,7 +11,7 @@ import numpy as np
 from feederlens.errors import counted, named
 from feederlens.estimation import doubts
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, cautious_covariance, unaided_covariance
+from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, error_bar_covariance, prior_covariance
 from feederlens.estimation.uncertainty.error_draws import with_error_draws
 from feederlens.estimation.uncertainty.groups import group_notes, with_groups
 from feederlens.estimation.uncertainty.lines import LineTable, line_table
@@ -67,8 +67,8 @@ class Outcome(NamedTuple):
 def marked_lines(unknowns: Unknowns, fitted: Fit) -> list[Line]:
     """The lines with their impedances, uncertainties and origins."""
     impedances = unknowns.impedances(fitted.values)
-    after, before = unknowns.sigmas(fitted.covariance), unknowns.sigmas(unaided_covariance(unknowns, fitted))
-    cautious = unknowns.sigmas(cautious_covariance(unknowns, fitted))
+    after, before = unknowns.sigmas(fitted.covariance), unknowns.sigmas(prior_covariance(unknowns, fitted))
+    cautious = unknowns.sigmas(error_bar_covariance(unknowns, fitted))
     sigmas = np.hypot(cautious.real, POWER_GAIN_SIGMA * impedances.real)
     sigmas = sigmas + 1j * np.hypot(cautious.imag, POWER_GAIN_SIGMA * impedances.imag)
     lines = list(unknowns.lines)
@@ -94,7 +94,7 @@ def build_estimate(
     tree: Tree, unknowns: Unknowns, fitted: Fit, notes: Iterable[str], found: Iterable[str] = ()
 ) -> Estimate:
     """`found` are the doubts that the method itself came upon."""
-    covariance = cautious_covariance(unknowns, fitted)
+    covariance = error_bar_covariance(unknowns, fitted)
     marked = with_error_draws(tree, marked_lines(unknowns, fitted), unknowns, fitted.values, covariance)
     marked = with_groups(tree, marked, unknowns, covariance)
     lines: list[Line] = []

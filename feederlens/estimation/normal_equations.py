@@ -15,24 +15,24 @@ JITTER = 1e-13  # of the diagonal: rounding must not leave a matrix singular
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class NormalEquations:
     """The cost ½·xᵀ·matrix·x − vectorᵀ·x, in units of the readings' variance."""
 
-    matrix: Floats
-    vector: Floats
+    gain_matrix: Floats
+    right_side: Floats
 
     @classmethod
-    def empty(cls, size: int) -> Normal:
+    def empty(cls, size: int) -> NormalEquations:
         return cls(np.zeros((size, size)), np.zeros(size))
 
-    def gain(self, before: Floats, after: Floats) -> float:
+    def chi_square_fall(self, before: Floats, after: Floats) -> float:
         """The fall in chi-square from one solution to another."""
-        return float((after - before) @ (2 * self.vector - self.matrix @ (after + before)))
+        return float((after - before) @ (2 * self.right_side - self.gain_matrix @ (after + before)))
 
-    def add(self, part: Normal, at: Ints) -> None:
+    def add(self, part: NormalEquations, at: Ints) -> None:
         """Add equations that concern the unknowns `at` only."""
-        self.matrix[np.ix_(at, at)] += part.matrix
-        self.vector[at] += part.vector
+        self.gain_matrix[np.ix_(at, at)] += part.gain_matrix
+        self.right_side[at] += part.right_side
 
 
 def invert(matrix: Floats) -> Floats:
@@ -69,7 +69,7 @@ def _positive(matrix: Floats) -> tuple[Floats, Floats, Floats]:
             jitter *= 100
 
 
-def hold_at_zero(free: Floats, covariance: Floats, bounded: Bools, guess: Bools) -> Floats:
+def nonnegative_least_squares(free: Floats, covariance: Floats, bounded: Bools, guess: Bools) -> Floats:
     """The likeliest values with no `bounded` one below zero, from the likeliest `free` of bounds.
 
     Block principal pivoting, from a `guess` at those that end at zero: swap every unknown that is on the

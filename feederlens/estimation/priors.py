@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from feederlens.estimation.normal_equations import Normal, hold_at_zero, invert
+from feederlens.estimation.normal_equations import NormalEquations, invert, nonnegative_least_squares
 from feederlens.estimation.parameters import SKEWS, Unknowns
 from feederlens.network.arrays import Bools, Floats, Ints
 
@@ -25,7 +25,7 @@ FEW = 100  # unknowns: for no more, a whole product is quicker than picking out 
 ROUNDS = 5  # of rescaling the priors to the estimate; further rounds move it by a fraction of its error
 
 
-class Habit(NamedTuple):
+class RatioPrior(NamedTuple):
     """An unknown as a multiple of another of its line, over common cables and overhead lines."""
 
     of: str
@@ -36,16 +36,16 @@ class Habit(NamedTuple):
 
 # Reactance per metre hardly depends on a conductor's size: X/R is under 0.1 for thin cables with one
 # phase, 0.1 to 0.7 for mains cables, and beyond 1 overhead, which the priors' tails allow.
-HABITS = {
-    "r": Habit("r", 0.0, 1.0, 1.0),  # a resistance goes by its family's scale instead
-    "x": Habit("r", 0.1, 0.1, 0.1),
-    "x1": Habit("r", 0.3, 0.3, 0.2),
-    "r0": Habit("r", 2.5, 1.0, 1.0),
-    "x0": Habit("x1", 2.0, 1.0, 1.0),
-    "mutual x": Habit("r", 0.1, 0.3, 0.2),
+RATIO_PRIORS = {
+    "r": RatioPrior("r", 0.0, 1.0, 1.0),  # a resistance goes by its family's scale instead
+    "x": RatioPrior("r", 0.1, 0.1, 0.1),
+    "x1": RatioPrior("r", 0.3, 0.3, 0.2),
+    "r0": RatioPrior("r", 2.5, 1.0, 1.0),
+    "x0": RatioPrior("x1", 2.0, 1.0, 1.0),
+    "mutual x": RatioPrior("r", 0.1, 0.3, 0.2),
     # Conductors side by side differ in reactance by about a tenth of a main's resistance, and less in R.
-    **{f"skew r{number}": Habit("r", 0.0, 0.02, 0.02) for number in range(len(SKEWS))},
-    **{f"skew x{number}": Habit("r", 0.0, 0.1, 0.05) for number in range(len(SKEWS))},
+    **{f"skew r{number}": RatioPrior("r", 0.0, 0.02, 0.02) for number in range(len(SKEWS))},
+    **{f"skew x{number}": RatioPrior("r", 0.0, 0.1, 0.05) for number in range(len(SKEWS))},
 }
 
 
@@ -67,7 +67,7 @@ class Prior:
         """How far each value is from what is expected of it."""
         return values - self.mean - self.ratio * values[self.base]
 
-    def normal(self) -> Normal:
+    def normal_equations(self) -> NormalEquations:
         pull = self.shared_sigma / self.sigma**2
         strength = 1 + np.bincount(self.family, self.shared_sigma * pull)[self.family]
         related = self.family[:, None] == self.family
@@ -76,9 +76,9 @@ class Prior:
             slope = np.eye(len(self.mean))
             slope[range(len(slope)), self.base] -= self.ratio
             half = slope.T @ precision
-            return Normal(half @ slope, half @ self.mean)
+            return NormalEquations(half @ slope, half @ self.mean)
         half = self._tied(precision)
-        return Normal(self._tied(half.T), half @ self.mean)
+        return NormalEquations(self._tied(half.T), half @ self.mean)
 
     def _tied(self, matrix: Floats) -> Floats:
         """The product with the transposed derivative of `away`, which has two entries a row."""
@@ -94,43 +94,45 @@ class Fit:
     values: Floats  # (unknowns,) in ohms
     covariance: Floats  # (unknowns, unknowns)
     prior: Prior
-    data: Normal
+    data: NormalEquations
 
 
-def fit(unknowns: Unknowns, data: Normal, start: Fit | None = None, rounds: int = ROUNDS) -> Fit:
+def fit(unknowns: Unknowns, data: NormalEquations, start: Fit | None = None, rounds: int = ROUNDS) -> Fit:
     """The likeliest impedances. `start` is an earlier fit to go on from."""
     latest = start
     for _ in range(rounds):
         prior = _prior(unknowns, latest)
-        belief = prior.normal()
-        matrix, vector = data.matrix + belief.matrix, data.vector + belief.vector
+        belief = prior.normal_equations()
+        matrix, vector = data.gain_matrix + belief.gain_matrix, data.right_side + belief.right_side
         covariance = invert(matrix)
         free = covariance @ vector
         free += covariance @ (vector - matrix @ free)  # wins back the digits that the inverse lost
         at_zero = latest.values == 0 if latest else np.zeros(len(unknowns), bool)
-        values = hold_at_zero(free, covariance, ~unknowns.signed, at_zero).clip(-LARGEST_OHM, LARGEST_OHM)
+        values = nonnegative_least_squares(free, covariance, ~unknowns.signed, at_zero).clip(
+            -LARGEST_OHM, LARGEST_OHM
+        )
         latest = Fit(values, covariance, prior, data)
     assert latest is not None
     return latest
 
 
-def unaided_covariance(unknowns: Unknowns, fitted: Fit) -> Floats:
+def prior_covariance(unknowns: Unknowns, fitted: Fit) -> Floats:
     """What the data must improve on for a value to be learnt.
 
     It is no proof of one line that others are known, nor of a reactance that the resistance is.
     """
     ratio = np.where(np.isin(unknowns.name, ["x", "x1"]), 0, fitted.prior.ratio)
-    return invert(replace(fitted.prior, ratio=ratio, shared_sigma=0 * ratio).normal().matrix)
+    return invert(replace(fitted.prior, ratio=ratio, shared_sigma=0 * ratio).normal_equations().gain_matrix)
 
 
-def cautious_covariance(unknowns: Unknowns, fitted: Fit) -> Floats:
+def error_bar_covariance(unknowns: Unknowns, fitted: Fit) -> Floats:
     """For error bars, which have to hold on the feeders with an unusual X/R too."""
     prior = fitted.prior
     least = CAUTIOUS_X_SIGMA * fitted.values[prior.base] * np.isin(unknowns.name, ["x", "x1"])
     wide = replace(
         prior, sigma=np.maximum(prior.sigma, least), shared_sigma=np.maximum(prior.shared_sigma, least)
     )
-    return invert(fitted.data.matrix + wide.normal().matrix)
+    return invert(fitted.data.gain_matrix + wide.normal_equations().gain_matrix)
 
 
 class _Usual(NamedTuple):
@@ -152,12 +154,14 @@ class _Usual(NamedTuple):
         by_length = np.take(USUAL_OHM_PER_M, several) * length_m + JOINT_OHM / 10
         ohm = np.where(np.isnan(length_m), np.take(USUAL_OHM, several), by_length)
         ohm = np.where(np.isnan(unknowns.expected_ohm), ohm, unknowns.expected_ohm)
-        kind = np.array([list(HABITS).index(name) for name in unknowns.name], np.intp)
+        kind = np.array([list(RATIO_PRIORS).index(name) for name in unknowns.name], np.intp)
         family = 4 * kind + 2 * several + ((kind == 0) & np.isnan(length_m))
         keys = list(zip(unknowns.line.tolist(), unknowns.name.tolist(), strict=True))
         index_of = {key: index for index, key in enumerate(keys)}
-        base = np.array([index_of[line, HABITS[name].of] for line, name in keys], np.intp)
-        return cls(ohm, kind == 0, family, base, *np.array([habit[1:] for habit in HABITS.values()])[kind].T)
+        base = np.array([index_of[line, RATIO_PRIORS[name].of] for line, name in keys], np.intp)
+        return cls(
+            ohm, kind == 0, family, base, *np.array([habit[1:] for habit in RATIO_PRIORS.values()])[kind].T
+        )
 
 
 _usual: WeakKeyDictionary[Unknowns, _Usual] = WeakKeyDictionary()  # an agent fits the same ones for years

@@ -47,7 +47,7 @@ def while_live(feeder: Feeder, readings: Readings) -> tuple[Readings, list[str]]
     return readings, [note] * bool(count)
 
 
-def hidden_ticks(count: int) -> Bools:
+def held_out_ticks(count: int) -> Bools:
     """Those to hold out; none if there are too few."""
     part = np.arange(count) * PARTS // max(count, 1)
     return np.asarray((part % HIDDEN_EVERY == HIDDEN_EVERY // 2) & (count >= FEWEST_TO_HIDE))

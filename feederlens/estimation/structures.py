@@ -10,7 +10,7 @@ import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.estimation.joint.gauss_newton import tree_coupling
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import fit
 from feederlens.network.arrays import Complexes, Floats
@@ -29,7 +29,7 @@ class Problem(Protocol):
 
     def use(self, unknowns: Unknowns) -> None: ...
 
-    def linearise(self, values: Floats) -> Normal: ...
+    def linearise(self, values: Floats) -> NormalEquations: ...
 
 
 def unknowns_of(tree: Tree, structure: str | None, shapes: Feeder | None = None) -> Unknowns:
@@ -87,8 +87,8 @@ def contradicted(problem: Problem, unknowns: Unknowns, values: Floats) -> bool:
     problem.use(whole)
     data = problem.linearise(held)
     free = fit(whole, data)
-    decided, apart = (free.covariance * data.matrix).sum(), whole.impedances(free.values) - impedance
-    return clearly_better(tree, data.gain(held, free.values), decided, apart, impedance)
+    decided, apart = (free.covariance * data.gain_matrix).sum(), whole.impedances(free.values) - impedance
+    return clearly_better(tree, data.chi_square_fall(held, free.values), decided, apart, impedance)
 
 
 def clearly_better(

@@ -12,7 +12,7 @@ from feederlens.diagnosis.corrections import Case
 from feederlens.errors import InputError, quoted
 from feederlens.estimation.bci.batch import estimate_by_bci
 from feederlens.estimation.joint.estimator import estimate_jointly
-from feederlens.estimation.joint.solution import Settled
+from feederlens.estimation.joint.solution import JointFit
 from feederlens.estimation.model import Estimate, Outcome, as_learnt
 from feederlens.estimation.regression.estimator import estimate_by_regression
 from feederlens.estimation.selection import manageable
@@ -96,17 +96,17 @@ def _twice(
     feeder: Feeder,
     tree: Tree,
     readings: Readings,
-    _: Settled | None,
+    _: JointFit | None,
 ) -> Outcome:
     """A method that is rehearsed by running it again, unless it left ticks out by itself."""
     found = method(feeder, tree, readings)
 
-    def rehearse(hidden: Bools) -> tuple[Complexes, Bools]:
-        unused = hidden & ~np.isin(readings.time, (readings if found.states is None else found.states).time)
-        if 2 * unused.sum() > hidden.sum():
-            model, hidden = found.model, unused
+    def rehearse(held_out: Bools) -> tuple[Complexes, Bools]:
+        unused = held_out & ~np.isin(readings.time, (readings if found.states is None else found.states).time)
+        if 2 * unused.sum() > held_out.sum():
+            model, held_out = found.model, unused
         else:
-            model = method(feeder, tree, without_voltages(readings, hidden)).model
-        return replace(tree, lines=as_learnt(tree, model)).impedance_ohm, hidden
+            model = method(feeder, tree, without_voltages(readings, held_out)).model
+        return replace(tree, lines=as_learnt(tree, model)).impedance_ohm, held_out
 
     return Outcome(found, rehearse)

@@ -11,11 +11,11 @@ import numpy as np
 from feederlens.diagnosis.corrections import AddLoad, Case, Restart
 from feederlens.diagnosis.verdict import Verdict, reach_verdict
 from feederlens.errors import quoted
-from feederlens.estimation.joint.solution import Settled
+from feederlens.estimation.joint.solution import JointFit
 from feederlens.estimation.model import Estimate, Outcome
-from feederlens.estimation.selection import hidden_ticks, while_live
-from feederlens.estimation.uncertainty import held_out
+from feederlens.estimation.selection import held_out_ticks, while_live
 from feederlens.estimation.uncertainty.guessed_reactive import allowing_for_guesses
+from feederlens.estimation.uncertainty.held_out import held_out_score
 from feederlens.estimation.uncertainty.next_meter import next_meter
 from feederlens.estimation.uncertainty.paths import Paths
 from feederlens.measurements import meter_errors
@@ -26,7 +26,7 @@ from feederlens.network.lines import user_ids
 from feederlens.network.reduction import Tree, tree_to_learn
 
 # From the user's feeder, its tree, the readings, and the joint fit of that tree to them if there is one.
-Method: TypeAlias = Callable[[Feeder, Tree, Readings, Settled | None], Outcome]
+Method: TypeAlias = Callable[[Feeder, Tree, Readings, JointFit | None], Outcome]
 
 
 def learn(
@@ -39,14 +39,16 @@ def learn(
     settled = verdict.fit if verdict.fit and verdict.fit.problem.tree.lines == tree.lines else None
     estimate, rehearse = method(feeder, tree, readings, settled)
     estimate = allowing_for_guesses(replace(estimate, notes=(*outages, *estimate.notes)), tree, readings)
-    if assess and (hidden := hidden_ticks(len(readings))).any():
-        impedance_ohm, hidden = rehearse(hidden)
-        score = held_out.score(tree, impedance_ohm, readings, hidden)
+    if assess and (held_out := held_out_ticks(len(readings))).any():
+        impedance_ohm, held_out = rehearse(held_out)
+        score = held_out_score(tree, impedance_ohm, readings, held_out)
         if score and len(estimate.posterior.unknowns):
             noise_v = max(meter_errors.MAD_TO_SIGMA * score.median_v, SMALLEST_NOISE_V)
             estimate = replace(estimate, next_meter=next_meter(estimate.posterior, readings, noise_v))
         estimate = replace(estimate, score=score)
-    return _told(_without_added_loads(estimate, len(case.feeder.connections)), verdict, tree), verdict
+    return _with_findings(
+        _without_added_loads(estimate, len(case.feeder.connections)), verdict, tree
+    ), verdict
 
 
 def _without_added_loads(estimate: Estimate, connections: int) -> Estimate:
@@ -64,7 +66,7 @@ def _without_added_loads(estimate: Estimate, connections: int) -> Estimate:
     )
 
 
-def _told(estimate: Estimate, verdict: Verdict, tree: Tree) -> Estimate:
+def _with_findings(estimate: Estimate, verdict: Verdict, tree: Tree) -> Estimate:
     faults = verdict.acted_on()
     since = time_texts(np.array([each.since for each in faults], "datetime64[ms]"))
     said = [

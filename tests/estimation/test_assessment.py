@@ -40,12 +40,12 @@ def test_a_right_model_scores_the_meters_noise(method, street_truth):
 @pytest.mark.parametrize("method", ["joint", "bci"])
 def test_the_score_is_of_readings_that_were_not_learnt_from(method):
     # The ticks held out are of another line. A fit that had seen them would be a fifth nearer.
-    power, hidden = busy_loads(4000, 1), selection.hidden_ticks(4000)[:, None]
+    power, held_out = busy_loads(4000, 1), selection.held_out_ticks(4000)[:, None]
     usual, other = (reference.solve(chain(1, own), power, 238) for own in (0.2 + 0.1j, 0.22 + 0.1j))
-    volts = np.where(hidden, other.meters.voltage_v, usual.meters.voltage_v)
+    volts = np.where(held_out, other.meters.voltage_v, usual.meters.voltage_v)
     seen = noisy(with_meters(usual, voltage_v=volts), 0.05)
     score = estimate(chain(1), seen, method=method, relearn=True, as_read=True, assess=True).score
-    unseen_v = (seen.meters.voltage_v - usual.meters.voltage_v)[hidden]
+    unseen_v = (seen.meters.voltage_v - usual.meters.voltage_v)[held_out]
     assert score.p95_v == pytest.approx(np.quantile(np.abs(unseen_v), 0.95), rel=0.04)
 
 

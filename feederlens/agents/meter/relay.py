@@ -69,7 +69,7 @@ class Relay:
 
         flow, volts = self._current.flow(values)
         if self._vacant:
-            flow = Flow(flow.current_a + self.usual_a, flow.doubt_a2)
+            flow = Flow(flow.current_a + self.usual_a, flow.variance_a2)
         else:
             self._ticks = min(self._ticks + len(read), HELD_MEMORY_TICKS)
             self.usual_a = (self.usual_a + (flow.current_a - self.usual_a).sum(axis=0) / self._ticks).tolist()
@@ -85,10 +85,10 @@ class Relay:
             midway["low_v"][:, at], midway["high_v"][:, at] = bounds.low_v, bounds.high_v
             midway["excess_a"][:, at] = excess
             if at < len(self.role.lines):
-                sent["current_a"][:, at], sent["doubt_a2"][:, at] = flow.current_a, flow.doubt_a2
+                sent["current_a"][:, at], sent["doubt_a2"][:, at] = flow.current_a, flow.variance_a2
                 flow, volts, midway["turn_rad"][:, at] = cross_line(impedance_ohm[at], flow, volts)
                 bounds = bounds.upstream(drops[at], excess)
-        sent["current_a"][:, -1], sent["doubt_a2"][:, -1] = flow.current_a, flow.doubt_a2
+        sent["current_a"][:, -1], sent["doubt_a2"][:, -1] = flow.current_a, flow.variance_a2
         sent["low_v"], sent["high_v"], sent["excess_a"] = bounds.low_v, bounds.high_v, excess
         return sent, midway
 

@@ -14,7 +14,7 @@ from feederlens.estimation.bci.spans import carriers
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.bci.variants import Variant
 from feederlens.estimation.model import Estimate
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.priors import Fit, fit
 from feederlens.measurements import meter_errors
 from feederlens.measurements.readings import Readings
@@ -39,16 +39,18 @@ def estimate_by_bci(
     if not len(edge.unknowns):
         return edge.estimate({}, edge.fit({}))
 
-    sums, fitted = _settle(edge, readings, Variant())
+    sums, fitted = _iterate(edge, readings, Variant())
     exact = edge.estimate(
         sums, fitted, tuple(meter_errors.data_notes(tree, readings)), doubts.imbalance(tree, readings)
     )
     if form == Variant():
         return exact
-    return variant_estimate(tree, edge.unknowns, exact, fitted, form, _settle(edge, readings, form)[1].values)
+    return variant_estimate(
+        tree, edge.unknowns, exact, fitted, form, _iterate(edge, readings, form)[1].values
+    )
 
 
-def _settle(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, SpanSums], Fit]:
+def _iterate(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, SpanSums], Fit]:
     """The linearised forms take passes too: the noise, and so the spikes and weights, come from the fit."""
     tree, fitted = edge.tree, edge.fit({})
     values = readings.meters.stack()[:, tree.columns]
@@ -58,7 +60,10 @@ def _settle(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, Sp
     ]
     sigma_a = variants.current_sigmas(tree, [flow for flow, _ in drawn])
     volts = meter_errors.usable_voltages(tree, readings)
-    beliefs = [fit(r.unknowns, Normal.empty(len(r.unknowns))).prior.normal() for r in edge.regressions]
+    beliefs = [
+        fit(r.unknowns, NormalEquations.empty(len(r.unknowns))).prior.normal_equations()
+        for r in edge.regressions
+    ]
     sums = {index: SpanSums.empty(len(r.unknowns)) for index, r in enumerate(edge.regressions)}
     for done in range(MOST_PASSES):
         impedance = edge.unknowns.impedances(fitted.values)
@@ -72,7 +77,7 @@ def _settle(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, Sp
             rows, doubt = regression.rows(seen, impedance[list(span.lines)])
             rows = variants.linear_rows(regression, seen) if form.linear else rows
             variance = sums[own].variance(regression.class_variance)
-            read = regression.added(SpanSums.empty(len(belief.vector)), rows, doubt, belief, variance)
+            read = regression.added(SpanSums.empty(len(belief.right_side)), rows, doubt, belief, variance)
             change = np.zeros_like(read.gram)
             if form.total_least_squares:
                 errors = variants.row_covariance(tree, span, regression, sigma_a)

@@ -25,16 +25,16 @@ class Flow:
     """Both arrays are (ticks, 3), or (ticks, lines, 3)."""
 
     current_a: Complexes
-    doubt_a2: Floats  # the variance of the part that was stood in for; zero where all was read
+    variance_a2: Floats  # the variance of the part that was stood in for; zero where all was read
 
     def __add__(self, other: Flow) -> Flow:
-        return Flow(self.current_a + other.current_a, self.doubt_a2 + other.doubt_a2)
+        return Flow(self.current_a + other.current_a, self.variance_a2 + other.variance_a2)
 
 
 def side_by_side(flows: list[Flow], ticks: int) -> Flow:
     """The flows of several lines as one of (ticks, lines, 3)."""
     current = np.array([flow.current_a for flow in flows], complex).reshape(len(flows), ticks, 3)
-    doubt = np.array([flow.doubt_a2 for flow in flows], float).reshape(len(flows), ticks, 3)
+    doubt = np.array([flow.variance_a2 for flow in flows], float).reshape(len(flows), ticks, 3)
     return Flow(current.swapaxes(0, 1), doubt.swapaxes(0, 1))
 
 
@@ -58,7 +58,7 @@ class MeterCurrent:
         current, doubt = self._held.fill(np.conj(power) / volts)
         flow = Flow(np.zeros((len(values), 3), complex), np.zeros((len(values), 3)))
         flow.current_a[:, self._phases] = current
-        flow.doubt_a2[:, self._phases] = doubt + guessed / volts**2
+        flow.variance_a2[:, self._phases] = doubt + guessed / volts**2
         voltage = np.repeat(volts.mean(axis=1, keepdims=True), 3, axis=1)
         voltage[:, self._phases] = volts
         return flow, voltage
@@ -87,4 +87,4 @@ def cross_line(impedance_ohm: Complexes, flow: Flow, voltage_v: Floats) -> tuple
     """
     near = voltage_v + (flow.current_a * ROTATION) @ impedance_ohm.T / ROTATION
     turn = np.angle(near)
-    return Flow(flow.current_a * np.exp(-1j * turn), flow.doubt_a2), np.abs(near), turn
+    return Flow(flow.current_a * np.exp(-1j * turn), flow.variance_a2), np.abs(near), turn

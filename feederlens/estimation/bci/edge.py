@@ -13,7 +13,7 @@ from feederlens.estimation.bci.recursive import SpanRegression
 from feederlens.estimation.bci.spans import Span, spans
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.model import Estimate, build_estimate
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.measurements import meter_errors
@@ -58,12 +58,12 @@ class Edge:
 
     def fit(self, sums: Mapping[int, SpanSums], start: Fit | None = None) -> Fit:
         """Each span counts by the inverse of its own residual variance."""
-        data = Normal.empty(len(self.unknowns))
+        data = NormalEquations.empty(len(self.unknowns))
         for index, each in sorted(sums.items()):
             if each.ticks:
                 span, regression = self._span(index)
                 at = np.flatnonzero(np.isin(self.unknowns.line, span.lines))
-                data.add(each.normal(each.variance(regression.class_variance)), at)
+                data.add(each.normal_equations(each.variance(regression.class_variance)), at)
         return fit(self.unknowns, data, start, rounds=2 if start else ROUNDS)
 
     def estimate(

@@ -15,7 +15,7 @@ import numpy as np
 
 from feederlens.estimation.bci.currents import Flow
 from feederlens.estimation.bci.sums import SpanSums
-from feederlens.estimation.normal_equations import Normal, invert
+from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.measurements import meter_errors
@@ -70,7 +70,7 @@ class SpanRegression:
 
         regressors = self.unknowns.regressors(current, self._phase) * self._signs[self.unknowns.line]
         # One stand-in passes through several lines, so on each side their errors add before squaring.
-        errors = np.sqrt(flow.doubt_a2[known]) * np.abs(impedance_ohm[:, self._phase])
+        errors = np.sqrt(flow.variance_a2[known]) * np.abs(impedance_ohm[:, self._phase])
         doubt = sum((errors[:, self._signs == side].sum(axis=1) ** 2).sum(axis=1) for side in (1, -1))
         return np.column_stack([regressors, np.ones(len(volts)), difference]), np.asarray(doubt)
 
@@ -86,18 +86,25 @@ class SpanRegression:
         )
 
     def added(
-        self, past: SpanSums, rows: Floats, doubt_v2: Floats, belief: Normal, variance: float
+        self,
+        past: SpanSums,
+        rows: Floats,
+        pseudo_variance_v2: Floats,
+        belief: NormalEquations,
+        variance: float,
     ) -> SpanSums:
         """The sums with those rows added that are not spikes. `belief` is a weak prior on the unknowns."""
-        weight = variance / (variance + doubt_v2)
+        weight = variance / (variance + pseudo_variance_v2)
         weight *= self._sound(past, rows, weight, belief, variance)
         return SpanSums(past.gram + (rows.T * weight) @ rows)
 
-    def _sound(self, past: SpanSums, rows: Floats, weight: Floats, belief: Normal, variance: float) -> Bools:
+    def _sound(
+        self, past: SpanSums, rows: Floats, weight: Floats, belief: NormalEquations, variance: float
+    ) -> Bools:
         """Judge each row by a fit to all the others, so that a spike cannot bend the fit towards itself."""
         matrix, vector = past.gram[:-1, :-1].copy(), past.gram[:-1, -1].copy()
-        matrix[:-1, :-1] += variance * belief.matrix
-        vector[:-1] += variance * belief.vector
+        matrix[:-1, :-1] += variance * belief.gain_matrix
+        vector[:-1] += variance * belief.right_side
         matrix[-1, -1] += variance / OFFSET_SIGMA_V**2
         columns, difference = rows[:, :-1], rows[:, -1]
         sound = np.ones(len(rows), bool)
@@ -175,11 +182,15 @@ class RecursiveBci:
         past = self._sums
         if 0 < self._added < WARM_UP_TICKS:
             past = SpanSums(past.gram * (self._added / (self._added + len(self._rows))) ** WARM_UP_POWER)
-        return self.regression.added(past, self._rows, self._doubt, self.fit.prior.normal(), self._variance)
+        return self.regression.added(
+            past, self._rows, self._doubt, self.fit.prior.normal_equations(), self._variance
+        )
 
     def _adopt(self, sums: SpanSums, start: Fit | None) -> None:
         self._sums = sums
         self._rows, self._doubt = np.empty((0, len(sums.gram))), np.empty(0)
         self._variance = sums.variance(self.regression.class_variance)
-        self.fit = fit(self.regression.unknowns, sums.normal(self._variance), start, 1 if start else ROUNDS)
+        self.fit = fit(
+            self.regression.unknowns, sums.normal_equations(self._variance), start, 1 if start else ROUNDS
+        )
         self.impedance_ohm = self.regression.unknowns.impedances(self.fit.values)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.measurements.meter_errors import FEWEST_TICKS, SMALLEST_NOISE_V
 from feederlens.network.arrays import Floats
 
@@ -42,9 +42,9 @@ class SpanSums:
         found = max(unexplained / max(freedom, 1), SMALLEST_NOISE_V**2)
         return found if freedom >= TRUSTED_FREEDOM else max(found, class_variance)
 
-    def normal(self, variance: float) -> Normal:
+    def normal_equations(self, variance: float) -> NormalEquations:
         rows, targets, _ = self._condensed
-        return Normal(rows.T @ rows / variance, rows.T @ targets / variance)
+        return NormalEquations(rows.T @ rows / variance, rows.T @ targets / variance)
 
     def carried_over(self, old: Sequence[str], new: Sequence[str]) -> SpanSums:
         """What these sums say of the unknowns that another span shares, whatever the rest may be.

@@ -64,7 +64,7 @@ def linear_rows(regression: SpanRegression, seen: SpanTicks) -> Floats:
 
 def regulariser(regression: SpanRegression, seen: SpanTicks, weight: Floats) -> Floats:
     """The products of the equations which say that the imaginary part of the span's drop does not vary."""
-    turned = Flow(-1j * seen.flow.current_a, seen.flow.doubt_a2)
+    turned = Flow(-1j * seen.flow.current_a, seen.flow.variance_a2)
     level_v = np.where(np.isfinite(seen.anchor_v), seen.own_v, np.nan)
     rows = linear_rows(regression, replace(seen, flow=turned, anchor_v=level_v))
     return _centred((rows.T * weight) @ rows)

@@ -7,9 +7,9 @@ import numpy as np
 from feederlens.errors import counted
 from feederlens.estimation import doubts
 from feederlens.estimation.joint.gauss_newton import JointProblem
-from feederlens.estimation.joint.solution import Settled, settle
+from feederlens.estimation.joint.solution import JointFit, fit_jointly
 from feederlens.estimation.model import Outcome, build_estimate
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import Fit, fit
 from feederlens.estimation.structures import (
@@ -28,21 +28,21 @@ MOST_UNTRANSPOSED = 24  # mains with a whole matrix: each adds eight unknowns, a
 
 
 def estimate_jointly(
-    feeder: Feeder, tree: Tree, readings: Readings, settled: Settled | None, structure: str | None = None
+    feeder: Feeder, tree: Tree, readings: Readings, settled: JointFit | None, structure: str | None = None
 ) -> Outcome:
     """Learn the tree's unknown lines. With no `structure`, the readings choose one."""
     unknowns = unknowns_of(tree, structure, feeder)
     notes = [*meter_errors.data_notes(tree, readings), *structure_notes(structure)]
     if not len(unknowns) or np.isnan(meter_errors.usable_voltages(tree, readings)).all():
-        guess = fit(unknowns, Normal.empty(len(unknowns)))
+        guess = fit(unknowns, NormalEquations.empty(len(unknowns)))
         estimate = build_estimate(tree, unknowns, guess, notes if len(unknowns) else [])
-        return Outcome(estimate, lambda hidden: (unknowns.impedances(guess.values), hidden))
+        return Outcome(estimate, lambda held_out: (unknowns.impedances(guess.values), held_out))
 
     if settled is None or structure not in (None, "transposed"):
-        settled = settle(tree, readings, unknowns)
+        settled = fit_jointly(tree, readings, unknowns)
     problem, fitted = settled
     if structure is None and (wider := _untransposed(problem, unknowns, fitted)):
-        unknowns, fitted = problem.unknowns, problem.settle(wider.values, wider)
+        unknowns, fitted = problem.unknowns, problem.solve(wider.values, wider)
         notes.append(
             "The readings show that the mains are not transposed, so whole matrices were learnt for the "
             f"{counted(len(unknowns.untransposed), 'line')} with the most drop."
@@ -53,7 +53,7 @@ def estimate_jointly(
         found.append(contradiction(structure))
 
     estimate = build_estimate(tree, unknowns, fitted, notes, found)
-    return Outcome(estimate, lambda hidden: (unknowns.impedances(problem.unseen()), hidden))
+    return Outcome(estimate, lambda held_out: (unknowns.impedances(problem.unseen()), held_out))
 
 
 def _untransposed(problem: JointProblem, transposed: Unknowns, fitted: Fit) -> Fit | None:
@@ -78,13 +78,13 @@ def _untransposed(problem: JointProblem, transposed: Unknowns, fitted: Fit) -> F
     data = problem.linearise(values, sampled=True)
     wider = fit(whole, data)
     # A sample of the ticks has a best transposed fit of its own.
-    held = Normal(data.matrix[np.ix_(~added, ~added)], data.vector[~added])
+    held = NormalEquations(data.gain_matrix[np.ix_(~added, ~added)], data.right_side[~added])
     best = values.copy()
     best[~added] = fit(transposed, held, fitted, rounds=1).values
 
-    decided = np.einsum("ij,ji->i", wider.covariance[added], data.matrix[:, added]).sum()
+    decided = np.einsum("ij,ji->i", wider.covariance[added], data.gain_matrix[:, added]).sum()
     asymmetry = whole.impedances(wider.values * added) - whole.known_ohm
-    if not clearly_better(tree, data.gain(best, wider.values), decided, asymmetry, impedance):
+    if not clearly_better(tree, data.chi_square_fall(best, wider.values), decided, asymmetry, impedance):
         return None
     problem.follow(wider.values - values)
     return wider

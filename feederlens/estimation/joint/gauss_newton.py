@@ -10,10 +10,10 @@ import numpy as np
 
 from feederlens.estimation.joint.phase_fit import Eliminated, PhaseFit
 from feederlens.estimation.loads import Loads
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import ROUNDS, Fit, fit
-from feederlens.estimation.selection import hidden_ticks
+from feederlens.estimation.selection import held_out_ticks
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, finite, squared_size
 from feederlens.network.phases import ROTATION
@@ -57,30 +57,30 @@ class JointProblem:
             source[:, each.connections] = each.source_v[:, None]
         self._voltage = self.current_a = np.empty(0, complex)  # the old ones need not take room meanwhile
         step_v = FLOW_STEP * min(each.least_noise_v for each in self.phases)
-        self._voltage, self.current_a, doubt_a2 = self.loads.solve(coupling, source, step_v)
+        self._voltage, self.current_a, variance_a2 = self.loads.solve(coupling, source, step_v)
         for each in self.phases:
             on = each.connections
-            size_v, doubt_v2 = (
+            size_v, pseudo_variance_v2 = (
                 np.sqrt(squared_size(self._voltage[:, on])),
-                squared_size(coupling[:, on]).T @ doubt_a2.T,
+                squared_size(coupling[:, on]).T @ variance_a2.T,
             )
-            each.weigh(size_v, doubt_v2.T, self._steps)
+            each.weigh(size_v, pseudo_variance_v2.T, self._steps)
 
-    def linearise(self, values: Floats, *, sampled: bool = False) -> Normal:
+    def linearise(self, values: Floats, *, sampled: bool = False) -> NormalEquations:
         """From all ticks, or from a sample of them that is enough to get near the solution."""
         self.evaluate(values)
         self._steps += 1
-        ticks, hidden = np.arange(self._shape[0]), hidden_ticks(self._shape[0])
-        parts = [self._sample] if sampled else [ticks[~hidden], ticks[hidden]]
+        ticks, held_out = np.arange(self._shape[0]), held_out_ticks(self._shape[0])
+        parts = [self._sample] if sampled else [ticks[~held_out], ticks[held_out]]
         self._equations = [each.equations(self._voltage, self.current_a, parts) for each in self.phases]
         self._eliminated = [each.eliminated(values, len(parts)) for each in self._equations]
         return self._normal(self.unknowns, self._eliminated, values)
 
-    def _normal(self, unknowns: Unknowns, eliminated: list[Eliminated], values: Floats) -> Normal:
-        data = Normal.empty(len(values))
+    def _normal(self, unknowns: Unknowns, eliminated: list[Eliminated], values: Floats) -> NormalEquations:
+        data = NormalEquations.empty(len(values))
         for each in eliminated:
             data.add(each.normal, each.at)
-        return without_faint_mixes(unknowns, data, values, self.loads.steady_lines)
+        return observable_part(unknowns, data, values, self.loads.steady_lines)
 
     def follow(self, change: Floats) -> None:
         """Move the offsets and the head's voltages along with a change in the unknowns."""
@@ -96,7 +96,7 @@ class JointProblem:
                 )
             each.follow(eliminated.offsets_moved(change), fall_v)
 
-    def settle(self, values: Floats, fitted: Fit | None = None) -> Fit:
+    def solve(self, values: Floats, fitted: Fit | None = None) -> Fit:
         sampled = near = len(self._sample) < self._shape[0]
         for step in range(MOST_STEPS):
             data = self.linearise(values, sampled=sampled and step < MOST_STEPS - 1)
@@ -107,7 +107,7 @@ class JointProblem:
             self.follow(change)
             # The step from a sample's solution is its noise, and leaves a twentieth of that at most.
             limit = NEAR * len(values) if near else SETTLED
-            if warm and change @ data.matrix @ change < limit:
+            if warm and change @ data.gain_matrix @ change < limit:
                 if not sampled:
                     break
                 sampled = False
@@ -117,7 +117,7 @@ class JointProblem:
         return fitted
 
     def unseen(self) -> Floats:
-        """The values that the last `settle` would have found without the voltages of the `hidden_ticks`.
+        """The values that the last `solve` would have found without the voltages of the `held_out_ticks`.
 
         So near the solution the problem is linear, and its last step's sums are all that this needs.
         """
@@ -126,21 +126,23 @@ class JointProblem:
         return fit(unknowns, data).values
 
 
-def without_faint_mixes(unknowns: Unknowns, data: Normal, values: Floats, steady: Bools) -> Normal:
+def observable_part(
+    unknowns: Unknowns, data: NormalEquations, values: Floats, steady: Bools
+) -> NormalEquations:
     """The equations without any mix of one line's unknowns that its current hardly shows.
 
     At a constant power factor, more X and less R give almost the same voltages. The slight difference is no
     larger than what the meters' gain errors leave, and enough readings of it would pass for knowledge.
     """
-    matrix, gradient = data.matrix.copy(), data.vector - data.matrix @ values
+    matrix, gradient = data.gain_matrix.copy(), data.right_side - data.gain_matrix @ values
     starts = np.flatnonzero(np.diff(unknowns.line, prepend=-1, append=-1))
     for own in map(slice, starts[:-1], starts[1:]):
-        sizes, directions = np.linalg.eigh(data.matrix[own, own])
+        sizes, directions = np.linalg.eigh(data.gain_matrix[own, own])
         if (faint := (sizes < FAINT**2 * sizes[-1]) | steady[unknowns.line[own.start]]).any():
             keep = directions[:, ~faint] @ directions[:, ~faint].T
             matrix[own], gradient[own] = keep @ matrix[own], keep @ gradient[own]
             matrix[:, own] = matrix[:, own] @ keep
-    return Normal(matrix, gradient + matrix @ values)
+    return NormalEquations(matrix, gradient + matrix @ values)
 
 
 def tree_coupling(tree: Tree, impedance_ohm: Complexes) -> Complexes:

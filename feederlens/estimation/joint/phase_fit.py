@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.estimation.joint.phase_sums import PhaseSums, Sums, Weighed
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.measurements import meter_errors
 from feederlens.measurements.meter_errors import SMALLEST_NOISE_V
@@ -21,7 +21,7 @@ SOURCE_RANGE = (0.1, 10.0)  # of nominal: absurd readings must not lead to an ov
 
 
 class Eliminated(NamedTuple):
-    normal: Normal
+    normal: NormalEquations
     at: Ints  # the unknowns that it concerns
     offset_slope: Floats  # (voltmeters, those unknowns)
     offset_error_v: Floats
@@ -39,12 +39,14 @@ class Equations(NamedTuple):
         """Normal equations about `values` from the first few parts, without the offsets."""
         sums = sum(self.parts[1:parts], self.parts[0])
         sizes, directions = np.linalg.eigh(sums.offsets)
-        told = sizes > 1e-10 * max(sizes[-1], 1)  # an offset common to all voltmeters is not
-        inverse = (directions[:, told] / sizes[told]) @ directions[:, told].T
+        observable = sizes > 1e-10 * max(sizes[-1], 1)  # an offset common to all voltmeters is not
+        inverse = (directions[:, observable] / sizes[observable]) @ directions[:, observable].T
         slope, error_v = inverse @ sums.cross, inverse @ sums.offset_gradient
-        matrix = self.worth * (sums.matrix - sums.cross.T @ slope)
+        matrix = self.worth * (sums.gain_matrix - sums.cross.T @ slope)
         gradient = self.worth * (sums.gradient - sums.cross.T @ error_v)
-        return Eliminated(Normal(matrix, gradient + matrix @ values[self.at]), self.at, slope, error_v)
+        return Eliminated(
+            NormalEquations(matrix, gradient + matrix @ values[self.at]), self.at, slope, error_v
+        )
 
 
 class PhaseFit:
@@ -79,17 +81,21 @@ class PhaseFit:
         """Say what the whole tree's unknowns are, before the first step and whenever they change."""
         self._sums = PhaseSums(self._tree, self._phase, unknowns)
 
-    def weigh(self, voltage_v: Floats, doubt_v2: Floats, step: int) -> None:
+    def weigh(self, voltage_v: Floats, pseudo_variance_v2: Floats, step: int) -> None:
         """Set each reading's residual and weight, given its connections' model voltages and their doubt."""
         model = by_column(voltage_v, self.source_v)
-        doubt = by_column(doubt_v2, np.zeros(len(model)))
+        doubt = by_column(pseudo_variance_v2, np.zeros(len(model)))
         error = model + self._offset_v - self._read_v
         sound = read = np.isfinite(error)
         self._warm = step > 1
         if step:  # the first step's residuals hold the model's error, not the meters'
             sound = read & ~self._spikes(error, doubt)
             self._spike_share = 1 - (sound.sum(0) + 1) / (read.sum(0) + 1)
-        self._raw_error_v, self._doubt_v2, self._drop_v = error, doubt, self.source_v[:, None] - model
+        self._raw_error_v, self._pseudo_variance_v2, self._drop_v = (
+            error,
+            doubt,
+            self.source_v[:, None] - model,
+        )
         error = np.where(sound, error, 0)
         counts = sound.sum(0)
         for _ in range(3 if step else 0):
@@ -156,7 +162,11 @@ class PhaseFit:
 
     def residuals(self) -> tuple[Floats, Floats, Floats]:
         """Each reading's shortfall from the model, spikes included, and its variance; and the offsets."""
-        return self._raw_error_v - self._common_v[:, None], self._variance + self._doubt_v2, self._offset_v
+        return (
+            self._raw_error_v - self._common_v[:, None],
+            self._variance + self._pseudo_variance_v2,
+            self._offset_v,
+        )
 
     def persistence(self) -> float:
         """Errors that last, as those of a load that nobody reads, average out more slowly than noise."""

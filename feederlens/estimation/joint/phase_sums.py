@@ -34,7 +34,7 @@ class Weighed(NamedTuple):
 class Sums:
     """With each tick's common error taken out, and the voltmeters' offsets still in."""
 
-    matrix: Floats  # (unknowns, unknowns)
+    gain_matrix: Floats  # (unknowns, unknowns)
     gradient: Floats
     cross: Floats  # (voltmeters, unknowns)
     offsets: Floats  # (voltmeters, voltmeters)

@@ -14,12 +14,12 @@ from feederlens.measurements.readings import Readings
 from feederlens.network.reduction import Tree
 
 
-class Settled(NamedTuple):
+class JointFit(NamedTuple):
     problem: JointProblem
     fitted: Fit
 
 
-def settle(tree: Tree, readings: Readings, unknowns: Unknowns) -> Settled:
+def fit_jointly(tree: Tree, readings: Readings, unknowns: Unknowns) -> JointFit:
     problem = JointProblem(tree, readings, meter_errors.usable_voltages(tree, readings))
     problem.use(unknowns)
-    return Settled(problem, problem.settle(np.zeros(len(unknowns))))
+    return JointFit(problem, problem.solve(np.zeros(len(unknowns))))

@@ -10,7 +10,7 @@ import numpy as np
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.estimation import doubts
 from feederlens.estimation.model import Estimate, build_estimate, marked_lines
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import Fit, fit
 from feederlens.estimation.regression.equations import Drops, Equations
@@ -37,10 +37,10 @@ def estimate_by_regression(tree: Tree, readings: Readings) -> Estimate:
     unknowns = Unknowns(tree.lines)
     if not len(unknowns) or len(readings) < meter_errors.FEWEST_TICKS:
         notes = meter_errors.data_notes(tree, readings) if len(unknowns) else ()
-        return build_estimate(tree, unknowns, fit(unknowns, Normal.empty(len(unknowns))), notes)
+        return build_estimate(tree, unknowns, fit(unknowns, NormalEquations.empty(len(unknowns))), notes)
     _require_head(tree, readings)
 
-    equations, pooled = _settle(Drops(tree, unknowns, readings), unknowns)
+    equations, pooled = _iterate(Drops(tree, unknowns, readings), unknowns)
     marked = marked_lines(unknowns, pooled)
     learnt = np.array([line.origin == "learnt" for line in marked])
     descent = descend(tree, unknowns, equations, pooled, learnt)
@@ -71,7 +71,7 @@ def _require_head(tree: Tree, readings: Readings) -> None:
         )
 
 
-def _settle(drops: Drops, unknowns: Unknowns) -> tuple[dict[int, Equations], Fit]:
+def _iterate(drops: Drops, unknowns: Unknowns) -> tuple[dict[int, Equations], Fit]:
     """The first pass has the phases 120° apart and a linear drop. The others correct both."""
     equations, data = drops.equations(None)
     pooled = fit(unknowns, data)
@@ -92,7 +92,7 @@ def _misfits(tree: Tree, equations: Mapping[int, Equations], away_ohm: Floats) -
     feeder, ids = tree.feeder, []
     for connection, each in equations.items():
         meter, away = tree.connections[connection].meter, away_ohm[each.at]
-        variance = each.variance_v2 * (1 + away @ each.normal.matrix @ away / each.ticks)
+        variance = each.variance_v2 * (1 + away @ each.normal.gain_matrix @ away / each.ticks)
         allowed = sum(
             meter_errors.class_variance(one.voltage_accuracy_pct, feeder.nominal_voltage_v)
             for one in (meter, feeder.head)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.estimation.normal_equations import Normal, invert
+from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import Fit, unaided_covariance
+from feederlens.estimation.priors import Fit, prior_covariance
 from feederlens.estimation.regression.equations import Equations
 from feederlens.network.arrays import Bools, Floats, Ints
 from feederlens.network.reduction import HEAD, Tree
@@ -75,25 +75,33 @@ def descend(
     back = np.linalg.inv(forward)
     ohms = back @ pooled.values
     variance, prior_variance = (
-        ((back @ each) * back).sum(axis=1)
-        for each in (pooled.covariance, unaided_covariance(unknowns, pooled))
+        ((back @ each) * back).sum(axis=1) for each in (pooled.covariance, prior_covariance(unknowns, pooled))
     )
     droppable = learnt[unknowns.line] & (ohms**2 < CLEAR_SIGMAS**2 * variance)
-    tie = Normal(np.diag(1 / prior_variance), ohms / prior_variance)
+    tie = NormalEquations(np.diag(1 / prior_variance), ohms / prior_variance)
     fixed, dropped = np.zeros((2, len(unknowns)), bool)
 
     is_service = (tree.bus != HEAD) & ~np.isin(tree.bus, tree.parent)
     junction = np.where(is_service, tree.parent[tree.bus], tree.bus)
     for bus in np.unique(junction):  # a line comes after its parent
-        step, free = Normal(tie.matrix.copy(), tie.vector.copy()), np.zeros(len(unknowns), bool)
+        step, free = (
+            NormalEquations(tie.gain_matrix.copy(), tie.right_side.copy()),
+            np.zeros(len(unknowns), bool),
+        )
         for each in (equations[at] for at in np.flatnonzero(junction == bus).tolist() if at in equations):
             part = forward[np.ix_(each.at, each.at)]
-            step.add(Normal(part.T @ each.normal.matrix @ part, part.T @ each.normal.vector), each.at)
+            step.add(
+                NormalEquations(part.T @ each.normal.gain_matrix @ part, part.T @ each.normal.right_side),
+                each.at,
+            )
             free[each.at] = ~fixed[each.at]
         fixed |= free
         while free.any():
             # Solving for the change keeps the digits of the directions that only the tie holds.
-            ohms[free] += invert(step.matrix[np.ix_(free, free)]) @ (step.vector - step.matrix @ ohms)[free]
+            ohms[free] += (
+                invert(step.gain_matrix[np.ix_(free, free)])
+                @ (step.right_side - step.gain_matrix @ ohms)[free]
+            )
             impossible = free & variables.impossible(ohms)
             candidates = np.flatnonzero(impossible | (free & droppable))
             if not len(candidates) or not (impossible | (free & variables.unusual(ohms))).any():

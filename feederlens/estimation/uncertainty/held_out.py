@@ -30,20 +30,20 @@ class Score:
         )
 
 
-def without_voltages(readings: Readings, hidden: Bools) -> Readings:
-    volts = np.where(hidden[:, None], np.nan, readings.meters.voltage_v)
+def without_voltages(readings: Readings, held_out: Bools) -> Readings:
+    volts = np.where(held_out[:, None], np.nan, readings.meters.voltage_v)
     return replace(readings, meters=replace(readings.meters, voltage_v=volts))
 
 
-def score(tree: Tree, impedance_ohm: Complexes, readings: Readings, hidden: Bools) -> Score | None:
-    """For impedances that were learnt without the meters' voltages at the `hidden` ticks."""
-    usable = np.isfinite(meter_errors.usable_voltages(tree, readings[np.flatnonzero(~hidden)])).any(axis=0)
+def held_out_score(tree: Tree, impedance_ohm: Complexes, readings: Readings, held_out: Bools) -> Score | None:
+    """For impedances that were learnt without the meters' voltages at the `held_out` ticks."""
+    usable = np.isfinite(meter_errors.usable_voltages(tree, readings[np.flatnonzero(~held_out)])).any(axis=0)
     model, none = (
-        np.abs(voltage_errors(tree, each, readings, ~hidden)[hidden][:, usable])
+        np.abs(voltage_errors(tree, each, readings, ~held_out)[held_out][:, usable])
         for each in (impedance_ohm, None)
     )
     if not (read := np.isfinite(none)).any():
         return None
     errors = np.nan_to_num(model[read], nan=tree.feeder.nominal_voltage_v)  # no solution is no prediction
     median_v, p95_v = np.quantile(errors, [0.5, 0.95]).tolist()
-    return Score(int(hidden.sum()), median_v, p95_v, float(np.quantile(none[read], 0.95)))
+    return Score(int(held_out.sum()), median_v, p95_v, float(np.quantile(none[read], 0.95)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, cautious_covariance
+from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, error_bar_covariance
 from feederlens.measurements.results import CUT_OFF, Statuses
 from feederlens.network.arrays import Bools, Complexes, Floats
 from feederlens.network.error_draws import FACTOR_95, error_draws, spread
@@ -30,7 +30,7 @@ class Paths:
 
 def path_intervals(tree: Tree, marked: Sequence[Line], unknowns: Unknowns, fitted: Fit) -> Paths:
     """`marked` are the tree's lines as the model has them."""
-    weights, covariance = unknowns.along(tree.feeds, tree.phase), cautious_covariance(unknowns, fitted)
+    weights, covariance = unknowns.along(tree.feeds, tree.phase), error_bar_covariance(unknowns, fitted)
     earlier = _drawn_sigma(tree, [line if line.known else without_impedance(line) for line in tree.lines])
     impedance = unknowns.impedances(fitted.values)
     # The meter's own error in power goes into the path's lines that are learnt, for the given ones too.

@@ -13,7 +13,7 @@ import numpy as np
 from feederlens.errors import InputError, counted, named
 from feederlens.estimation import doubts
 from feederlens.estimation.model import Estimate, build_estimate
-from feederlens.estimation.normal_equations import Normal, invert
+from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.estimation.structures import contradicted, contradiction, structure_notes, unknowns_of
 from feederlens.estimation.wlav.matrix_bounds import MatrixBounds, bound_rows, within
@@ -63,15 +63,15 @@ def estimate_by_wlav(
         )
     problem = StateProblem(tree, readings, chosen, balanced_head=balanced_head)
     problem.use(unknowns)
-    fitted, found = fit(unknowns, Normal.empty(len(unknowns))), []
+    fitted, found = fit(unknowns, NormalEquations.empty(len(unknowns))), []
 
     if len(unknowns) and not np.isnan(meter_errors.usable_voltages(tree, readings)).all():
-        fitted, settled = _settle(problem, np.zeros(len(unknowns)), bounds)
+        fitted, settled = _iterate(problem, np.zeros(len(unknowns)), bounds)
         wrong = bool(bounds or structure != "untransposed") and contradicted(problem, unknowns, fitted.values)
         if wrong and structure is None:
             impedance, unknowns = unknowns.impedances(fitted.values), unknowns_of(tree, "untransposed")
             problem.use(unknowns)
-            fitted, settled = _settle(problem, unknowns.nearest(impedance), bounds)
+            fitted, settled = _iterate(problem, unknowns.nearest(impedance), bounds)
             wrong = contradicted(problem, unknowns, fitted.values)
             notes.append("Transposed lines do not fit the readings, so whole matrices were learnt.")
         problem.use(unknowns)
@@ -104,7 +104,7 @@ def _check_reactive(tree: Tree, readings: Readings, ticks: Ints) -> None:
         )
 
 
-def _settle(problem: StateProblem, values: Floats, bounds: MatrixBounds | None) -> tuple[Fit, bool]:
+def _iterate(problem: StateProblem, values: Floats, bounds: MatrixBounds | None) -> tuple[Fit, bool]:
     """The fit, and whether it settled."""
     unknowns = problem.unknowns
     rows = bound_rows(unknowns, bounds) if bounds else None
@@ -121,10 +121,12 @@ def _settle(problem: StateProblem, values: Floats, bounds: MatrixBounds | None) 
         problem.follow(change)
         problem.fit_states(values)
         if settled := bool(
-            step >= FEWEST_STEPS and change @ data.matrix @ change < SETTLED * max(len(values), 50)
+            step >= FEWEST_STEPS and change @ data.gain_matrix @ change < SETTLED * max(len(values), 50)
         ):
             break
     assert fitted is not None
     # The reweighted equations find the values, but their curvature is not the information in the readings.
     data = problem.linearise(values)
-    return Fit(values, invert(data.matrix + fitted.prior.normal().matrix), fitted.prior, data), settled
+    return Fit(
+        values, invert(data.gain_matrix + fitted.prior.normal_equations().gain_matrix), fitted.prior, data
+    ), settled

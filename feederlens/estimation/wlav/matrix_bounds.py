@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 
 from feederlens.errors import InputError
-from feederlens.estimation.normal_equations import hold_at_zero
+from feederlens.estimation.normal_equations import nonnegative_least_squares
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import Fit
 from feederlens.network.arrays import Floats
@@ -55,7 +55,7 @@ def bound_rows(unknowns: Unknowns, bounds: MatrixBounds) -> Floats:
 def within(rows: Floats, unknowns: Unknowns, fitted: Fit) -> Floats:
     """The likeliest values that keep the bounds. Only those found broken join the problem."""
     size, values = len(unknowns), fitted.values
-    free = fitted.covariance @ (fitted.data.vector + fitted.prior.normal().vector)
+    free = fitted.covariance @ (fitted.data.right_side + fitted.prior.normal_equations().right_side)
     used = np.zeros(len(rows), bool)
     while (broken := ~used & (rows @ values < -BROKEN_OHM)).any():
         used |= broken
@@ -63,5 +63,5 @@ def within(rows: Floats, unknowns: Unknowns, fitted: Fit) -> Floats:
         covariance = both @ fitted.covariance @ both.T
         covariance += GIVE * np.diag(covariance.diagonal())
         bounded = np.r_[~unknowns.signed, np.ones(used.sum(), bool)]
-        values = hold_at_zero(both @ free, covariance, bounded, both @ values <= 0)[:size]
+        values = nonnegative_least_squares(both @ free, covariance, bounded, both @ values <= 0)[:size]
     return values

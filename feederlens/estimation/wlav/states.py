@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.errors import FeederlensError
-from feederlens.estimation.joint.gauss_newton import tree_coupling, without_faint_mixes
+from feederlens.estimation.joint.gauss_newton import observable_part, tree_coupling
 from feederlens.estimation.joint.phase_fit import QUIETEST, SOURCE_RANGE, TRUSTED_TICKS
 from feederlens.estimation.loads import Loads
-from feederlens.estimation.normal_equations import Normal
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.measurements import meter_errors
 from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_reactive, interpolate
@@ -28,7 +28,9 @@ from feederlens.powerflow.solver import phasors
 
 POWER_SIGMA, POWER_FLOOR_VA = 0.01 / 3, 2.0  # class 1 as three standard deviations, and a meter's last digit
 QUIETEST_V = 1e-3  # a quieter voltmeter is lost in the error of the powers
-CORNER = 0.2  # in standard deviations: within it the absolute value is a parabola, so that weights are finite
+HUBER_THRESHOLD = (
+    0.2  # in standard deviations: within it the absolute value is a parabola, so that weights are finite
+)
 EFFICIENCY = 2 / np.pi  # of least absolute values against least squares, under Gaussian noise
 CHUNK_VALUES = 2_000_000
 
@@ -201,7 +203,7 @@ class StateProblem:
         trusted = seen & (np.isfinite(self._read[:, self._volts]).sum(0) >= TRUSTED_TICKS)
         self._variance = np.where(trusted, variance, np.maximum(variance, self._allowed))
 
-    def linearise(self, values: Floats, *, absolute: bool = False) -> Normal:
+    def linearise(self, values: Floats, *, absolute: bool = False) -> NormalEquations:
         """Normal equations about `values`, without the states and the voltmeters' offsets.
 
         With `absolute` they lead to the least absolute values. Without, they say how sure that estimate is.
@@ -225,8 +227,8 @@ class StateProblem:
         matrix -= cross.T @ self._offset_slope
         matrix = (matrix + matrix.T) / 2
         gradient -= cross.T @ self._offset_step_v
-        return without_faint_mixes(
-            self.unknowns, Normal(matrix, gradient + matrix @ values), values, self._steady
+        return observable_part(
+            self.unknowns, NormalEquations(matrix, gradient + matrix @ values), values, self._steady
         )
 
     def follow(self, change: Floats) -> None:
@@ -257,7 +259,7 @@ def _power_sigma(power_va: Complexes) -> Floats:
 
 def _reweighted(residual: Floats, sigma: Floats) -> Floats:
     """The variance under which a squared residual pulls as its absolute value does."""
-    return np.asarray(sigma * np.maximum(np.abs(residual), CORNER * sigma) / np.sqrt(EFFICIENCY))
+    return np.asarray(sigma * np.maximum(np.abs(residual), HUBER_THRESHOLD * sigma) / np.sqrt(EFFICIENCY))
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
