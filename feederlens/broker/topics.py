@@ -35,11 +35,6 @@ def topic(feeder: str, sender: str | None, kind: str) -> str:
     return f"{ROOT}/{escape(feeder)}/{level}/{kind}"
 
 
-def framing_bytes(feeder: str, sender: str, kind: str) -> int:
-    """The least that goes with a payload: a short one, at QoS 0, without TLS (MQTT 3.1.1, 3.3)."""
-    return 4 + len(topic(feeder, sender, kind))
-
-
 def packet_from(full_topic: str, payload: bytes) -> Packet:
     *_, level, kind = f"/{full_topic}".split("/")
     sender = HEAD_AGENT if level == _HEAD_AGENT_LEVEL else unquote(level) if "%" in level else level

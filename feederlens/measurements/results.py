@@ -38,13 +38,6 @@ def rounded(name: str, values: Floats) -> Floats:
     return nearest
 
 
-def rounded_bounds(low: float, high: float) -> tuple[float, float]:
-    """`rounded` for one interval."""
-    scale = 10**RESULT_DECIMALS
-    below, above = round(low * scale), round(high * scale)
-    return (below - (below / scale > low)) / scale, (above + (above / scale < high)) / scale
-
-
 def joined(parts: list[Results]) -> Results:
     """The ticks of several tables, one after another."""
     values = {name: np.vstack([part.values[name] for part in parts]) for name in parts[0].values}

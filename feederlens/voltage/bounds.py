@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,10 +58,3 @@ def reported(low_v: Floats, high_v: Floats) -> tuple[Floats, Floats, Statuses]:
     status[np.isnan(high_v)] = CONTRADICTION
     exists = np.isfinite(high_v)
     return np.where(exists, np.maximum(low_v, 0), np.nan), np.where(exists, high_v, np.nan), status
-
-
-def reported_one(low_v: float, high_v: float) -> tuple[float, float, str]:
-    """`reported` for one value."""
-    if math.isfinite(high_v):
-        return max(low_v, 0.0), high_v, ""
-    return math.nan, math.nan, CONTRADICTION if math.isnan(high_v) else NO_BOUND

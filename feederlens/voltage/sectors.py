@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from feederlens.measurements.readings import Reading
 from feederlens.network.arrays import Complexes, Floats, Ints
 from feederlens.network.feeder import Meter
 from feederlens.network.lines import Line
@@ -77,25 +74,6 @@ class Sectors:
         )
         return np.asarray(np.sqrt(nearest))
 
-    def excess_one_a(self, meter: int, reading: Reading, nominal_voltage_v: float) -> float:
-        """`excess_a` for one tick of one meter."""
-        import_a, export_a, cos, sin = self._plain[meter]
-        volts, watts, var = reading
-        volts = volts if volts > 0 else LOWEST_VOLTAGE * nominal_voltage_v
-        active, reactive = (0.0 if math.isnan(each) else each / volts for each in (watts, abs(var)))
-        nearest = math.inf
-        for onward, limit_a in ((active, import_a), (-active, export_a)):
-            across, along = max(reactive * cos - onward * sin, 0), onward * cos + reactive * sin
-            if across == 0 and along >= 0:
-                along = math.hypot(active, reactive)
-            nearest = min(nearest, math.hypot(along - min(max(along, 0), limit_a), across))
-        return nearest
-
-    @cached_property
-    def _plain(self) -> list[list[float]]:
-        angle = self.half_angle_rad
-        return list(np.transpose([self.import_a, self.export_a, np.cos(angle), np.sin(angle)]).tolist())
-
 
 @dataclass(frozen=True, eq=False)
 class Impedances:
@@ -125,16 +103,6 @@ class Drop:
         """The least and the most, (ticks, 3), with this much current beyond the limits."""
         wider = excess_a @ self.per_excess_ohm.T
         return self.least_v - wider, self.most_v + wider
-
-    def at_one(self, phase: int, excess_a: Sequence[float]) -> tuple[float, float]:
-        """`at` for one tick and one phase."""
-        least, most, a, b, c = self._plain[phase]
-        wider = a * excess_a[0] + b * excess_a[1] + c * excess_a[2]
-        return least - wider, most + wider
-
-    @cached_property
-    def _plain(self) -> list[list[float]]:
-        return list(np.column_stack([self.least_v, self.most_v, self.per_excess_ohm]).tolist())
 
 
 class FedSectors:

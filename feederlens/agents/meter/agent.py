@@ -20,7 +20,7 @@ from feederlens.agents.protocol.advice import Advice, advice_kind
 from feederlens.agents.protocol.messages import MOST_TICKS, BadMessageError, Block
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows
-from feederlens.agents.protocol.streams import ASK_EVERY_S, first_ask_s
+from feederlens.agents.protocol.streams import ASK_EVERY_S
 from feederlens.agents.runtime.base import Agent, Settings
 from feederlens.agents.storage.meter_state import Learning, MeterState
 from feederlens.agents.storage.outbox import REPLAY_RESEND_S, RESEND_S, Outbox
@@ -62,7 +62,6 @@ class MeterAgent(Agent):
         self._outbox = Outbox(self._timeline, unstored, RESEND_S[0] if standbys else REPLAY_RESEND_S)
         self._reporter = Reporter(self._codec, settings)
         self._look_s, self._looked = min(ASK_EVERY_S, settings.patience_s / LOOKS_A_PATIENCE), -math.inf
-        self._doze_s = first_ask_s(settings.patience_s) - 2 * self._look_s if standbys else 0
         self._ticks_skipped = 0
         self._unsaved = False  # whether it has learnt anything since it last saved
         self._model_saved = False
@@ -109,15 +108,6 @@ class MeterAgent(Agent):
         if self.busy:  # it asks again, and gives up, only when it looks
             return self._looked + self._look_s
         return min(self._outbox.due_at, self._status_at)
-
-    @property
-    def awaited_bytes(self) -> int:
-        """It stops dozing well before it would ask again."""
-        if not (only := self._post.only_tick) or self._looked - only[0] >= self._doze_s:
-            return 0
-        if any(each.active for each in self._standbys.values()):
-            return 0
-        return self._neighbours.expected.size_bytes(self._learner.through_ms, sent=only[1])
 
     @property
     def unstored_ticks(self) -> int:
@@ -186,7 +176,7 @@ class MeterAgent(Agent):
         sent = self._reporter.packets(through_ms, lines, usual, standby)
         if self._hands_over:
             fields = {
-                "usual_a": np.array(self._post.relay.usual_a, "<c16").tobytes(),
+                "usual_a": self._post.relay.usual_a.astype("<c16").tobytes(),
                 **self._lines.handover(self.role),
             }
             sent.append(self._codec.pack(kinds.HANDOVER, retain=self.settings.retain, **fields))

@@ -159,7 +159,7 @@ class Learner:
         self._choose_lead()
 
     def impedance_ohm(self) -> Complexes:
-        """(own lines, 3, 3) as now estimated: the same array until the estimate moves."""
+        """(own lines, 3, 3) as now estimated."""
         return self._impedance_ohm
 
     def own_lines(self) -> list[Line]:

@@ -13,10 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from feederlens.agents.meter.expected import Expected
 from feederlens.agents.protocol import access
 from feederlens.agents.protocol.access import Stream
-from feederlens.agents.protocol.lone_ticks import tick_reader
 from feederlens.agents.protocol.messages import (
     BOUNDS,
     CURRENTS,
@@ -67,16 +65,10 @@ class Neighbours:
         self._histories = {
             kind: History(layout(*stream), rationed=standbys) for stream, kind in self._kinds.items()
         }
-        self.expected = Expected(roles, meter, list(self._inboxes))
         self._wants: list[Packet] = []
         self._holding_up = set[Inbox]()  # for each wait since `look`, one stream that it cannot end without
         self.stirred = False  # whether one of those has had a block
-        self._readers = {
-            channel: (inbox, tick_reader(codec, inbox.layout))
-            for channel, inbox in self._channels.items()
-            if inbox.sender != meter
-        }
-        self.channels = list(self._readers)
+        self.channels = [channel for channel, inbox in self._channels.items() if inbox.sender != meter]
         self._fresh_s = min(ASK_EVERY_S, first_ask_s(patience_s))  # too soon to ask again, or to give up
 
     @property
@@ -88,27 +80,17 @@ class Neighbours:
         """Its own stream, or a ward's."""
         kind = self._kinds[stream]
         block = self._histories[kind].add(rows)
-        if kind == CURRENTS:
-            self.expected.note_sent(block.last_ms)
         if own := self._channels.get((self._meter, kind)):
             own.add(block, now)
         return self._codec.pack_block(kind, block)
 
     def take(self, packet: Packet, now: float) -> bool:
         """Whether it was a block of a stream that is read here."""
-        sender, kind, payload, _, _ = packet
-        if not (found := self._readers.get(channel := (sender, kind))):
+        sender, kind = channel = packet.sender, packet.kind
+        if sender == self._meter or not (inbox := self._channels.get(channel)):
             return False
-        inbox, reader = found
         had_given_up = inbox.given_up
-        if tick := reader.read(payload):
-            after_ms, time_ms, rows = tick
-            inbox.hold(rows, after_ms, time_ms, time_ms, now)
-            self.expected.note(channel, time_ms, len(payload))
-        else:
-            inbox.add(block := self._codec.unpack(packet).block(inbox.layout), now)
-            if len(block.rows) == 1:
-                self.expected.note(channel, block.last_ms, len(payload))
+        inbox.add(self._codec.unpack(packet).block(inbox.layout), now)
         if inbox in self._holding_up:
             self.stirred = True
         if had_given_up and not inbox.given_up and kind in KINDS:

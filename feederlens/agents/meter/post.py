@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederlens.agents.meter.known_lines import KnownLines
-from feederlens.agents.meter.live_relay import LiveRelay
 from feederlens.agents.meter.neighbours import Neighbours
+from feederlens.agents.meter.relay import Relay
 from feederlens.agents.protocol import messages as kinds
 from feederlens.agents.protocol.access import Stream, above
 from feederlens.agents.protocol.advice import Advice
@@ -24,15 +24,14 @@ from feederlens.agents.protocol.publications import (
     connection_names,
     publication,
     table_values,
-    time_text,
 )
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, TICKS_LAYOUT, Rows, currents_layout, joined
 from feederlens.broker.topics import Packet
 from feederlens.measurements.readings import time_texts
-from feederlens.measurements.results import Results, rounded_bounds
+from feederlens.measurements.results import Results
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.voltage.bounds import reported, reported_one
+from feederlens.voltage.bounds import reported
 
 MOST_WAITING_TICKS = 720  # half a day of minutes, and well within what the neighbours keep for it
 DOUBTED = "the head has doubts about the model behind this"
@@ -49,7 +48,7 @@ class Post:
         self, roles: Roles, meter: str, agent: str, neighbours: Neighbours, lines: KnownLines
     ) -> None:
         self.role = role = roles.of[meter]
-        self.relay = LiveRelay(roles, meter, vacant=agent != meter)
+        self.relay = Relay(roles, meter, vacant=agent != meter)
         self.times_ms: list[int] = []  # of the ticks that wait, those before their second step first
         self._since: list[float] = []
         self._agent, self._neighbours, self._lines = agent, neighbours, lines
@@ -61,11 +60,6 @@ class Post:
         self._to_send: Rows = np.empty(0, READINGS_LAYOUT)
         self._to_finish: Rows = np.empty(0, self.relay.midway_layout)
         self._step_ticks = kinds.most_ticks(currents_layout(len(role.lines)))
-
-    @property
-    def only_tick(self) -> tuple[float, bool] | None:
-        """If just one waits: since when, and whether its currents have been sent."""
-        return (self._since[0], bool(len(self._to_finish))) if len(self.times_ms) == 1 else None
 
     def add(self, rows: Rows, now: float) -> int:
         """Queue some ticks, and count the oldest that had to make room."""
@@ -94,7 +88,7 @@ class Post:
         read, self._to_send = self._to_send[:count], self._to_send[count:]
         time_ms = read["time_ms"]
         below = {stream[0]: neighbours.rows(stream, time_ms) for stream in self._below}
-        currents, midway = (self.relay.up if count > 1 else self.relay.up_one)(
+        currents, midway = self.relay.up(
             advice.apply(read) if advice else read, below, impedance_ohm(), self._lines.drops(self.role)
         )
         self._since[start : start + count] = [now] * count  # the second step's patience starts here
@@ -117,7 +111,7 @@ class Post:
         if not self.role.connections:
             return Finished(time_ms, np.zeros((count, 3)), [])
         from_above = neighbours.rows(self._above[0], time_ms) if self._above else None
-        passed_on, angle, table = (self._down if count > 1 else self._down_one)(midway, from_above)
+        passed_on, angle, table = self._down(midway, from_above)
         sent = [neighbours.send((self.role.meter, BOUNDS), passed_on, now)] if self._passes_bounds else []
         if not self.role.parent:  # so that the head's meter, reading from a file, does not run ahead
             sent.append(neighbours.send((self.role.meter, TICKS), time_ms.view(TICKS_LAYOUT), now))
@@ -133,14 +127,3 @@ class Post:
             status[np.isfinite(low)] = DOUBTED
         values = table_values(Results(time, {"min_voltage_v": low, "max_voltage_v": high}, status))
         return passed_on, angle, {"time": time_texts(time), "connections": self._connections, **values}
-
-    def _down_one(self, midway: Rows, from_above: Rows | None) -> tuple[Rows, Floats, dict[str, Any]]:
-        passed_on, lows, highs, angle = self.relay.down_one(midway, from_above, self._lines.drops(self.role))
-        cells: list[tuple[float | None, float | None, str]] = []
-        for phase in self.relay.phases:
-            low, high, status = reported_one(lows[phase], highs[phase])
-            caveat = DOUBTED if self._lines.doubted else ""
-            cells.append((None, None, status) if status else (*rounded_bounds(low, high), caveat))
-        columns = zip(("min_voltage_v", "max_voltage_v", "status"), zip(*cells, strict=True), strict=True)
-        axes = {"time": [time_text(midway["time_ms"].item())], "connections": self._connections}
-        return passed_on, np.array([angle]), axes | {name: [column] for name, column in columns}

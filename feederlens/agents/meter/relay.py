@@ -18,7 +18,7 @@ from feederlens.voltage.sectors import Drop, Sectors
 class Relay:
     def __init__(self, roles: Roles, meter: str, *, vacant: bool = False) -> None:
         """A `vacant` one is a standby's. It reads nothing, and takes the meter to draw `usual_a`."""
-        self.usual_a = [0j] * 3  # the meter's mean current over about a day
+        self.usual_a: Complexes = np.zeros(3, complex)  # the meter's mean current over about a day
         self._vacant, self._ticks = vacant, 0
         tree = roles.tree
         self.role = role = roles.of[meter]
@@ -72,7 +72,7 @@ class Relay:
             flow = Flow(flow.current_a + self.usual_a, flow.variance_a2)
         else:
             self._ticks = min(self._ticks + len(read), HELD_MEMORY_TICKS)
-            self.usual_a = (self.usual_a + (flow.current_a - self.usual_a).sum(axis=0) / self._ticks).tolist()
+            self.usual_a = self.usual_a + (flow.current_a - self.usual_a).sum(axis=0) / self._ticks
         excess = np.zeros((len(read), 3))
         excess[:, self.phases] = self._sectors.excess_a(values, self._nominal_voltage_v)
         brought = self._brought(below) if self.children else {}

@@ -47,7 +47,7 @@ class Standby:
     def take_handover(self, body: Body) -> None:
         usual_a = body.complexes("usual_a", (3,))
         self._lines.take_handover(self._post.role, body)
-        self._post.relay.usual_a = np.nan_to_num(usual_a).tolist()
+        self._post.relay.usual_a = np.nan_to_num(usual_a)
 
     def work(self, now: float) -> list[Packet]:
         while self._times_ms:

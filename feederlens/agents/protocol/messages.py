@@ -21,7 +21,6 @@ MOST_BYTES = 1_000_000  # NATS's own default limit
 MOST_ITEMS = 32  # in a message's map, and in a list in it; nothing nests deeper
 MOST_TICKS = 480  # in one block
 ENVELOPE_BYTES = 1000  # for the topic and the other fields
-SMALL_BYTES = 2000  # too few to take much memory, however they nest
 _LIST_MARKERS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])  # the first byte of a msgpack array
 LATEST_MS = 253_402_300_800_000  # the year 10000
 
@@ -95,10 +94,7 @@ class Codec:
     def unpack(self, packet: Packet) -> Body:
         if len(packet.payload) > MOST_BYTES:
             raise BadMessageError(f"it is over {MOST_BYTES:,} bytes")
-        body = Body(fields := _shallow_map(packet.payload))
-        version, replay, feeder = fields.get("version"), fields.get("replay"), fields.get("feeder")
-        if type(version) is int and (version, replay, feeder) == (VERSION, self.replay, self.fingerprint):
-            return body
+        body = Body(_shallow_map(packet.payload))
         if body.get("version", int) != VERSION:
             raise BadMessageError("it has another version")
         if body.get("replay", str) != self.replay:
@@ -110,14 +106,6 @@ class Codec:
 
 def _shallow_map(payload: bytes) -> dict[str, object]:
     """Refuses at the first sign of deeper nesting, before anything is built for it."""
-    if len(payload) <= SMALL_BYTES:  # with no list or map in it, as are nearly all
-        try:
-            flat = msgpack.unpackb(payload, max_array_len=0, max_map_len=MOST_ITEMS, max_ext_len=0)
-        except (ValueError, TypeError, msgpack.UnpackException):
-            pass
-        else:
-            if type(flat) is dict and dict not in map(type, flat.values()):
-                return flat
     size = len(payload) + 1
     unpacker = msgpack.Unpacker(max_buffer_size=size, max_array_len=0, max_map_len=0, max_ext_len=0)
 
@@ -179,6 +167,6 @@ class Body:
         times = [-LATEST_MS if after_ms is None else after_ms, *rows["time_ms"].tolist(), LATEST_MS]
         if any(map(operator.ge, times, times[1:])):
             raise BadMessageError("its times do not rise")
-        if not within_range(layout, data):
+        if not within_range(rows):
             raise BadMessageError("a value in its rows is out of range")
         return Block(rows, after_ms)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,12 +26,7 @@ def publication(sender: str, kind: str, fields: dict[str, Any], *, retain: bool)
 
 
 def time_text(time_ms: int | None) -> str | None:
-    """As `time_texts` has it."""
-    if time_ms is None:
-        return None
-    seconds, ms = divmod(time_ms, 1000)
-    year, month, day, hour, minute, second, *_ = time.gmtime(seconds)
-    return f"{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}{f'.{ms:03}' if ms else ''}Z"
+    return None if time_ms is None else time_texts(np.array([time_ms], "datetime64[ms]"))[0]
 
 
 def connection_names(connections: Sequence[Connection]) -> list[dict[str, str]]:

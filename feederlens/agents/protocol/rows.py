@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import math
-import operator
-import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
-from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -67,45 +63,13 @@ def _ranges(layout: np.dtype[np.void]) -> tuple[Floats, Floats, Floats]:
     return nothing, least, most
 
 
-@cache
-def _row_struct(size: int) -> struct.Struct:
-    return struct.Struct(f"<q{size // 8 - 1}d")
+def _numbers(rows: Rows) -> Floats:
+    """(rows, numbers): all but each row's time. A complex number counts as two."""
+    return np.frombuffer(rows.tobytes(), "<f8").reshape(-1, rows.itemsize // 8)[:, 1:]
 
 
-def numbers_of(row: Rows) -> tuple[int, tuple[float, ...]]:
-    """One row's time, and all its other numbers in order. A complex one is two."""
-    data = row.tobytes()
-    numbers = _row_struct(len(data)).unpack(data)
-    return numbers[0], numbers[1:]
-
-
-def row_of(layout: np.dtype[np.void], time_ms: int, numbers: Sequence[float]) -> Rows:
-    """The reverse of `numbers_of`. The result is read-only."""
-    return np.frombuffer(_row_struct(layout.itemsize).pack(time_ms, *numbers), layout)
-
-
-@cache
-def row_check(layout: np.dtype[np.void]) -> Callable[[bytes], bool]:
-    """Whether one row is within `_ranges`, with no call of numpy."""
-    nothing, least, most = (each.tolist() for each in _ranges(layout))
-    unpack, never_nan = _row_struct(layout.itemsize).unpack, [each == 0 for each in nothing]
-
-    def sound(data: bytes) -> bool:
-        values = unpack(data)[1:]
-        return not (
-            any(map(operator.lt, values, least))
-            or any(map(operator.gt, values, most))
-            or math.isnan(sum(compress(values, never_nan)))
-        )
-
-    return sound
-
-
-def within_range(layout: np.dtype[np.void], data: bytes) -> bool:
-    if len(data) == layout.itemsize:
-        return row_check(layout)(data)
-    values = np.frombuffer(data, "<f8").reshape(-1, layout.itemsize // 8)[:, 1:]
-    nothing, least, most = _ranges(layout)
+def within_range(rows: Rows) -> bool:
+    values, (nothing, least, most) = _numbers(rows), _ranges(rows.dtype)
     return not np.count_nonzero((values < least) | (values > most) | (np.isnan(values) & (nothing == 0)))
 
 
@@ -116,7 +80,7 @@ def joined(layout: np.dtype[np.void], parts: Sequence[Rows]) -> Rows:
 
 def any_read(rows: Rows) -> bool:
     """Whether some rows of readings have a value at all."""
-    return any(not math.isnan(value) for at in range(len(rows)) for value in numbers_of(rows[at : at + 1])[1])
+    return not np.isnan(_numbers(rows)).all()
 
 
 def blank(layout: np.dtype[np.void], time_ms: NDArray[np.int64]) -> Rows:

@@ -84,12 +84,10 @@ class Inbox:
 
     def add(self, block: Block, now: float) -> None:
         self._heard = now
-        if len(times := block.rows["time_ms"]):
-            self.hold(block.rows, block.after_ms, times.item(0), times.item(-1), now)
-
-    def hold(self, rows: Rows, after_ms: int | None, first_ms: int, last_ms: int, now: float) -> None:
-        """`add` for a block with rows, whose first and last ticks are at hand."""
-        self._heard, far_ms = now, first_ms - FAR_MS
+        rows, after_ms = block
+        if not len(rows):
+            return
+        far_ms, last_ms = rows["time_ms"].item(0) - FAR_MS, block.last_ms
         if self._out_of_step and not far_ms < self._present_ms <= last_ms:
             return
         self.expect()
@@ -149,11 +147,8 @@ class Inbox:
 
     def exactly(self, time_ms: NDArray[np.int64]) -> Rows | None:
         """The rows, if one block has just these ticks, as it usually does."""
-        for _, last_ms, rows in self._blocks:
-            if len(rows) == 1 == len(time_ms):
-                if last_ms == time_ms.item():
-                    return rows
-            elif rows["time_ms"].tobytes() == time_ms.tobytes():
+        for _, _, rows in self._blocks:
+            if rows["time_ms"].tobytes() == time_ms.tobytes():
                 return rows
         return None
 

@@ -74,11 +74,6 @@ class Agent(ABC):
         """When `advance` is next due, if no other event comes first."""
         return self._advanced + LOOK_S
 
-    @property
-    def awaited_bytes(self) -> int:
-        """Until `wake_at`, it need not be woken for fewer."""
-        return 0
-
     def condition(self) -> dict[str, Any]:
         """What its status says while it is online. Empty values are left out."""
         return {"disagrees_with": sorted(sender or "@head" for sender in self.disagreeing)}

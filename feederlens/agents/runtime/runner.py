@@ -51,7 +51,6 @@ class Runner:
             self._tap(packet)
         # Cut off from the broker, it cannot tell who else is silent.
         self._set_timer(self.agent.wake_at if self.link.connected else math.inf)
-        self.link.doze(self.agent.awaited_bytes)
         for met, condition in self._waiting.items():
             if condition():
                 met.set()

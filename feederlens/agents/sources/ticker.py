@@ -6,8 +6,10 @@ import math
 from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows, row_of
-from feederlens.agents.sources.averaging import HOLD_S, LEAST_COVERED, MeterAverager, Tick
+import numpy as np
+
+from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows
+from feederlens.agents.sources.averaging import HOLD_S, LEAST_COVERED, Averager, Tick
 from feederlens.agents.sources.clocks import Timekeeper, hours_apart, p1_time_s
 from feederlens.agents.sources.interpretation import VALUES, Interpreter, Wiring
 from feederlens.agents.sources.notices import Notices
@@ -32,7 +34,7 @@ class Ticker:
         self._zone = _meter_zone(spec) if spec.kind == "p1" else None
         self._notices = notices
         self._interpreter = Interpreter(spec, wiring, notices)
-        self._averager = MeterAverager(VALUES, self.tick_s, self._hold_s)
+        self._averager = Averager(VALUES, self.tick_s, self._hold_s)
         self._stamp: tuple[float | None, int] = (None, 0)  # the meter's last time, and its repeats
         self._thin_ticks = 0
         self.resume(None)
@@ -53,7 +55,7 @@ class Ticker:
         if not self._gateway_believed(wall_s, steady_s):
             return []
         closed = self._rows(self._averager.advance(wall_s))
-        self._averager.add(wall_s, self._interpreter.values(sample))
+        self._averager.add(wall_s, np.array(self._interpreter.values(sample)))
         return closed
 
     def advance(self, wall_s: float, steady_s: float) -> list[Rows]:
@@ -85,14 +87,14 @@ class Ticker:
         if not self._keeper.believes(time_s, steady_s) or self._stamp[1]:
             return []
         closed = self._rows(self._averager.advance(time_s))
-        self._averager.add(time_s, self._interpreter.values(sample))
+        self._averager.add(time_s, np.array(self._interpreter.values(sample)))
         # A stamp stands for its whole second, so that of a tick's last second closes it.
         return closed + self._rows(self._averager.advance(time_s + 1))
 
     def _rows(self, ticks: list[Tick]) -> list[Rows]:
         closed = []
         for tick in ticks:
-            means = tick.values
+            means = tick.values.tolist()
             self._thin_ticks = self._thin_ticks + tick.thin if all(map(math.isnan, means)) else 0
             if tick.thin and self._thin_ticks > 1:  # the first after a start is usually cut short
                 self._notices.fault(
@@ -100,7 +102,8 @@ class Ticker:
                     f"Samples cover under {100 * LEAST_COVERED:g} % of a tick, which then has no reading. "
                     f"Have the meter report at least every {self._hold_s:g} s, or raise hold=.",
                 )
-            closed.append(row_of(READINGS_LAYOUT, tick.time_ms, self._interpreter.review(means)))
+            channels = np.reshape(self._interpreter.review(means), (3, 3))
+            closed.append(np.array([(tick.time_ms, *channels)], READINGS_LAYOUT))
         return closed
 
 

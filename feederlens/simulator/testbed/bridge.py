@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from feederlens.agents.runtime.runner import run_to_end
+from feederlens.agents.sources.averaging import Averager
 from feederlens.agents.sources.interpretation import PLAUSIBLE
 from feederlens.agents.sources.notices import Notices
 from feederlens.errors import FeederlensError, InputError, quoted, warn
@@ -23,7 +24,6 @@ from feederlens.network.feeder import Feeder
 from feederlens.planning.compliance.standards import STANDARDS
 from feederlens.simulator.testbed.loop import Terms, running_loop
 from feederlens.simulator.testbed.recording import recorder
-from feederlens.simulator.testbed.rig_averager import RigAverager
 from feederlens.simulator.testbed.signals import Positions, all_inputs, read_signals
 from feederlens.simulator.testbed.villas import NS_PER_S, BadSampleError, VillasSample, decode, encode
 
@@ -123,7 +123,7 @@ class _Intake(asyncio.DatagramProtocol):
         self.waiting: asyncio.Queue[_Tick] = asyncio.Queue(MOST_WAITING)
         self._inputs, self._signals = inputs, all_inputs(feeder)
         self._range_v = [share * feeder.nominal_voltage_v for share in PLAUSIBLE]
-        self._averager = RigAverager(inputs.size, tick_s) if tick_s else None
+        self._averager = Averager(inputs.size, tick_s) if tick_s else None
         self._notices = Notices("The rig")
         self._latest_ns, self._count = -NS_PER_MS, 0
         self._answered: tuple[int, bytes] | None = None
@@ -155,7 +155,7 @@ class _Intake(asyncio.DatagramProtocol):
             self._queue(sample.time_ns, sample.sequence, values, sender)
             return
         for closed in self._averager.add(sample.time_ns / NS_PER_S, values):
-            self._queue(closed.time_ms * NS_PER_MS, None, np.array(closed.values), sender)
+            self._queue(closed.time_ms * NS_PER_MS, None, closed.values, sender)
 
     def _plausible(self, values: Floats) -> Floats:
         table = np.where(np.abs(values) <= LARGEST, values, np.nan).reshape(-1, 3)

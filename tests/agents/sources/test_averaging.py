@@ -1,4 +1,4 @@
-"""Both averagers, against a count of what stands in each quarter of a second."""
+"""The averager, against a count of what stands in each quarter of a second."""
 
 import math
 import random
@@ -6,11 +6,9 @@ import random
 import numpy as np
 import pytest
 
-from feederlens.agents.sources.averaging import MeterAverager
-from feederlens.simulator.testbed.rig_averager import RigAverager
+from feederlens.agents.sources.averaging import Averager
 
 TICK_S, HOLD_S, TICKS = 10, 4, 120
-AVERAGERS = [(MeterAverager, list), (RigAverager, np.array)]
 
 
 def counted(samples, start_s):
@@ -25,14 +23,13 @@ def counted(samples, start_s):
     return np.mean(standing) if own and len(standing) >= 3 * TICK_S else math.nan
 
 
-@pytest.mark.parametrize(("kind", "form"), AVERAGERS)
-def test_each_value_is_the_mean_of_what_stood(kind, form):
-    rng, averager, samples, ticks = random.Random(0), kind(3, TICK_S, HOLD_S), [], []
+def test_each_value_is_the_mean_of_what_stood():
+    rng, averager, samples, ticks = random.Random(0), Averager(3, TICK_S, HOLD_S), [], []
     for time_s in np.arange(4 * TICK_S * TICKS + 1) / 4:
         if rng.random() < 0.12:
             sample = [rng.uniform(-9, 9) if rng.random() < share else math.nan for share in (1, 0.7, 0.2)]
             samples.append((time_s, sample))
-            ticks += averager.add(time_s, form(sample))
+            ticks += averager.add(time_s, np.array(sample))
         else:
             ticks += averager.advance(time_s)
     series = [[(time_s, each[at]) for time_s, each in samples if not math.isnan(each[at])] for at in range(3)]
@@ -46,10 +43,9 @@ def test_each_value_is_the_mean_of_what_stood(kind, form):
     assert thin.any() and np.isfinite(expected).any(axis=0).all()
 
 
-@pytest.mark.parametrize(("kind", "form"), AVERAGERS)
-def test_a_stuck_value_stays_the_same_to_the_last_bit(kind, form):
+def test_a_stuck_value_stays_the_same_to_the_last_bit():
     """Diagnosis knows a stuck meter by equal readings."""
-    rng, averager, stuck = random.Random(0), kind(3, TICK_S, HOLD_S), [235.3, 230.10000610351562, -0.7]
+    rng, averager, stuck = random.Random(0), Averager(3, TICK_S, HOLD_S), [235.3, 230.10000610351562, -0.7]
     times_s = 1.8e9 + np.cumsum([rng.uniform(0.1, 2) for _ in range(500)])
-    ticks = [tick for time_s in times_s.tolist() for tick in averager.add(time_s, form(stuck))]
+    ticks = [tick for time_s in times_s.tolist() for tick in averager.add(time_s, np.array(stuck))]
     assert {tuple(tick.values) for tick in ticks[1:]} == {tuple(stuck)}
