@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints, hold_last, squared_size
@@ -14,7 +12,6 @@ UNSEEN_SIGMA_A = 5.0  # the spread of a household's current, for one that has ne
 SHORT_GAP_TICKS = 5  # past this, a reading at a gap's edge says less of it than the meter's usual load
 LONG_GAP_TICKS = 30  # by then a household has changed its load
 HELD_MEMORY_TICKS = 1440  # the spread of a held value follows about the last day
-_KEPT = math.exp(-1 / HELD_MEMORY_TICKS)
 
 
 def complete_reactive(active_w: Floats, reactive_var: Floats) -> tuple[Complexes, Floats]:
@@ -55,21 +52,6 @@ class HeldCurrent:
         self._last, self._age = held[-1].tolist(), age[-1].tolist()
         # Through a gap the stand-in errs the same way, so each further tick of it is worth less.
         return np.where(age > SHORT_GAP_TICKS, usual, held), variance * np.minimum(age, LONG_GAP_TICKS)
-
-    def fill_one(self, column: int, current_a: complex) -> tuple[complex, float]:
-        """`fill` for one tick of one column."""
-        if current_a == current_a:
-            self._count[column] = _KEPT * self._count[column] + 1
-            self._total[column] = _KEPT * self._total[column] + current_a
-            self._squares[column] = _KEPT * self._squares[column] + abs(current_a) ** 2
-            self._last[column], self._age[column] = current_a, 0
-            return current_a, 0.0
-        count, total = self._count[column], self._total[column]
-        usual, age = total / max(count, 1), self._age[column] + 1
-        spread = max(self._squares[column] - (total * usual.conjugate()).real, 0)
-        self._age[column] = age
-        doubt = (spread + UNSEEN_SIGMA_A**2) / (count + 1) * min(age, LONG_GAP_TICKS)
-        return usual if age > SHORT_GAP_TICKS else self._last[column], doubt
 
 
 def interpolate(power_va: Complexes, nominal_voltage_v: float) -> tuple[Complexes, Floats]:

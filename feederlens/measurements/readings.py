@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +10,6 @@ from numpy.typing import NDArray
 from feederlens.errors import InputError
 from feederlens.network.arrays import Floats, Ints, Times
 from feederlens.network.feeder import Feeder
-
-Reading: TypeAlias = tuple[float, float, float]  # voltage, active and reactive power
 
 
 @dataclass(frozen=True, eq=False)

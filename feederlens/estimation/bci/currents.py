@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from feederlens.measurements.meter_errors import LIVE_SHARE
 from feederlens.measurements.pseudo_measurements import (
-    USUAL_VAR_PER_W,
-    VAR_PER_W_SIGMA,
     HeldCurrent,
     complete_reactive,
 )
-from feederlens.measurements.readings import Reading
 from feederlens.network.arrays import Complexes, Floats, hold_last
 from feederlens.network.phases import ROTATION
 
@@ -62,22 +57,6 @@ class MeterCurrent:
         voltage = np.repeat(volts.mean(axis=1, keepdims=True), 3, axis=1)
         voltage[:, self._phases] = volts
         return flow, voltage
-
-    def flow_one(self, values: Sequence[Reading]) -> tuple[list[complex], list[float], list[float]]:
-        """`flow` for one tick: each phase's current, its doubt, and the voltage."""
-        current, doubt, last_v = [0j] * 3, [0.0] * 3, self._last_voltage_v
-        for at, (volts, watts, var) in enumerate(values):
-            last_v[at] = volts = volts if volts >= self._least_v else last_v[at]
-            guessed = 0.0
-            if math.isnan(var) and math.isfinite(watts):
-                var, guessed = USUAL_VAR_PER_W * max(watts, 0), (VAR_PER_W_SIGMA * watts / volts) ** 2
-            phase = self._phases[at]
-            current[phase], held = self._held.fill_one(at, complex(watts / volts, -var / volts))
-            doubt[phase] = held + guessed
-        voltage = [sum(last_v) / len(last_v)] * 3
-        for phase, volts in zip(self._phases, last_v, strict=True):
-            voltage[phase] = volts
-        return current, doubt, voltage
 
 
 def cross_line(impedance_ohm: Complexes, flow: Flow, voltage_v: Floats) -> tuple[Flow, Floats, Floats]:
