@@ -22,6 +22,7 @@ HEAD_METER = "head"
 STEADY = Shape("steady output", 3600.0, (1.0,))  # without a shape, the simulator would put a household there
 ROUNDING = 1e-12  # of a matrix's largest entry: what two inversions leave in place of a zero
 SUSPECT_OHM = 5.0  # a kettle's 10 A would lose 50 V: metres were probably taken for kilometres
+LEAST_OHM = 1e-6  # for a switch, where every impedance is inverted: half a millivolt at 500 A
 NOTICEABLE_V = 0.002  # the accuracy to which what-if voltages are held
 GENERATION_NOTE = "Added a meter for {}. Take out the [[meter]] of any that is behind a customer's"
 
@@ -64,6 +65,20 @@ def phase_voltage_v(between_phases_v: float) -> float:
 def from_sequences(positive_ohm: complex, zero_ohm: complex, size: int = 3) -> Complexes:
     """The matrix of `size` phases of a transposed three-phase line."""
     return np.asarray((zero_ohm - positive_ohm) / 3 + positive_ohm * np.eye(size), complex)
+
+
+def invertible(impedance_ohm: Complexes) -> Complexes:
+    if np.linalg.svd(impedance_ohm, compute_uv=False).min() >= LEAST_OHM:
+        return impedance_ohm
+    return np.asarray(impedance_ohm + LEAST_OHM * np.eye(len(impedance_ohm)))
+
+
+def sequences(impedance_ohm: Complexes) -> tuple[complex, complex]:
+    """The positive- and zero-sequence impedances of the transposed line that is nearest to a matrix."""
+    size = len(impedance_ohm)
+    own = impedance_ohm.trace() / size
+    mutual = (impedance_ohm.sum() - impedance_ohm.trace()) / (size * (size - 1)) if size > 1 else 0
+    return complex(own - mutual), complex(own + 2 * mutual)
 
 
 def tidy(matrix: Complexes) -> Matrix:

@@ -36,6 +36,7 @@ class District:
     head: str  # the bus
     inlets: tuple[Inlet, ...]  # several where they are banked or in parallel
     buses: frozenset[str]  # with those that are cut off
+    above: frozenset[str]  # the buses between the sources and the inlets
     alone: bool  # whether the file has no other
 
     def name(self, network: str) -> str:
@@ -67,7 +68,9 @@ def districts(
         behind_idle = {zone[bus] for inlet in inlets for bus in inlet.buses}
         nearest = dict.fromkeys(set(zone.values()) - behind_idle, heads[0]) | nearest
     members: dict[str, set[str]] = {head: set() for head in heads}
+    buses_of: dict[str, list[str]] = {}
     for bus, each in zone.items():
+        buses_of.setdefault(each, []).append(bus)
         members.get(nearest.get(each, ""), set()).add(bus)
 
     found: list[District] = []
@@ -76,7 +79,9 @@ def districts(
         taken = any(each.id == first.id for each in found)
         own = tuple(inlet for inlet, _ in feeds[head])
         district_id = f"{first.id}-{first.buses[end]}" if taken else first.id
-        found.append(District(district_id, first.buses[end], own, frozenset(members[head]), len(heads) == 1))
+        above = frozenset(bus for each in _zones_above(head, feeds, zone) for bus in buses_of[each])
+        buses = frozenset(members[head])
+        found.append(District(district_id, first.buses[end], own, buses, above, len(heads) == 1))
     placed = {bus for buses in members.values() for bus in buses}
     strays = [name for name, bus in customers if bus not in placed]
     high = [name for name, bus in customers if bus not in placed and nearest.get(zone[bus]) in feeds]
@@ -93,10 +98,10 @@ def districts(
 def note_outsiders(
     found: Sequence[District], elements: Iterable[tuple[str, Sequence[str]]], findings: Findings
 ) -> None:
-    """Name those of some elements, each a name and its buses, that touch no feeder."""
-    inside = {bus for district in found for bus in district.buses}
+    """Name those of some elements, each a name and its buses, that touch no feeder and no supply."""
+    inside = frozenset().union(*(each.buses for each in found), *{each.above for each in found})
     outside = [name for name, buses in elements if inside.isdisjoint(buses)]
-    findings.note("Left out {} on a high side, or in a part with no customers", "element", outside)
+    findings.note("Left out {} in a part with no customers", "element", outside)
 
 
 def only(feeders: Mapping[str, T], source: object) -> T:
@@ -124,6 +129,15 @@ def _feeds(inlets: Sequence[Inlet], zone: dict[str, str]) -> _Feeds:
                     feeds.setdefault(zone[bus], []).append((inlet, end))
         ready = [inlet for inlet in waiting if any(zone[bus] in feeds for bus in inlet.buses)]
     return feeds
+
+
+def _zones_above(head: str, feeds: _Feeds, zone: dict[str, str]) -> list[str]:
+    """The zones through which power reaches one."""
+    found = [head]
+    for each in found:
+        nearer = {zone[bus] for inlet, _ in feeds[each] for bus in inlet.buses}
+        found += sorted(nearer.difference(found))
+    return found[1:]
 
 
 def _heads(feeds: _Feeds, zone: dict[str, str], loaded: Collection[str]) -> list[str]:

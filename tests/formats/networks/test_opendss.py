@@ -128,7 +128,8 @@ def test_voltages_are_those_of_opendss(tmp_path, more):
 
 @pytest.mark.parametrize(("source", "nominal_v"), [("basekv=0.4", 230.94), ("phases=1 basekv=0.23", 230)])
 def test_without_a_transformer_the_head_is_the_source_bus(tmp_path, source, nominal_v):
-    script = f"new circuit.c bus1=start {source}\nnew line.l start end {SERVICE}\nnew load.l 1 end.1"
+    script = f"new circuit.c bus1=start {source} mvasc3=5 mvasc1=5\n"
+    script += f"new line.l start end {SERVICE}\nnew load.l 1 end.1"
     feeder = imported(tmp_path, script)
     assert (feeder.head.bus, feeder.nominal_voltage_v) == ("start", nominal_v)
 
@@ -285,7 +286,7 @@ def test_a_load_follows_the_shape_of_the_scripts_mode(tmp_path, more, shape):
     ("more", "note"),
     [
         ("new pvsystem.roof phases=1 bus1=pole.1 kv=.23 pmpp=4", '"pvsystem.roof"'),
-        ("new line.mv sourcebus town", 'no customers: "line.mv"'),
+        ("new transformer.u buses=[sourcebus far] kvs=[11 .4]\nnew line.x far end", 'no customers: "line.x"'),
         ("new tshape.t npts=1\nnew pvsystem.p bus1=pole tdaily=t", 'a power: "pvsystem.p.tdaily"'),
         ("new storage.s bus1=pole", 'voltages will differ: "storage.s"'),
         ("new transformer.u buses=[pole far] kvs=[.4 .4]", 'voltages will differ: "transformer.u"'),

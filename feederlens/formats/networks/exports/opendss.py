@@ -10,8 +10,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from feederlens.errors import counted, named, printable, quoted
-from feederlens.formats.networks.assembly import free_id
-from feederlens.formats.networks.exports.three_phase import bus_ids, invertible
+from feederlens.formats.networks.assembly import free_id, invertible
+from feederlens.formats.networks.exports.three_phase import bus_ids
 from feederlens.network.arrays import Floats
 from feederlens.network.customers import Shape
 from feederlens.network.feeder import Feeder, Meter

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.errors import FeederlensError, named
-from feederlens.formats.networks.assembly import from_sequences
+from feederlens.formats.networks.assembly import LEAST_OHM, from_sequences, sequences
 from feederlens.formats.networks.deviation import EXACT_V, deviation_text, deviation_v
 from feederlens.formats.networks.exports import three_phase
 from feederlens.formats.networks.network import OWN_KEY
@@ -75,10 +75,10 @@ def pandapower_json(model: Feeder, notes: list[str]) -> str:
 
 def _sequences(line: Line) -> tuple[complex, complex]:
     def solvable(ohm: complex) -> complex:
-        ohm += three_phase.LEAST_OHM * (abs(ohm) < three_phase.LEAST_OHM)
+        ohm += LEAST_OHM * (abs(ohm) < LEAST_OHM)
         return ohm if abs(ohm.imag) >= LEAST_X_OHM else complex(ohm.real, LEAST_X_OHM)
 
-    positive, zero = three_phase.sequences(np.array(line.impedance_ohm))
+    positive, zero = sequences(np.array(line.impedance_ohm))
     return solvable(positive), solvable(zero)
 
 
@@ -101,7 +101,7 @@ def _deviation_notes(
         line.id: np.abs(np.array(line.impedance_ohm) - from_sequences(*each, len(line.phases))).max()
         for line, each in pairs
     }
-    if uneven := [line_id for line_id, ohm in misfits.items() if ohm > 2 * three_phase.LEAST_OHM]:
+    if uneven := [line_id for line_id, ohm in misfits.items() if ohm > 2 * LEAST_OHM]:
         text += f" These are not transposed: {named(uneven)}."
     if len(trace(held).closing) > len(trace(model).closing):
         text += " The phases that it adds to some lines close loops."

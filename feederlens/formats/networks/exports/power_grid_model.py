@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from feederlens.errors import counted, named
-from feederlens.formats.networks.assembly import from_sequences
+from feederlens.formats.networks.assembly import LEAST_OHM, from_sequences, invertible, sequences
 from feederlens.formats.networks.exports import three_phase
 from feederlens.formats.networks.network import OWN_KEY
 from feederlens.network.feeder import Feeder
@@ -68,11 +68,11 @@ def power_grid_model_json(model: Feeder, notes: list[str]) -> str:
 def _impedance(line: Line, live: str, *, meshed: bool) -> tuple[str, dict[str, float]]:
     """The kind of component, and its attributes. Phases that the line lacks are filled in."""
     given = np.array(line.impedance_ohm)
-    own_ohm = three_phase.invertible((given + given.T) / 2)
-    positive, zero = three_phase.sequences(own_ohm)
+    own_ohm = invertible((given + given.T) / 2)
+    positive, zero = sequences(own_ohm)
     whole = set(live) & set(line.phases) == set(PHASES)
     transposed = np.allclose(from_sequences(positive, zero, len(own_ohm)), own_ohm, rtol=1e-9, atol=0)
-    if transposed and min(abs(positive), abs(zero)) >= three_phase.LEAST_OHM / 2 and (whole or not meshed):
+    if transposed and min(abs(positive), abs(zero)) >= LEAST_OHM / 2 and (whole or not meshed):
         values = {"r1": positive.real, "x1": positive.imag, "r0": zero.real, "x0": zero.imag}
         return "line", values | dict.fromkeys(("c1", "tan1", "c0", "tan0"), 0.0)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from feederlens.formats.feeder.writer import DIGITS
-from feederlens.formats.networks.exports.three_phase import sequences
+from feederlens.formats.networks.assembly import sequences
 from feederlens.formats.networks.line_rows import PAIRS
 from feederlens.formats.readings.layout import as_text
 from feederlens.network.feeder import Feeder, doubt_notes

@@ -1,4 +1,4 @@
-"""Matrices that a solver can invert, and a feeder on buses that all have three phases."""
+"""A feeder on buses that all have three phases."""
 
 from __future__ import annotations
 
@@ -13,22 +13,6 @@ from feederlens.network.feeder import Feeder, Meter
 from feederlens.network.lines import Line
 from feederlens.network.phases import PHASES, on_all_phases, on_own_phases
 from feederlens.network.topology import trace
-
-LEAST_OHM = 1e-6  # for a switch, as these tools invert every impedance: half a millivolt at 500 A
-
-
-def invertible(impedance_ohm: Complexes) -> Complexes:
-    if np.linalg.svd(impedance_ohm, compute_uv=False).min() >= LEAST_OHM:
-        return impedance_ohm
-    return np.asarray(impedance_ohm + LEAST_OHM * np.eye(len(impedance_ohm)))
-
-
-def sequences(impedance_ohm: Complexes) -> tuple[complex, complex]:
-    """The positive- and zero-sequence impedances of the transposed line that is nearest to a matrix."""
-    size = len(impedance_ohm)
-    own = impedance_ohm.trace() / size
-    mutual = (impedance_ohm.sum() - impedance_ohm.trace()) / (size * (size - 1)) if size > 1 else 0
-    return complex(own - mutual), complex(own + 2 * mutual)
 
 
 def bus_ids(model: Feeder) -> list[str]:

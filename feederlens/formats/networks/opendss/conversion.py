@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from feederlens.errors import warn
@@ -17,13 +18,15 @@ from feederlens.formats.networks.opendss.engine import (
     new_engine,
     run,
 )
-from feederlens.formats.networks.opendss.head import INLETS, find_supply, inlet_of
+from feederlens.formats.networks.opendss.head import INLETS, find_busbar, inlet_of
 from feederlens.formats.networks.opendss.lines import read_lines
 from feederlens.formats.networks.opendss.loads import CUSTOMERS, read_customers
 from feederlens.formats.networks.opendss.neutrals import without_neutrals
 from feederlens.formats.networks.opendss.phasing import trace_phases
 from feederlens.formats.networks.opendss.script import SOURCE, Script
+from feederlens.formats.networks.opendss.upstream import SOLVED, read_nameplate, read_upstream
 from feederlens.formats.networks.opendss.vocabulary import CONTROLS, PLACED, UNUSED_BEHAVIOUR, Vocabulary
+from feederlens.formats.networks.supplies import Upstream
 from feederlens.formats.text import read_text
 from feederlens.network.feeder import Feeder, Head
 
@@ -44,6 +47,7 @@ def convert(
     everything, disabled = circuit_elements(engine)
     everything = _without_opened_customers(everything, findings)
     found = _districts(engine, everything, disabled, head, findings)
+    upstream = _upstream(engine, found, everything, findings)
     if head is None:
         others = [each for each in everything if each.kind not in ("vsource", *CUSTOMERS)]
         note_outsiders(found, [(each.name, each.buses) for each in others], findings)
@@ -53,7 +57,7 @@ def convert(
     feeders = {}
     for district in found:
         with findings.about(None if district.alone else district.id):
-            feeders[district.id] = _feeder(engine, script, district, everything, findings)
+            feeders[district.id] = _feeder(engine, script, district, everything, upstream, findings)
     for note in findings.notes:
         warn(note)
     return feeders
@@ -98,11 +102,27 @@ def _districts(
     )
 
 
+def _upstream(
+    engine: Engine, found: list[District], everything: list[Element], findings: Findings
+) -> Upstream:
+    inlets = {inlet.name for district in found for inlet in district.inlets}
+    above = frozenset().union(*(district.above for district in found))
+    feeding = [each for each in everything if each.name in inlets or not above.isdisjoint(each.buses)]
+    unread = [each.name for each in feeding if each.kind in PLACED]
+    findings.note("Left out {} above the head, so the supply may differ", "element", unread)
+    return read_upstream(engine, [each for each in feeding if each.kind in SOLVED], findings)
+
+
 def _feeder(
-    engine: Engine, script: Script, district: District, everything: list[Element], findings: Findings
+    engine: Engine,
+    script: Script,
+    district: District,
+    everything: list[Element],
+    upstream: Upstream,
+    findings: Findings,
 ) -> Feeder:
     near = [each for each in everything if not district.buses.isdisjoint(each.buses)]
-    supply = find_supply(engine, district, near, script.stated, findings)
+    busbar = find_busbar(engine, district, near, script.stated, findings)
     elements = [each for each in near if district.buses.issuperset(each.buses)]
     ties = [
         each.name for each in near if each.kind not in INLETS and not district.buses.issuperset(each.buses)
@@ -111,7 +131,7 @@ def _feeder(
 
     wired = [each for each in elements if each.kind in ("line", "reactor")]
     customers = [each for each in elements if each.kind in CUSTOMERS]
-    phasing = trace_phases(supply, wired, customers, findings)
+    phasing = trace_phases(busbar, wired, customers, findings)
     _account_for_the_rest(elements, findings)
     wires = read_lines(engine, wired, phasing, script.stated, findings)
     meters, shapes, returns = read_customers(engine, customers, phasing, script.options, findings)
@@ -123,14 +143,18 @@ def _feeder(
 
     kept = [each for each in wires if each.line]
     lines = tuple(each.line for each in kept if each.line)
-    head = Head(supply.bus, HEAD_METER, rating_va=supply.rating_va)
+    head = Head(busbar.bus, HEAD_METER, rating_va=busbar.rating_va)
     name = district.name(engine.Circuit.Name())
-    feeder = Feeder(name, supply.nominal_voltage_v, head, lines, meters, shapes=shapes)
+    feeder = Feeder(name, busbar.nominal_voltage_v, head, lines, meters, shapes=shapes)
     names = {"line": [each.name for each in kept], "meter": [each.name for each in customers]}
     feeder = finished(feeder, names, script.coordinates, findings)
-    feeder = without_neutrals(feeder, supply, wires, phasing, returns, findings)
+    feeder, earthing_ohm = without_neutrals(feeder, busbar, wires, phasing, returns, findings)
     findings.notes += capacitance_notes(feeder, [each.shunt_s for each in kept])
-    return feeder
+    inlets = [each for each in near if each.name in {inlet.name for inlet in district.inlets}]
+    plate = read_nameplate(engine, inlets[0], busbar.bus) if len(inlets) == 1 and busbar.rating_va else None
+    return replace(
+        feeder, supply=upstream.supply(busbar.ports, busbar.nominal_voltage_v, plate, earthing_ohm)
+    )
 
 
 def _account_for_the_rest(elements: list[Element], findings: Findings) -> None:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-Engine: TypeAlias = Any  # opendssdirect has no types
-Node: TypeAlias = tuple[str, int]  # a bus and one of its node numbers
+import numpy as np
 
-EARTH = 0  # the node number
+from feederlens.network.arrays import Complexes
+
+Engine: TypeAlias = Any  # opendssdirect has no types
 
 
 class ScriptError(Exception):
@@ -58,6 +60,17 @@ def run(engine: Engine, command: str) -> None:
         text = re.sub(r"\s+", " ", str(error.args[-1]))
         text = text.rpartition("Error Description:")[2].partition("Probable Cause:")[0].strip(" .")
         raise ScriptError(f"OpenDSS says: {text}.") from None
+
+
+def phasors(parts: list[float]) -> Complexes:
+    """The engine gives real and imaginary parts in turn."""
+    return np.array(parts, float).view(complex)
+
+
+def admittance_s(engine: Engine) -> Complexes:
+    """The active element's primitive admittance matrix, which the engine lists column by column."""
+    entries = phasors(engine.CktElement.YPrim())
+    return entries.reshape(math.isqrt(len(entries)), -1).T
 
 
 def circuit_elements(engine: Engine) -> tuple[list[Element], list[Element]]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from feederlens.formats.networks.districts import District, Inlet
 from feederlens.formats.networks.findings import Findings
-from feederlens.formats.networks.opendss.engine import EARTH, Element, Engine
+from feederlens.formats.networks.nodal import EARTH, Port
+from feederlens.formats.networks.opendss.engine import Element, Engine, phasors
 from feederlens.network.phases import PHASES, ROTATION
 
 INLETS = ("vsource", "transformer")
@@ -21,13 +22,20 @@ SOLID_OHM = 1e-6  # OpenDSS's, for a neutral impedance of zero
 
 
 @dataclass(frozen=True)
-class Supply:
+class Busbar:
+    """The head's bus, and how the supply is wired to its nodes."""
+
     bus: str
     phases: dict[int, str]  # by node number
     neutral: int  # the node's number
     earthing_s: complex  # of that node, inside the transformer
     nominal_voltage_v: float
     rating_va: float | None
+
+    @property
+    def ports(self) -> dict[int, Port]:
+        """From each phase, numbered from 0, to the neutral."""
+        return {node - 1: ((self.bus, node), (self.bus, self.neutral)) for node in sorted(self.phases)}
 
 
 def inlet_of(engine: Engine, element: Element) -> Inlet:
@@ -44,9 +52,9 @@ def inlet_of(engine: Engine, element: Element) -> Inlet:
     return Inlet(element.name, element.buses, tuple(rated_v), closed)
 
 
-def find_supply(
+def find_busbar(
     engine: Engine, district: District, elements: list[Element], stated: Collection[str], findings: Findings
-) -> Supply:
+) -> Busbar:
     """The head, in a circuit that has been solved with no load. Nothing else can be judged without it."""
     by_name = {each.name: each for each in elements}
     phases: dict[int, str] = {}
@@ -73,9 +81,9 @@ def find_supply(
 
     nominal_v = round(inlet.rated_v[end] / math.sqrt(3), 3)
     total_va = sum(filter(None, ratings_va)) if all(ratings_va) else None
-    supply = Supply(district.head, phases, neutrals.pop(), earthing_s, nominal_v, total_va)
-    _check_voltages(engine, element, supply, findings)
-    return supply
+    busbar = Busbar(district.head, phases, neutrals.pop(), earthing_s, nominal_v, total_va)
+    _check_voltages(engine, element, busbar, findings)
+    return busbar
 
 
 def _winding(engine: Engine, transformer: Element, end: int, findings: Findings) -> complex:
@@ -100,14 +108,14 @@ def _rating_va(engine: Engine, transformer: Element, stated: Collection[str]) ->
     return 1e3 * kva if kva > 0 and (given or kva != DEFAULT_KVA) else None
 
 
-def _check_voltages(engine: Engine, element: Element, supply: Supply, findings: Findings) -> None:
-    engine.Circuit.SetActiveBus(supply.bus)
-    at_node = dict(zip(engine.Bus.Nodes(), np.array(engine.Bus.Voltages(), float).view(complex), strict=True))
-    neutral_v = 0 if supply.neutral == EARTH else at_node[supply.neutral]
-    volts = np.array([(at_node[node] - neutral_v) / ROTATION[node - 1] for node in supply.phases])
+def _check_voltages(engine: Engine, element: Element, busbar: Busbar, findings: Findings) -> None:
+    engine.Circuit.SetActiveBus(busbar.bus)
+    at_node = dict(zip(engine.Bus.Nodes(), phasors(engine.Bus.Voltages()), strict=True))
+    neutral_v = 0 if busbar.neutral == EARTH else at_node[busbar.neutral]
+    volts = np.array([(at_node[node] - neutral_v) / ROTATION[node - 1] for node in busbar.phases])
     if not np.isfinite(volts).all():
         findings.problems.append(f"{findings.source}: OpenDSS cannot solve the circuit, even with no load.")
-    elif not (np.abs(volts) > DEAD_SHARE * supply.nominal_voltage_v).all() or supply.nominal_voltage_v <= 0:
+    elif not (np.abs(volts) > DEAD_SHARE * busbar.nominal_voltage_v).all() or busbar.nominal_voltage_v <= 0:
         text = "it gives the head no voltage. Check its ratings, and the source's frequency."
         findings.refuse(element.name, text)
     elif np.abs(np.angle(volts / volts[0])).max() > SKEW_RAD:

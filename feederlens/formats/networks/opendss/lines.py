@@ -10,7 +10,8 @@ import numpy as np
 from feederlens.formats.fields import LARGEST
 from feederlens.formats.networks.assembly import tidy
 from feederlens.formats.networks.findings import Findings
-from feederlens.formats.networks.opendss.engine import EARTH, Element, Engine, Node
+from feederlens.formats.networks.nodal import EARTH, Node
+from feederlens.formats.networks.opendss.engine import Element, Engine, admittance_s
 from feederlens.formats.networks.opendss.phasing import Phasing, conductors
 from feederlens.network.arrays import Complexes
 from feederlens.network.lines import Line
@@ -124,7 +125,7 @@ def _series_and_shunt(engine: Engine, positions: list[int]) -> tuple[Complexes, 
     out the rows of a conductor that is earthed at both ends is Kron's reduction.
     """
     width = engine.CktElement.NumConductors()
-    admittance = np.array(engine.CktElement.YPrim(), float).view(complex).reshape(2 * width, 2 * width)
+    admittance = admittance_s(engine)
     block = np.ix_(positions, positions)
     own, across = admittance[:width, :width][block], admittance[:width, width:][block]
     with np.errstate(all="ignore"):

@@ -9,7 +9,8 @@ from feederlens.errors import quoted
 from feederlens.formats.fields import is_number
 from feederlens.formats.networks.assembly import GENERATION_NOTE, HEAD_METER, free_id
 from feederlens.formats.networks.findings import Findings
-from feederlens.formats.networks.opendss.engine import EARTH, Element, Engine, run
+from feederlens.formats.networks.nodal import EARTH
+from feederlens.formats.networks.opendss.engine import Element, Engine, run
 from feederlens.formats.networks.opendss.generation import generator_output, solar_output
 from feederlens.formats.networks.opendss.phasing import Phasing
 from feederlens.formats.networks.opendss.shapes import Profile, read_profile

@@ -16,8 +16,8 @@ from feederlens.errors import quoted
 from feederlens.formats.networks.assembly import tidy
 from feederlens.formats.networks.deviation import EXACT_V, deviation_text, deviation_v
 from feederlens.formats.networks.findings import Findings
-from feederlens.formats.networks.opendss.engine import EARTH, Node
-from feederlens.formats.networks.opendss.head import Supply
+from feederlens.formats.networks.nodal import EARTH, NodalNetwork, Node, Port, Primitive, in_series
+from feederlens.formats.networks.opendss.head import Busbar
 from feederlens.formats.networks.opendss.lines import Wires
 from feederlens.formats.networks.opendss.phasing import Phasing
 from feederlens.network.arrays import Complexes
@@ -34,15 +34,19 @@ DOUBTFUL_V = 0.5  # a twentieth of the drop: past this, the feeder file itself c
 
 def without_neutrals(
     feeder: Feeder,
-    supply: Supply,
+    busbar: Busbar,
     wires: Sequence[Wires],
     phasing: Phasing,
     returns: Mapping[str, int],
     findings: Findings,
-) -> Feeder:
-    """The feeder with its neutrals folded in, and a note of any error. `returns` are each meter's node."""
+) -> tuple[Feeder, complex]:
+    """The feeder with its neutrals folded in, and a note of any error. `returns` are each meter's node.
+
+    Where all customers return by earth, the impedance from earth to the head's neutral belongs to the supply.
+    It is the second result.
+    """
     if not phasing.neutral:
-        return feeder
+        return feeder, 0j
     live = supplied(feeder)
     node_of = {(node[0], phasing.phase[node]): node for node in phasing.live}
     ports = [
@@ -50,10 +54,12 @@ def without_neutrals(
         for (meter, phase), reached in zip(feeder.connections, live, strict=True)
         if reached
     ]
-    volts = _node_voltages(supply, wires, phasing, ports)
-    if supply.neutral != EARTH and np.abs(volts[supply.bus, supply.neutral]).max() > 0.5 / LEAK_S:
+    star = (busbar.bus, busbar.neutral)
+    responses = _node_voltages(busbar, wires, phasing, [*ports, ((busbar.bus, EARTH), star)])
+    volts = {node: each[:-1] for node, each in responses.items()}
+    if busbar.neutral != EARTH and np.abs(volts[star]).max() > 0.5 / LEAK_S:
         text = (
-            f"the head's neutral, node {supply.neutral}, is not earthed, but some current returns by earth."
+            f"the head's neutral, node {busbar.neutral}, is not earthed, but some current returns by earth."
         )
         findings.problems.append(f"{findings.source}: {text} Give each load its neutral's node, or earth it.")
     findings.stop_at_problems()
@@ -67,7 +73,8 @@ def without_neutrals(
     findings.stop_at_problems()
 
     phase = connection_phases(feeder)[live]
-    true_ohm = np.array([volts[back] - volts[node] for node, back in ports]).T
+    earthing_ohm = 0j if used else complex(responses[star][-1])
+    true_ohm = np.array([volts[back] - volts[node] for node, back in ports]).T - earthing_ohm
     error_v = deviation_v(true_ohm * ROTATION[phase][:, None] / ROTATION[phase], coupling(feeder)[0], phase)
     text = (
         f"The neutral of {quoted(feeder.name)} shares its current with the earth or with other neutrals, "
@@ -79,46 +86,28 @@ def without_neutrals(
     findings.note(
         "The current of {} returns by earth (node 0), though a neutral is there", "meter", bypassing
     )
-    return replace(feeder, doubts=(text,)) if error_v > DOUBTFUL_V else feeder
+    return replace(feeder, doubts=(text,)) if error_v > DOUBTFUL_V else feeder, earthing_ohm
 
 
 def _node_voltages(
-    supply: Supply, wires: Sequence[Wires], phasing: Phasing, ports: Sequence[tuple[Node, Node]]
+    busbar: Busbar, wires: Sequence[Wires], phasing: Phasing, ports: Sequence[Port]
 ) -> dict[Node, Complexes]:
     """Each node's change of voltage to earth, (ports,), for an ampere drawn at each port in turn."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.linalg import splu
+    star = (busbar.bus, busbar.neutral)
 
-    nodes = sorted(phasing.live | phasing.returning)
-    star = (supply.bus, supply.neutral)
-    # The head holds its phases against its neutral, so that for a change they are all one node.
-    joined = {(supply.bus, number): star for number in supply.phases}
-    free = [node for node in nodes if node not in joined]
-    row_of = {node: row for row, node in enumerate(free)}
-    earth = len(free)
+    def held(node: Node) -> Node:
+        """The head holds its phases against its neutral, so that for a change they are all one node."""
+        return star if node[0] == busbar.bus and node[1] in busbar.phases else node
 
-    def row(node: Node) -> int:
-        return row_of.get(joined.get(node, node), earth)
-
-    rows, columns, values = [[row(star)]], [[row(star)]], [[supply.earthing_s + LEAK_S]]
+    elements = [Primitive([star], np.array([[busbar.earthing_s + LEAK_S]]))]
     for each in wires:
         if active := _active(each, phasing):
-            siemens = np.linalg.inv(each.impedance_ohm[np.ix_(active, active)])
-            at = [row(each.ends[index][end]) for end in (0, 1) for index in active]
-            rows.append(np.repeat(at, len(at)).tolist())
-            columns.append(at * len(at))
-            values.append(np.kron([[1, -1], [-1, 1]], siemens).ravel().tolist())
-    entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-    admittance = coo_array(entries, shape=(earth + 1, earth + 1)).tocsc()[:earth, :earth]
-
-    amps = np.zeros((earth + 1, len(ports)), complex)
-    for column, (node, back) in enumerate(ports):
-        amps[row(node), column] -= 1
-        amps[row(back), column] += 1
-    volts = np.zeros_like(amps)
-    if earth:
-        volts[:earth] = splu(admittance).solve(amps[:earth])
-    return {node: volts[row(node)] for node in (*nodes, *((bus, EARTH) for bus, _ in nodes))}
+            ends = [held(each.ends[index][end]) for end in (0, 1) for index in active]
+            elements.append(in_series(ends, each.impedance_ohm[np.ix_(active, active)]))
+    network = NodalNetwork(elements)
+    volts = network.response_ohm([(held(node), held(back)) for node, back in ports])
+    nodes = phasing.live | phasing.returning
+    return {node: volts[network.row(held(node))] for node in (*nodes, *((bus, EARTH) for bus, _ in nodes))}
 
 
 def _active(wires: Wires, phasing: Phasing) -> list[int]:

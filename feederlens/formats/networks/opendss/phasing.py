@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 from feederlens.errors import quoted
 from feederlens.formats.networks.findings import Findings
-from feederlens.formats.networks.opendss.engine import EARTH, Element, Node
-from feederlens.formats.networks.opendss.head import Supply
+from feederlens.formats.networks.nodal import EARTH, Node
+from feederlens.formats.networks.opendss.engine import Element
+from feederlens.formats.networks.opendss.head import Busbar
 from feederlens.network.phases import PHASES
 
 
@@ -32,8 +33,8 @@ def conductors(line: Element) -> dict[int, tuple[Node, Node]]:
     }
 
 
-def trace_phases(supply: Supply, lines: list[Element], loads: list[Element], findings: Findings) -> Phasing:
-    phase = {(supply.bus, number): each for number, each in supply.phases.items()}
+def trace_phases(busbar: Busbar, lines: list[Element], loads: list[Element], findings: Findings) -> Phasing:
+    phase = {(busbar.bus, number): each for number, each in busbar.phases.items()}
     holder = {(bus, each): number for (bus, number), each in phase.items()}
     links, queue, refused = _links(lines), list(phase), set()
     for near in queue:
@@ -54,7 +55,7 @@ def trace_phases(supply: Supply, lines: list[Element], loads: list[Element], fin
     earthed = [
         a if b[1] == EARTH else b for line in lines for a, b in conductors(line).values() if not a[1] * b[1]
     ]
-    star = [] if supply.neutral == EARTH else [(supply.bus, supply.neutral)]
+    star = [] if busbar.neutral == EARTH else [(busbar.bus, busbar.neutral)]
     if not live.isdisjoint(star):
         findings.problems.append(f"{findings.source}: lines join a phase of the head to its neutral.")
     returning = _joined([*star, *earthed], links) - live
@@ -62,7 +63,7 @@ def trace_phases(supply: Supply, lines: list[Element], loads: list[Element], fin
     neutral = returning | _joined(returns, links) - live
 
     # What is cut off goes by its node numbers, but never by a phase that would join it up again.
-    taken = {*holder, *((supply.bus, each) for each in PHASES)}
+    taken = {*holder, *((busbar.bus, each) for each in PHASES)}
     links = _links(line for line in lines if not any(near in live for near, _ in conductors(line).values()))
     at_loads = [(load.buses[0], number) for load in loads for number in load.nodes[0][: load.phases]]
     seen = set(live | neutral)
