@@ -18,7 +18,7 @@ from feederlens.diagnosis.search import FEWEST_TICKS, judge
 from feederlens.errors import counted, named
 from feederlens.estimation.joint.solution import JointFit
 from feederlens.estimation.selection import manageable, while_live
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, coverage
 from feederlens.measurements.findings import Finding
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.network.arrays import finite, median
@@ -62,11 +62,11 @@ def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
         return Finding("note", "missing-data", feeder.head.meter, readings.time[0], text)
 
     readings, outages = while_live(feeder, readings)
-    notes = list(map(lacking, (*outages, *meter_errors.data_notes(tree, readings))))
+    notes = list(map(lacking, (*outages, *coverage.data_notes(tree, readings))))
     if (
         len(readings) < FEWEST_TICKS
         or not tree.lines
-        or np.isnan(meter_errors.usable_voltages(tree, readings)).all()
+        or np.isnan(bad_data.usable_voltages(tree, readings)).all()
     ):
         detail = f"Nothing was checked: that needs a line, and voltages that vary over {FEWEST_TICKS} ticks."
         return Verdict(others=(lacking(detail), *notes))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.measurements import meter_errors
-from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_reactive, interpolate
+from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_power
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints, by_column, squared_size
 from feederlens.network.reduction import Tree, used_phases
@@ -33,10 +33,11 @@ class Loads:
 
     def __init__(self, tree: Tree, readings: Readings) -> None:
         meters = readings.meters
-        read, self._guessed = complete_reactive(
-            *(by_column(each[:, tree.columns]) for each in (meters.active_power_w, meters.reactive_power_var))
+        watts, var = (
+            by_column(each[:, tree.columns]) for each in (meters.active_power_w, meters.reactive_power_var)
         )
-        self._bridged, self._doubt = interpolate(read, tree.feeder.nominal_voltage_v)
+        filled, self._guessed = complete_power(watts, var, tree.feeder.nominal_voltage_v)
+        self._bridged, self._doubt = filled.values, filled.variance
         self._power = self._bridged.copy(order="F")
         self._head_var_read = np.isfinite(readings.head.reactive_power_var)
         self._head_va = readings.head.active_power_w + 1j * np.nan_to_num(readings.head.reactive_power_var)

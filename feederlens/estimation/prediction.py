@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from feederlens.estimation.joint.gauss_newton import tree_coupling
-from feederlens.measurements.pseudo_measurements import complete_reactive, interpolate
+from feederlens.measurements.pseudo_measurements import complete_power
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, median
 from feederlens.network.reduction import Tree, used_phases
@@ -28,10 +28,9 @@ def voltage_errors(tree: Tree, impedance_ohm: Complexes | None, readings: Readin
     if impedance_ohm is None:
         error = volts - head_v[:, tree.phase]
     else:
-        read, _ = complete_reactive(
-            meters.active_power_w[:, tree.columns], meters.reactive_power_var[:, tree.columns]
+        (power, *_), _ = complete_power(
+            meters.active_power_w[:, tree.columns], meters.reactive_power_var[:, tree.columns], nominal_v
         )
-        power = interpolate(read, nominal_v)[0]
         error = volts - magnitudes(tree_coupling(tree, impedance_ohm), power, head_v, tree.phase)
     for phase in used_phases(tree):
         on, headless = tree.phase == phase, unread[:, phase]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.errors import counted
-from feederlens.measurements.meter_errors import LIVE_SHARE
+from feederlens.measurements.bad_data import LIVE_SHARE
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools
 from feederlens.network.feeder import Feeder

@@ -1,21 +1,137 @@
-"""What stands in for power that was not read, and how doubtful that is."""
+"""Pseudo-measurements: what stands in for a power that was not read, with its variance and its hard bounds.
+
+*Reactive power* that is missing is that of a power factor of 0.95 on import, and zero on export.
+
+*Power* that is missing is the connection's last reading, for five ticks. After that it is the connection's
+usual power, a mean over about its last 1,440 readings. A connection that has not been read yet draws what
+the others do on average at that tick. The rule looks only back in time, so a live agent and a command that
+reads the whole record get the same stand-ins.
+
+A what-if scenario's empty cells are zero. They are no measurements, and none of this applies to them.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from feederlens.network.arrays import Bools, Complexes, Floats, Ints, hold_last, squared_size
+import numpy as np
+from numpy.typing import ArrayLike
+
+from feederlens.network.arrays import Bools, Complexes, Floats, Ints, squared_size
+from feederlens.network.customers import Customer
 
 USUAL_VAR_PER_W = 0.33  # a power factor of 0.95, lagging
-VAR_PER_W_SIGMA = 0.2
+VAR_PER_W_SIGMA = 0.2  # so that unity and 0.9, between which most homes lie, are within two of these
 UNSEEN_SIGMA_A = 5.0  # the spread of a household's current, for one that has never reported
-SHORT_GAP_TICKS = 5  # past this, a reading at a gap's edge says less of it than the meter's usual load
+SHORT_GAP_TICKS = 5  # past this, the last reading says less of a gap than the meter's usual load does
 LONG_GAP_TICKS = 30  # by then a household has changed its load
-HELD_MEMORY_TICKS = 1440  # the spread of a held value follows about the last day
+HELD_MEMORY_TICKS = 1440  # the usual load and its spread follow about this many readings: a day of minutes
+BLOCK_TICKS = 256  # a record is filled in blocks, which bounds the memory and the fading weights
+
+DEFAULT_LIMIT_A = 100.0  # the largest main fuse usual in homes
+DEFAULT_POWER_FACTOR = 0.9  # the least, for a customer whose reactive power is neither read nor limited
+
+_KEPT = math.exp(-1 / HELD_MEMORY_TICKS)
+_GROWTH = np.exp(np.arange(BLOCK_TICKS + 1) / HELD_MEMORY_TICKS)
+
+
+class Filled(NamedTuple):
+    """Powers or currents with no gaps. Each array is (ticks, columns)."""
+
+    values: Complexes
+    variance: Floats  # of each stand-in for a whole reading, in the values' unit squared; zero where read
+    age: Ints  # the ticks since the column was last read; zero where it was read
+    unseen: Bools  # where the column had not been read yet
+
+    @property
+    def lasting_variance(self) -> Floats:
+        """For a fit that takes its ticks as independent.
+
+        Through a gap the stand-in errs the same way, so each further tick of it is worth less.
+        """
+        return self.variance / 2 * np.minimum(self.age, LONG_GAP_TICKS)
+
+
+class GapFiller:
+    """The rule for missing power, in constant memory. It serves for currents too.
+
+    The result is the same however a stream is cut into calls of `fill`. `unseen_sigma` is the spread of a
+    column that has not been read yet, in the values' unit. Such a column is filled with zero.
+    """
+
+    def __init__(self, columns: int, unseen_sigma: float = UNSEEN_SIGMA_A) -> None:
+        self._unseen_variance = unseen_sigma**2
+        self._last: Complexes = np.zeros(columns, complex)
+        self._age: Ints = np.zeros(columns, int)
+        # Sums over the readings of 1, the value and its squared size, which fade with each further reading.
+        self._sums: list[np.ndarray] = [np.zeros(columns), np.zeros(columns, complex), np.zeros(columns)]
+
+    def fill(self, values: Complexes) -> Filled:
+        """The next ticks, (ticks, columns), with NaN for what was not read.
+
+        A stand-in's variance is twice the column's own, as for the difference of two of its readings.
+        """
+        filled = Filled(values.astype(complex), *(np.zeros_like(values, kind) for kind in (float, int, bool)))
+        for start in range(0, len(values), BLOCK_TICKS):
+            self._fill_block(Filled._make(each[start : start + BLOCK_TICKS].T for each in filled))
+        return filled
+
+    def _fill_block(self, block: Filled) -> None:
+        """Its arrays are (columns, ticks), as numpy sums several times faster along rows."""
+        read = block.values.copy()
+        columns, ticks = gaps = np.nonzero(missing := np.isnan(read))
+        read[gaps] = 0
+        # Fading the past is the same as giving each further reading more weight.
+        weight = _GROWTH.take(np.cumsum(~missing, axis=1, dtype=np.int16))
+        at_gaps, at_end = weight[gaps], weight[:, -1].copy()
+        weight[gaps] = 0
+        sums = []
+        for at, terms in enumerate((weight, weight * read, weight * squared_size(read))):
+            running = np.cumsum(terms, axis=1)
+            sums.append((self._sums[at][columns] + running[gaps]) / at_gaps)
+            self._sums[at] = (self._sums[at] + running[:, -1]) / at_end
+        count, total, squares = sums
+        usual = total / np.maximum(count, 1)
+        spread = (np.maximum(squares - count * squared_size(usual), 0) + self._unseen_variance) / (count + 1)
+
+        opens = (ticks == 0) | ~missing[columns, ticks - 1]
+        before = ticks[opens][np.cumsum(opens) - 1] - 1  # the tick before each one's gap
+        age = ticks - before + (before < 0) * self._age[columns]
+        last = np.where(before < 0, self._last[columns], read[columns, before])
+        block.values[gaps] = np.where(age > SHORT_GAP_TICKS, usual, last)
+        block.variance[gaps], block.age[gaps], block.unseen[gaps] = 2 * spread, age, count == 0
+        self._last, self._age = block.values[:, -1].copy(), block.age[:, -1].copy()
+
+
+class PowerFiller:
+    """Both rules, for the connections of a feeder. Keep one for a stream, or call `complete_power`."""
+
+    def __init__(self, connections: int, nominal_voltage_v: float) -> None:
+        self._gaps = GapFiller(connections, UNSEEN_SIGMA_A * nominal_voltage_v)
+
+    def fill(self, active_w: Floats, reactive_var: Floats) -> tuple[Filled, Floats]:
+        """The next ticks' complex power, and the variance in VA² of each reactive power that was guessed."""
+        power_va, reactive_variance = complete_reactive(active_w, reactive_var)
+        filled = self._gaps.fill(power_va)
+        ticks = np.flatnonzero(filled.unseen.any(axis=1))
+        values, unseen = filled.values[ticks], filled.unseen[ticks]
+        others_va = values.sum(axis=1, keepdims=True) / np.maximum((~unseen).sum(axis=1, keepdims=True), 1)
+        filled.values[ticks] = np.where(unseen, others_va, values)
+        return filled, reactive_variance
+
+
+def complete_power(active_w: Floats, reactive_var: Floats, nominal_voltage_v: float) -> tuple[Filled, Floats]:
+    """`PowerFiller.fill` for a whole record, (ticks, connections)."""
+    return PowerFiller(active_w.shape[1], nominal_voltage_v).fill(active_w, reactive_var)
 
 
 def complete_reactive(active_w: Floats, reactive_var: Floats) -> tuple[Complexes, Floats]:
-    """Complex power, NaN only where the active power is, and the variance of the guessed part in VA²."""
+    """The rule for missing reactive power: Q = 0.33·max(P, 0), with a standard deviation of 0.2·|P|.
+
+    It gives the complex power, NaN only where the active power is, and the variance of the guess in VA².
+    """
     guessed = np.isnan(reactive_var) & np.isfinite(active_w)
     if not guessed.any():
         return active_w + 1j * reactive_var, np.zeros_like(active_w)
@@ -23,53 +139,27 @@ def complete_reactive(active_w: Floats, reactive_var: Floats) -> tuple[Complexes
     return active_w + 1j * reactive, np.where(guessed, (VAR_PER_W_SIGMA * active_w) ** 2, 0)
 
 
-def _ticks_since_read(missing: Bools, before: Ints | int) -> Ints:
-    """(ticks, columns): 0 where a value was read. `before` is that count for the tick before the first."""
-    ticks = np.arange(len(missing))[:, None]
-    return np.asarray(ticks - np.maximum.accumulate(np.where(missing, -1 - before, ticks)))
+def fuses_a(customers: Sequence[Customer]) -> Floats:
+    """(2, customers): the most current that each can export, and import."""
+    limits = np.array([[each.max_export_a, each.max_import_a] for each in customers], float)
+    return np.asarray(np.nan_to_num(limits, nan=DEFAULT_LIMIT_A).reshape(-1, 2).T)
 
 
-class HeldCurrent:
-    """Fills the gaps in a stream of currents with the last one, later the usual one, in constant memory."""
-
-    def __init__(self, columns: int) -> None:
-        self._last, self._age = [0j] * columns, [0] * columns
-        # Fading sums of 1, the current and its squared size.
-        self._count, self._total, self._squares = [0.0] * columns, [0j] * columns, [0.0] * columns
-
-    def fill(self, current_a: Complexes) -> tuple[Complexes, Floats]:
-        """The currents, and their doubt: a variance in A², zero where they were read. (ticks, columns)."""
-        missing = np.isnan(current_a)
-        read, counts = np.where(missing, 0, current_a), (~missing).sum(0)
-        kept = np.exp(-counts / HELD_MEMORY_TICKS)
-        count, total = kept * self._count + counts, kept * self._total + read.sum(0)
-        squares = kept * self._squares + (np.abs(read) ** 2).sum(0)
-        self._count, self._total, self._squares = count.tolist(), total.tolist(), squares.tolist()
-        usual = total / np.maximum(count, 1)
-        variance = (np.maximum(squares - (total * np.conj(usual)).real, 0) + UNSEEN_SIGMA_A**2) / (count + 1)
-        held = hold_last(current_a, np.array(self._last))
-        age = _ticks_since_read(missing, np.array(self._age))
-        self._last, self._age = held[-1].tolist(), age[-1].tolist()
-        # Through a gap the stand-in errs the same way, so each further tick of it is worth less.
-        return np.where(age > SHORT_GAP_TICKS, usual, held), variance * np.minimum(age, LONG_GAP_TICKS)
+def most_var_per_w(customers: Sequence[Customer]) -> Floats:
+    """(customers,): the hard bound on |Q / P| where Q was not read, tan(arccos(the least power factor))."""
+    factors: Floats = np.array([each.min_power_factor or DEFAULT_POWER_FACTOR for each in customers])
+    return np.tan(np.arccos(factors))
 
 
-def interpolate(power_va: Complexes, nominal_voltage_v: float) -> tuple[Complexes, Floats]:
-    """Power with short gaps bridged and the usual power in long ones, and its doubt: a variance in VA²."""
-    filled, doubt = power_va.copy(order="K"), np.zeros_like(power_va, float)
-    for column, values in enumerate(power_va.T):
-        missing = np.isnan(values)
-        if not len(ticks := np.flatnonzero(missing)):
-            continue
-        read_at = np.flatnonzero(~missing)
-        read = values[read_at]
-        filled[ticks, column] = np.nan_to_num(values[ticks])
-        doubt[ticks, column] = (UNSEEN_SIGMA_A * nominal_voltage_v) ** 2
-        if len(read) > 2:
-            gap = np.diff(read_at, prepend=-1, append=len(values))[read_at.searchsorted(ticks)] - 1
-            filled[ticks, column] = np.where(
-                gap > SHORT_GAP_TICKS, read.mean(), np.interp(ticks, read_at, read)
-            )
-            between = squared_size(read[1:-1] - (read[:-2] + read[2:]) * 0.5).mean()
-            doubt[ticks, column] = np.where(gap == 1, between, 2 * np.var(read)) + 1
-    return filled, doubt
+def power_bounds(
+    customers: Sequence[Customer], active_w: Floats, reactive_var: Floats, highest_v: ArrayLike
+) -> tuple[Floats, Floats]:
+    """Hard bounds on the active and on the reactive power, each (2, ..., customers): lowest, then highest.
+
+    A value that was read is both its bounds. Else the active power is anything that the fuse carries at
+    `highest_v`, and the reactive power anything within the power factor, leading or lagging.
+    """
+    export_w, import_w = (each * highest_v for each in fuses_a(customers))
+    watts = np.stack([np.where(np.isnan(active_w), end_w, active_w) for end_w in (-export_w, import_w)])
+    most_var = most_var_per_w(customers) * np.abs(watts).max(axis=0)
+    return watts, np.where(np.isnan(reactive_var), [-most_var, most_var], reactive_var)

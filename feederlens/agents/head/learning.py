@@ -25,8 +25,9 @@ from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.joint.estimator import estimate_jointly
 from feederlens.estimation.model import Estimate, as_learnt
 from feederlens.estimation.selection import while_live
+from feederlens.measurements.bad_data import usable_voltages
+from feederlens.measurements.coverage import data_notes
 from feederlens.measurements.findings import Finding
-from feederlens.measurements.meter_errors import data_notes, usable_voltages
 from feederlens.measurements.readings import Readings
 from feederlens.network.lines import Line, is_transposed
 from feederlens.network.reduction import Tree

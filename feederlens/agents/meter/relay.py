@@ -9,7 +9,7 @@ import numpy as np
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import CHANNELS, Rows, blank, bounds_layout, currents_layout
 from feederlens.estimation.bci.currents import Flow, MeterCurrent, cross_line
-from feederlens.measurements.pseudo_measurements import HELD_MEMORY_TICKS, HeldCurrent
+from feederlens.measurements.pseudo_measurements import HELD_MEMORY_TICKS, GapFiller
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.voltage.bounds import Bounds
 from feederlens.voltage.sectors import Drop, Sectors
@@ -34,7 +34,7 @@ class Relay:
         self._used = np.array(
             [self._phases_below(roles, child.meter) for child in self.children], bool
         ).ravel()
-        self._held = HeldCurrent(len(self._used))
+        self._held = GapFiller(len(self._used))
         self._joining = [
             [at for at, child in enumerate(self.children) if child.joins == bus] for bus in role.buses
         ]
@@ -99,7 +99,8 @@ class Relay:
         current, doubt = (
             np.hstack([each[name][:, -1] for each in rows]) for name in ("current_a", "doubt_a2")
         )
-        fields["current_a"], held_doubt = self._held.fill(np.where(self._used, current, 0))
+        filled = self._held.fill(np.where(self._used, current, 0))
+        fields["current_a"], held_doubt = filled.values, filled.lasting_variance
         fields["doubt_a2"] = (doubt + held_doubt) * self._used
         return {name: values.reshape(len(values), -1, 3) for name, values in fields.items()}
 

@@ -16,7 +16,7 @@ from feederlens.estimation.bci.variants import Variant
 from feederlens.estimation.model import Estimate
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.priors import Fit, fit
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, coverage
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.reduction import HEAD, Tree
@@ -35,13 +35,13 @@ def estimate_by_bci(
 ) -> Estimate:
     """`variant` is bci, lbci or lbci-old. `regularisation` is the paper's μ; by default only lbci has one."""
     form = Variant.checked(variant, regularisation, total_least_squares)
-    edge = Edge(tree, silent=np.isfinite(meter_errors.usable_voltages(tree, readings)).sum(axis=0) == 0)
+    edge = Edge(tree, silent=np.isfinite(bad_data.usable_voltages(tree, readings)).sum(axis=0) == 0)
     if not len(edge.unknowns):
         return edge.estimate({}, edge.fit({}))
 
     sums, fitted = _iterate(edge, readings, Variant())
     exact = edge.estimate(
-        sums, fitted, tuple(meter_errors.data_notes(tree, readings)), doubts.imbalance(tree, readings)
+        sums, fitted, tuple(coverage.data_notes(tree, readings)), doubts.imbalance(tree, readings)
     )
     if form == Variant():
         return exact
@@ -59,7 +59,7 @@ def _iterate(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, S
         for connection, phase in enumerate(tree.phase)
     ]
     sigma_a = variants.current_sigmas(tree, [flow for flow, _ in drawn])
-    volts = meter_errors.usable_voltages(tree, readings)
+    volts = bad_data.usable_voltages(tree, readings)
     beliefs = [
         fit(r.unknowns, NormalEquations.empty(len(r.unknowns))).prior.normal_equations()
         for r in edge.regressions

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.measurements.meter_errors import LIVE_SHARE
+from feederlens.measurements.bad_data import LIVE_SHARE
 from feederlens.measurements.pseudo_measurements import (
-    HeldCurrent,
+    GapFiller,
     complete_reactive,
 )
 from feederlens.network.arrays import Complexes, Floats, hold_last
@@ -39,7 +39,7 @@ class MeterCurrent:
     def __init__(self, phases: list[int], nominal_voltage_v: float) -> None:
         self._phases, self._least_v = phases, LIVE_SHARE * nominal_voltage_v
         self._last_voltage_v = [nominal_voltage_v] * len(phases)
-        self._held = HeldCurrent(len(phases))
+        self._held = GapFiller(len(phases))
 
     def flow(self, values: Floats) -> tuple[Flow, Floats]:
         """The current, and the best guess at the voltage of each phase there, (ticks, 3).
@@ -50,7 +50,8 @@ class MeterCurrent:
         volts = hold_last(live_v, np.array(self._last_voltage_v))
         self._last_voltage_v = volts[-1].tolist()
         power, guessed = complete_reactive(values[..., 1], values[..., 2])
-        current, doubt = self._held.fill(np.conj(power) / volts)
+        filled = self._held.fill(np.conj(power) / volts)
+        current, doubt = filled.values, filled.lasting_variance
         flow = Flow(np.zeros((len(values), 3), complex), np.zeros((len(values), 3)))
         flow.current_a[:, self._phases] = current
         flow.variance_a2[:, self._phases] = doubt + guessed / volts**2

@@ -16,7 +16,7 @@ from feederlens.estimation.model import Estimate, build_estimate
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import ROUNDS, Fit, fit
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, meter_errors
 from feederlens.network.arrays import Bools
 from feederlens.network.reduction import HEAD, Tree
 
@@ -26,10 +26,10 @@ def span_regression(tree: Tree, span: Span) -> SpanRegression:
     anchor = feeder.head if span.anchor == HEAD else tree.connections[span.anchor].meter
     ends = (anchor, tree.connections[span.connection].meter)
     variance = sum(
-        meter_errors.class_variance(end.voltage_accuracy_pct, feeder.nominal_voltage_v) for end in ends
+        meter_errors.voltage_variance(end.voltage_accuracy_pct, feeder.nominal_voltage_v) for end in ends
     )
     lines = [tree.lines[index] for index in span.lines]
-    return SpanRegression(lines, span.signs, int(tree.phase[span.connection]), variance)
+    return SpanRegression(lines, span.signs, int(tree.phase[span.connection]), float(variance))
 
 
 class Edge:
@@ -85,7 +85,7 @@ class Edge:
             idle += [meter] if not used and len(regression.unknowns) else []
             for index in used:
                 allowed = self.regression(index).class_variance
-                if meter_errors.misfits(np.array(sums[index].variance(allowed)), np.array(allowed)):
+                if bad_data.misfits(np.array(sums[index].variance(allowed)), np.array(allowed)):
                     poor.append(meter)
         if idle:
             notes += (

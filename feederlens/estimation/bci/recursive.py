@@ -18,7 +18,7 @@ from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import ROUNDS, Fit, fit
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, meter_errors
 from feederlens.network.arrays import Bools, Complexes, Floats
 from feederlens.network.lines import Line
 from feederlens.network.phases import ROTATION
@@ -120,8 +120,8 @@ class SpanRegression:
             sigma = max(np.sqrt(variance), meter_errors.MAD_TO_SIGMA * _median(score))
             # The worst go first: they may have made sound rows look bad.
             limit = max(
-                meter_errors.SPIKE_SIGMAS * sigma,
-                meter_errors.SMALLEST_SPIKE_V,
+                bad_data.SPIKE_SIGMAS * sigma,
+                bad_data.SMALLEST_SPIKE_V,
                 score.max(where=sound, initial=0) / 2,
             )
             sound, before = score <= limit, sound

@@ -19,7 +19,7 @@ from feederlens.estimation.structures import (
     structure_notes,
     unknowns_of,
 )
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, coverage
 from feederlens.measurements.readings import Readings
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import Tree
@@ -32,8 +32,8 @@ def estimate_jointly(
 ) -> Outcome:
     """Learn the tree's unknown lines. With no `structure`, the readings choose one."""
     unknowns = unknowns_of(tree, structure, feeder)
-    notes = [*meter_errors.data_notes(tree, readings), *structure_notes(structure)]
-    if not len(unknowns) or np.isnan(meter_errors.usable_voltages(tree, readings)).all():
+    notes = [*coverage.data_notes(tree, readings), *structure_notes(structure)]
+    if not len(unknowns) or np.isnan(bad_data.usable_voltages(tree, readings)).all():
         guess = fit(unknowns, NormalEquations.empty(len(unknowns)))
         estimate = build_estimate(tree, unknowns, guess, notes if len(unknowns) else [])
         return Outcome(estimate, lambda held_out: (unknowns.impedances(guess.values), held_out))

@@ -10,7 +10,7 @@ import numpy as np
 from feederlens.estimation.joint.phase_sums import PhaseSums, Sums, Weighed
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, meter_errors
 from feederlens.measurements.meter_errors import SMALLEST_NOISE_V
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints, by_column, finite, median
 from feederlens.network.reduction import Tree
@@ -62,10 +62,10 @@ class PhaseFit:
         self._ids = [*(meter.id for meter in meters), feeder.head.meter]
         accuracies = [*(meter.voltage_accuracy_pct for meter in meters), feeder.head.voltage_accuracy_pct]
         self._allowed = np.array(
-            [meter_errors.class_variance(a, feeder.nominal_voltage_v) for a in accuracies]
+            [meter_errors.voltage_variance(a, feeder.nominal_voltage_v) for a in accuracies]
         )
         self._read_v = by_column(voltage_v[:, self.connections], head_voltage_v)
-        self._step_v = meter_errors.steps_v(self._read_v)
+        self._step_v = meter_errors.rounding_steps_v(self._read_v)
         self._variance = self._allowed = self._allowed + self._step_v**2 / 12
         self._offset_v = np.zeros(len(self._ids))
         self._spike_share = np.zeros(len(self._ids))
@@ -111,11 +111,11 @@ class PhaseFit:
         # A reading that is its tick's median shows none of its noise.
         sigma = meter_errors.MAD_TO_SIGMA * median(np.where(apart > 0, apart, np.nan), axis=0)
         spikes: Bools = apart > np.maximum(
-            meter_errors.SPIKE_SIGMAS * sigma, meter_errors.smallest_spike_v(self._step_v)
+            bad_data.SPIKE_SIGMAS * sigma, bad_data.spike_limit_v(0, self._step_v)
         )
         meter, tick = np.nonzero(spikes.T)
         variance = sigma[meter] ** 2 + doubt[tick, meter] + shared[tick]
-        spikes[tick, meter] = apart[tick, meter] > meter_errors.SPIKE_SIGMAS * np.sqrt(variance)
+        spikes[tick, meter] = apart[tick, meter] > bad_data.SPIKE_SIGMAS * np.sqrt(variance)
         return spikes
 
     def _project(self, error: Floats, sound: Bools, doubt: Floats) -> None:
@@ -175,7 +175,5 @@ class PhaseFit:
         return meter_errors.persistence(self._weight * self._error_v * (drop_v - drop_v.mean(axis=0)))
 
     def misfit_meters(self) -> list[str]:
-        poor = meter_errors.misfits(self._variance, self._allowed) | (
-            self._spike_share > meter_errors.MOST_SPIKES
-        )
+        poor = bad_data.misfits(self._variance, self._allowed) | (self._spike_share > bad_data.MOST_SPIKES)
         return [meter for meter, is_poor in zip(self._ids, poor, strict=True) if is_poor]

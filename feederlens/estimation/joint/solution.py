@@ -9,7 +9,7 @@ import numpy as np
 from feederlens.estimation.joint.gauss_newton import JointProblem
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import Fit
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data
 from feederlens.measurements.readings import Readings
 from feederlens.network.reduction import Tree
 
@@ -20,6 +20,6 @@ class JointFit(NamedTuple):
 
 
 def fit_jointly(tree: Tree, readings: Readings, unknowns: Unknowns) -> JointFit:
-    problem = JointProblem(tree, readings, meter_errors.usable_voltages(tree, readings))
+    problem = JointProblem(tree, readings, bad_data.usable_voltages(tree, readings))
     problem.use(unknowns)
     return JointFit(problem, problem.solve(np.zeros(len(unknowns))))

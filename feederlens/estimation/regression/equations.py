@@ -11,7 +11,7 @@ from feederlens.estimation.loads import Loads
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.priors import Fit
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, meter_errors
 from feederlens.measurements.meter_errors import SMALLEST_NOISE_V
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
@@ -55,9 +55,9 @@ class Drops:
         self._tree, self._unknowns = tree, unknowns
         self._loads = Loads(tree, readings)
         head_v = readings.head.voltage_v[:, tree.phase]
-        self._volts = np.where(head_v > 0, meter_errors.usable_voltages(tree, readings), np.nan)
-        self._smallest_spike_v = meter_errors.smallest_spike_v(
-            np.maximum(*map(meter_errors.steps_v, (self._volts, head_v)))
+        self._volts = np.where(head_v > 0, bad_data.usable_voltages(tree, readings), np.nan)
+        self._smallest_spike_v = bad_data.spike_limit_v(
+            0, np.maximum(*map(meter_errors.rounding_steps_v, (self._volts, head_v)))
         )
         self._source_v = np.where(head_v > 0, head_v, tree.feeder.nominal_voltage_v)
         self._varying = ~self._loads.steady_lines
@@ -110,7 +110,7 @@ class Drops:
             away = regressors - regressors[read].mean(axis=0)
             unsure_v2 = ((away @ latest.covariance[np.ix_(at, at)]) * away).sum(axis=1).clip(min=0)
             scatter_v = meter_errors.MAD_TO_SIGMA * np.median(np.abs(residual_v[read]))
-            limit_v = meter_errors.SPIKE_SIGMAS * np.sqrt(scatter_v**2 + unsure_v2 + pseudo_variance_v2)
+            limit_v = bad_data.SPIKE_SIGMAS * np.sqrt(scatter_v**2 + unsure_v2 + pseudo_variance_v2)
             kept = read & (np.abs(residual_v) <= np.maximum(limit_v, self._smallest_spike_v[connection]))
         if (spare := int(kept.sum()) - len(at) - 1) < 1 or kept.sum() < meter_errors.FEWEST_TICKS:
             return None
@@ -121,7 +121,7 @@ class Drops:
         regressors, residual_v = regressors - weight @ regressors, residual_v - weight @ residual_v
         variance = max(float(weight @ residual_v**2) * int(kept.sum()) / spare, SMALLEST_NOISE_V**2)
         drop_v = residual_v + (regressors @ latest.values[at] if latest else 0)
-        spiky = bool(kept.sum() < (1 - meter_errors.MOST_SPIKES) * read.sum() - 2)
+        spiky = bool(kept.sum() < (1 - bad_data.MOST_SPIKES) * read.sum() - 2)
         return _Rows(at, regressors, drop_v, residual_v, pseudo_variance_v2, kept, variance, spiky)
 
 

@@ -16,7 +16,7 @@ from feederlens.estimation.priors import Fit, fit
 from feederlens.estimation.regression.equations import Drops, Equations
 from feederlens.estimation.regression.junctions import Descent, descend
 from feederlens.estimation.uncertainty.paths import Paths, path_intervals
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, coverage, meter_errors
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import widened
@@ -36,7 +36,7 @@ def estimate_by_regression(tree: Tree, readings: Readings) -> Estimate:
     """
     unknowns = Unknowns(tree.lines)
     if not len(unknowns) or len(readings) < meter_errors.FEWEST_TICKS:
-        notes = meter_errors.data_notes(tree, readings) if len(unknowns) else ()
+        notes = coverage.data_notes(tree, readings) if len(unknowns) else ()
         return build_estimate(tree, unknowns, fit(unknowns, NormalEquations.empty(len(unknowns))), notes)
     _require_head(tree, readings)
 
@@ -49,7 +49,7 @@ def estimate_by_regression(tree: Tree, readings: Readings) -> Estimate:
         *doubts.imbalance(tree, readings),
     )
     said = (
-        *meter_errors.data_notes(tree, readings),
+        *coverage.data_notes(tree, readings),
         *_unused(tree, readings, equations),
         *_dropped(tree, descent),
     )
@@ -94,16 +94,16 @@ def _misfits(tree: Tree, equations: Mapping[int, Equations], away_ohm: Floats) -
         meter, away = tree.connections[connection].meter, away_ohm[each.at]
         variance = each.variance_v2 * (1 + away @ each.normal.gain_matrix @ away / each.ticks)
         allowed = sum(
-            meter_errors.class_variance(one.voltage_accuracy_pct, feeder.nominal_voltage_v)
+            meter_errors.voltage_variance(one.voltage_accuracy_pct, feeder.nominal_voltage_v)
             for one in (meter, feeder.head)
         )
-        if each.spiky or meter_errors.misfits(np.array(variance), np.array(allowed)):
+        if each.spiky or bad_data.misfits(np.array(variance), np.array(allowed)):
             ids.append(meter.id)
     return ids
 
 
 def _unused(tree: Tree, readings: Readings, equations: Mapping[int, Equations]) -> Iterator[str]:
-    usable = np.isfinite(meter_errors.usable_voltages(tree, readings)).any(axis=0)
+    usable = np.isfinite(bad_data.usable_voltages(tree, readings)).any(axis=0)
     if ids := [tree.connections[at].meter.id for at in np.flatnonzero(usable) if at not in equations]:
         yield f"Too few voltages at {named(ids)} coincide with those of the head, so none was used."
 

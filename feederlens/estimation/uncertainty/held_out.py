@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feederlens.estimation.prediction import voltage_errors
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes
 from feederlens.network.reduction import Tree
@@ -37,7 +37,7 @@ def without_voltages(readings: Readings, held_out: Bools) -> Readings:
 
 def held_out_score(tree: Tree, impedance_ohm: Complexes, readings: Readings, held_out: Bools) -> Score | None:
     """For impedances that were learnt without the meters' voltages at the `held_out` ticks."""
-    usable = np.isfinite(meter_errors.usable_voltages(tree, readings[np.flatnonzero(~held_out)])).any(axis=0)
+    usable = np.isfinite(bad_data.usable_voltages(tree, readings[np.flatnonzero(~held_out)])).any(axis=0)
     model, none = (
         np.abs(voltage_errors(tree, each, readings, ~held_out)[held_out][:, usable])
         for each in (impedance_ohm, None)

@@ -13,7 +13,7 @@ import numpy as np
 from feederlens.errors import quoted
 from feederlens.estimation.model import Posterior
 from feederlens.estimation.priors import POWER_GAIN_SIGMA
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, meter_errors
 from feederlens.measurements.pseudo_measurements import complete_reactive
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats
@@ -47,7 +47,7 @@ class NextMeter:
 def next_meter(posterior: Posterior, readings: Readings, noise_v: float) -> NextMeter | None:
     """`noise_v` is the standard deviation of a reading. None where every bus has its voltmeters."""
     tree, unknowns, values, covariance = posterior
-    reads = np.isfinite(meter_errors.usable_voltages(tree, readings)).any(axis=0)
+    reads = np.isfinite(bad_data.usable_voltages(tree, readings)).any(axis=0)
     at_head = np.isfinite(readings.head.voltage_v).sum(axis=0) >= meter_errors.FEWEST_TICKS
     line_a = _line_currents(tree, readings)
     own, shared = np.zeros((2, 3, len(line_a), len(unknowns)))

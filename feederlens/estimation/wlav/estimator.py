@@ -18,7 +18,7 @@ from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.estimation.structures import contradicted, contradiction, structure_notes, unknowns_of
 from feederlens.estimation.wlav.matrix_bounds import MatrixBounds, bound_rows, within
 from feederlens.estimation.wlav.states import StateProblem
-from feederlens.measurements import meter_errors
+from feederlens.measurements import bad_data, coverage, meter_errors
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.feeder import Feeder
@@ -54,7 +54,7 @@ def estimate_by_wlav(
     unknowns = unknowns_of(tree, structure, shapes)
     chosen = informative_ticks(tree, readings, ticks or USUAL_TICKS)
     _check_reactive(tree, readings, chosen)
-    notes = [*meter_errors.data_notes(tree, readings), *structure_notes(structure)]
+    notes = [*coverage.data_notes(tree, readings), *structure_notes(structure)]
     if len(chosen) < len(readings):
         notes.append(f"Used the {len(chosen):,} most loaded of the {len(readings):,} ticks.")
     if balanced_head:
@@ -65,7 +65,7 @@ def estimate_by_wlav(
     problem.use(unknowns)
     fitted, found = fit(unknowns, NormalEquations.empty(len(unknowns))), []
 
-    if len(unknowns) and not np.isnan(meter_errors.usable_voltages(tree, readings)).all():
+    if len(unknowns) and not np.isnan(bad_data.usable_voltages(tree, readings)).all():
         fitted, settled = _iterate(problem, np.zeros(len(unknowns)), bounds)
         wrong = bool(bounds or structure != "untransposed") and contradicted(problem, unknowns, fitted.values)
         if wrong and structure is None:

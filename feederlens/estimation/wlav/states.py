@@ -17,8 +17,8 @@ from feederlens.estimation.joint.phase_fit import QUIETEST, SOURCE_RANGE, TRUSTE
 from feederlens.estimation.loads import Loads
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
-from feederlens.measurements import meter_errors
-from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_reactive, interpolate
+from feederlens.measurements import bad_data, meter_errors
+from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_power
 from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
 from feederlens.network.feeder import Head, Meter
@@ -51,10 +51,11 @@ class StateProblem:
         feeder, meters, count = tree.feeder, readings.meters, len(tree.phase)
         self.tree, self._time, self._count = tree, readings.time[ticks], count
         self._steady = Loads(tree, readings[ticks]).steady_lines
-        read, guessed = complete_reactive(
-            meters.active_power_w[:, tree.columns], meters.reactive_power_var[:, tree.columns]
+        (power, doubt, *_), guessed = complete_power(
+            meters.active_power_w[:, tree.columns],
+            meters.reactive_power_var[:, tree.columns],
+            feeder.nominal_voltage_v,
         )
-        power, doubt = interpolate(read, feeder.nominal_voltage_v)
         power, doubt = power[ticks], doubt[ticks]
         self._read_power = np.hstack([power.real, power.imag])
         self._power_doubt = np.hstack([doubt, guessed[ticks] + (2 * VAR_PER_W_SIGMA) ** 2 * doubt])
@@ -63,9 +64,7 @@ class StateProblem:
 
         self._on = (tree.phase[:, None] == np.arange(3)).astype(float)  # (connections, 3)
         head = np.where(self._on.any(axis=0)[:, None], readings.head.stack()[ticks], np.nan)
-        self._read = np.hstack(
-            [meter_errors.usable_voltages(tree, readings)[ticks], *head.transpose(2, 0, 1)]
-        )
+        self._read = np.hstack([bad_data.usable_voltages(tree, readings)[ticks], *head.transpose(2, 0, 1)])
         self._head_sigma = np.tile(
             _power_sigma(np.nan_to_num(head[..., 1]) + 1j * np.nan_to_num(head[..., 2])), 2
         )
@@ -74,13 +73,13 @@ class StateProblem:
         self._volts = slice(len(voltmeters))
         self._allowed = np.array(
             [
-                meter_errors.class_variance(each.voltage_accuracy_pct, feeder.nominal_voltage_v)
+                meter_errors.voltage_variance(each.voltage_accuracy_pct, feeder.nominal_voltage_v)
                 for each in voltmeters
             ]
         )
-        self._step_v = meter_errors.steps_v(self._read[:, self._volts])
+        self._step_v = meter_errors.rounding_steps_v(self._read[:, self._volts])
         # Absolute values seek a median, which sticks to the ties of coarse steps. A fixed dither parts them.
-        coarse_v = np.where(self._step_v > meter_errors.SMALLEST_SPIKE_V, self._step_v, 0)
+        coarse_v = np.where(self._step_v > bad_data.SMALLEST_SPIKE_V, self._step_v, 0)
         self._read[:, self._volts] += coarse_v * np.random.default_rng(0).uniform(
             -0.5, 0.5, (len(ticks), len(coarse_v))
         )
@@ -114,8 +113,8 @@ class StateProblem:
         return np.hstack([np.tile(np.sqrt(self._variance), (len(self._read), 1)), self._head_sigma])
 
     def _sound(self) -> Bools:
-        limit = meter_errors.SPIKE_SIGMAS * self._sigma()
-        return np.asarray(np.abs(self._residual) <= np.maximum(limit, meter_errors.SMALLEST_SPIKE_V))
+        limit = bad_data.SPIKE_SIGMAS * self._sigma()
+        return np.asarray(np.abs(self._residual) <= np.maximum(limit, bad_data.SMALLEST_SPIKE_V))
 
     def _chunks(self, values: Floats, *, absolute: bool) -> Iterator[Chunk]:
         """Weighted for absolute values, or else for the squares of all but the spikes."""
@@ -237,9 +236,7 @@ class StateProblem:
 
     def misfit_meters(self) -> list[str]:
         spikes = (~self._sound()).sum(0) / (np.isfinite(self._read).sum(0) + 1)
-        poor = meter_errors.misfits(self._variance, self._allowed) | (
-            spikes[self._volts] > meter_errors.MOST_SPIKES
-        )
+        poor = bad_data.misfits(self._variance, self._allowed) | (spikes[self._volts] > bad_data.MOST_SPIKES)
         return [meter for meter, is_poor in zip(self._ids, poor, strict=True) if is_poor]
 
     def states(self, values: Floats) -> Readings:
