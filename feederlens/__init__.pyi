@@ -8,7 +8,7 @@ from .agents.storage.maintenance import export_readings as export_readings
 from .agents.storage.salvage import salvage_state as salvage_state
 from .broker.embedded.server import embedded_broker as embedded_broker
 from .dashboard.report import report as report
-from .diagnosis.verdict import diagnose as diagnose
+from .diagnosis.faults import diagnose as diagnose
 from .errors import FeederlensError as FeederlensError
 from .errors import FeederlensWarning as FeederlensWarning
 from .errors import InputError as InputError

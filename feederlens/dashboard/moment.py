@@ -9,7 +9,7 @@ import numpy as np
 
 from feederlens.dashboard.plain import Document, numbers, rows, time_text
 from feederlens.diagnosis.corrections import Offset
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.measurements.findings import Finding
 from feederlens.measurements.readings import Readings
 from feederlens.measurements.results import CUT_OFF, RESULT_DECIMALS, Results, rounded
@@ -37,9 +37,9 @@ def reading_shown(feeder: Feeder, band_v: tuple[float, float], read_v: Floats, m
     return np.asarray(np.isfinite(read_v) & overruled)
 
 
-def without_offsets(feeder: Feeder, readings: Readings, faults: Iterable[Suspect]) -> Readings:
+def without_offsets(feeder: Feeder, readings: Readings, faults: Iterable[Hypothesis]) -> Readings:
     """An estimate can use a voltmeter that is known to be off, but the page must not believe it."""
-    off = [remedy.meter for _, remedy in faults if isinstance(remedy, Offset)]
+    off = [correction.meter for _, correction in faults if isinstance(correction, Offset)]
     volts = np.where([meter.id in off for meter, _ in feeder.connections], np.nan, readings.meters.voltage_v)
     head_v = np.where(feeder.head.meter in off, np.nan, readings.head.voltage_v)
     return replace(

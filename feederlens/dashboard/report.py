@@ -13,8 +13,8 @@ from feederlens.dashboard.outline import History, feeder_outline, model_outline
 from feederlens.dashboard.plain import Document
 from feederlens.dashboard.run import Run, meter_records
 from feederlens.dashboard.single_file import single_file
-from feederlens.diagnosis.corrections import Case, MeterRemedy
-from feederlens.diagnosis.verdict import reach_verdict
+from feederlens.diagnosis.corrections import Case, MeterCorrection
+from feederlens.diagnosis.faults import find_faults
 from feederlens.errors import FeederlensWarning, InputError, did_you_mean, named, quoted, warn
 from feederlens.estimation.joint.estimator import estimate_jointly
 from feederlens.estimation.selection import manageable
@@ -79,14 +79,14 @@ def _examine(
     chosen, partial = manageable(readings)
     for note in (*engine.notes, *partial):
         warn(note)
-    verdict, records = reach_verdict(feeder, chosen), meter_records(feeder, readings)
-    for _, remedy in verdict.faults:
-        if isinstance(remedy, MeterRemedy):
-            readings = remedy.correct(feeder, readings)
-    readings = without_offsets(feeder, readings, verdict.faults)
+    diagnosis, records = find_faults(feeder, chosen), meter_records(feeder, readings)
+    for _, correction in diagnosis.faults:
+        if isinstance(correction, MeterCorrection):
+            readings = correction.correct(feeder, readings)
+    readings = without_offsets(feeder, readings, diagnosis.faults)
     run = Run.of(model, readings, band_v)
 
-    alerts = [*(finding for finding, _ in verdict.faults), *verdict.others]
+    alerts = [*(finding for finding, _ in diagnosis.faults), *diagnosis.others]
     faults, fit = words.said_of_faults(alerts), words.said_of_model(run, None if model is feeder else feeder)
     said = [
         *words.said_of_voltages(run, readings, standard),
@@ -101,7 +101,7 @@ def _examine(
         warn(fit.text)
     agreed = agreement(Network(model), run.readings)
     sound = agreed.model and agreed.loads and not shared["doubted"]
-    history = _history(model, verdict.remedied(Case(feeder, chosen)))
+    history = _history(model, diagnosis.corrected(Case(feeder, chosen)))
     return said, {
         "feeder": outline | {"model": model_outline(model, history)},
         "moments": [

@@ -36,7 +36,7 @@ class Period(NamedTuple):
         return np.asarray((self.start_ms <= time_ms) & (time_ms < self.end_ms))
 
 
-class Remedy(ABC):
+class Correction(ABC):
     @property
     @abstractmethod
     def said(self) -> str:
@@ -52,7 +52,7 @@ class Remedy(ABC):
 
 
 @dataclass(frozen=True)
-class MeterRemedy(Remedy):
+class MeterCorrection(Correction):
     """One that concerns a single meter's readings, and so serves for any ticks."""
 
     meter: str
@@ -81,9 +81,9 @@ class MeterRemedy(Remedy):
 
 
 @dataclass(frozen=True)
-class Flip(MeterRemedy):
+class Flip(MeterCorrection):
     phases: str
-    among: str = ""  # the meter's phases that those are of, where an earlier remedy may have changed them
+    among: str = ""  # the meter's phases that those are of, where an earlier correction may have changed them
     said = "The sign of its power was corrected."
 
     def _mended(self, values: Floats, phases: str, time_ms: Ints) -> Floats:
@@ -92,7 +92,7 @@ class Flip(MeterRemedy):
 
 
 @dataclass(frozen=True)
-class Reorder(MeterRemedy):
+class Reorder(MeterCorrection):
     """The head's meter names the phases otherwise than all the others do."""
 
     phases: str  # what its a, b and c are to them
@@ -103,7 +103,7 @@ class Reorder(MeterRemedy):
 
 
 @dataclass(frozen=True)
-class Shift(MeterRemedy):
+class Shift(MeterCorrection):
     ahead_ms: int
     said = "Its times were corrected."
 
@@ -113,7 +113,7 @@ class Shift(MeterRemedy):
 
 
 @dataclass(frozen=True)
-class Silence(MeterRemedy):
+class Silence(MeterCorrection):
     runs: tuple[Period, ...]  # within the period
     said = "Those readings were left out."
 
@@ -125,7 +125,7 @@ class Silence(MeterRemedy):
 
 
 @dataclass(frozen=True)
-class Offset(MeterRemedy):
+class Offset(MeterCorrection):
     said = "Estimates fit that offset, but no interval should rest on this meter's voltage."
 
     def _mended(self, values: Floats, phases: str, time_ms: Ints) -> Floats:
@@ -133,7 +133,7 @@ class Offset(MeterRemedy):
 
 
 @dataclass(frozen=True)
-class Move(MeterRemedy):
+class Move(MeterCorrection):
     """A model has each meter where it is now. While it was on other phases, only its power is used."""
 
     phases: str
@@ -193,7 +193,7 @@ class Move(MeterRemedy):
 
 
 @dataclass(frozen=True, eq=False)
-class AddLoad(Remedy):
+class AddLoad(Correction):
     """A meter of our own reads the load."""
 
     meter: Meter
@@ -211,7 +211,7 @@ class AddLoad(Remedy):
 
 
 @dataclass(frozen=True, eq=False)
-class Restart(Remedy):
+class Restart(Correction):
     """The voltages below a line that has changed show it as it is now only from then on."""
 
     columns: Ints  # the connections below it

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.diagnosis.corrections import MeterRemedy, Move, Period
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.corrections import MeterCorrection, Move, Period
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.residuals import FINEST_V, PROOF, Examination, surprise
 from feederlens.estimation.doubts import taken_w
 from feederlens.estimation.prediction import voltage_errors
@@ -19,16 +19,16 @@ from feederlens.network.arrays import Bools, Floats, median
 FINEST_W = 20.0  # of the head's balance
 
 
-def dated(suspect: Suspect, proof: Examination, seen: Examination) -> Suspect:
-    """The suspect, confined to the ticks at which its remedy helps. `proof` is the fit of some with it."""
-    finding, remedy = suspect
-    assert isinstance(remedy, MeterRemedy)
+def dated(suspect: Hypothesis, proof: Examination, seen: Examination) -> Hypothesis:
+    """The suspect, confined to the ticks at which its correction helps."""
+    finding, correction = suspect
+    assert isinstance(correction, MeterCorrection)
     time, time_ms = seen.readings.time, seen.readings.time_ms
     known = np.isin(time, proof.readings.time)
-    corrected = remedy.correct(seen.feeder, seen.readings)
+    corrected = correction.correct(seen.feeder, seen.readings)
     mended = _errors(proof, corrected, known)
     # Only the fit of the readings as they are has a meter that moved in its declared place.
-    as_read = _errors(seen if isinstance(remedy, Move) else proof, seen.readings, known | True)
+    as_read = _errors(seen if isinstance(correction, Move) else proof, seen.readings, known | True)
     floor = np.append(np.full(mended.shape[1] - 3, FINEST_V), [FINEST_W] * 3)
     sigma = np.maximum(meter_errors.MAD_TO_SIGMA * median(np.abs(mended[known]), axis=0), floor)
     gain = np.nansum(surprise(as_read / sigma) - surprise(mended / sigma), axis=1)
@@ -40,7 +40,7 @@ def dated(suspect: Suspect, proof: Examination, seen: Examination) -> Suspect:
     if not period.ongoing:
         detail = f"{finding.detail} That ended at {time_texts(time[[end]])[0]}."
         finding = replace(finding, until=time[end], detail=detail)
-    return Suspect(finding, replace(remedy, period=period))
+    return Hypothesis(finding, replace(correction, period=period))
 
 
 def _errors(fit: Examination, readings: Readings, known: Bools) -> Floats:

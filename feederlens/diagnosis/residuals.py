@@ -91,7 +91,7 @@ class Examination:
             return 0.0
         sigma = max(meter_errors.MAD_TO_SIGMA * float(np.median(np.abs(other.error_v[both]))), FINEST_V)
         gain = (surprise(other.error_v[both] / sigma) - surprise(ours[both] / sigma)).sum()
-        # A load that nobody reads leaves errors that last, and a wrong remedy may happen to fit some.
+        # A load that nobody reads leaves errors that last, and a wrong correction may happen to fit some.
         return float(gain / (1 + other.unread.sum()))
 
     def level_v(self, voltmeters: Ints) -> Floats:

@@ -8,13 +8,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from feederlens.diagnosis.corrections import MeterRemedy, Period
+from feederlens.diagnosis.corrections import MeterCorrection, Period
 from feederlens.diagnosis.detectors.changes import impedance_changes
 from feederlens.diagnosis.detectors.clocks import shifted_clocks
 from feederlens.diagnosis.detectors.unmetered import unmetered_loads
 from feederlens.diagnosis.detectors.voltmeters import offsets, stuck_meter
 from feederlens.diagnosis.detectors.wiring import miswired
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.periods import dated
 from feederlens.diagnosis.residuals import PROOF, Examination, examine
 
@@ -27,19 +27,19 @@ PLAIN_SHARE = 0.5
 
 class _Trial(NamedTuple):
     gain: float
-    suspect: Suspect
+    suspect: Hypothesis
     corrected: Examination
 
 
-def judge(seen: Examination) -> tuple[list[Suspect], Examination]:
-    """The faults in the order in which their remedies go, and the fit that they leave."""
-    faults: list[Suspect] = []
-    while len(faults) < MOST_FAULTS and (verdict := _next_fault(seen)):
-        finding = verdict.suspect.finding
+def judge(seen: Examination) -> tuple[list[Hypothesis], Examination]:
+    """The faults in the order in which their corrections go, and the fit that they leave."""
+    faults: list[Hypothesis] = []
+    while len(faults) < MOST_FAULTS and (diagnosis := _next_fault(seen)):
+        finding = diagnosis.suspect.finding
         if any((finding.kind, finding.element) == (f.finding.kind, f.finding.element) for f in faults):
             break  # its correction was not enough, which leaves a misfit if it matters
-        faults.append(verdict.suspect)
-        seen = verdict.corrected
+        faults.append(diagnosis.suspect)
+        seen = diagnosis.corrected
     return [*faults, *offsets(seen)], seen
 
 
@@ -63,8 +63,8 @@ def _plain_fault(seen: Examination) -> _Trial | None:
             base = seen if part is seen else examine(part.case)
             if found := _best(seen, _tried(base, suspects)):
                 suspect = dated(found.suspect, found.corrected, seen)
-                assert isinstance(suspect.remedy, MeterRemedy)
-                if part is seen and suspect.remedy.period == Period():
+                assert isinstance(suspect.correction, MeterCorrection)
+                if part is seen and suspect.correction.period == Period():
                     return found
                 (whole,) = _tried(seen, [suspect])
                 if whole.gain > -PROOF:  # it may only have left readings out, which gains little
@@ -81,8 +81,8 @@ def _parts(seen: Examination) -> Iterator[Examination]:
             yield seen[ticks]
 
 
-def _tried(seen: Examination, suspects: Iterable[Suspect]) -> list[_Trial]:
-    fits = [(each, examine(each.remedy.trial(seen.case))) for each in suspects]
+def _tried(seen: Examination, suspects: Iterable[Hypothesis]) -> list[_Trial]:
+    fits = [(each, examine(each.correction.trial(seen.case))) for each in suspects]
     return [_Trial(corrected.gain_over(seen), suspect, corrected) for suspect, corrected in fits]
 
 

@@ -1,4 +1,4 @@
-"""What goes with every method: faults remedied before it, and the model's worth found after."""
+"""What goes with every method: faults corrected before it, and the model's worth found after."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from feederlens.diagnosis.corrections import AddLoad, Case, Restart
-from feederlens.diagnosis.verdict import Verdict, reach_verdict
+from feederlens.diagnosis.faults import Diagnosis, find_faults
 from feederlens.errors import quoted
 from feederlens.estimation.joint.solution import JointFit
 from feederlens.estimation.model import Estimate, Outcome
@@ -31,12 +31,12 @@ Method: TypeAlias = Callable[[Feeder, Tree, Readings, JointFit | None], Outcome]
 
 def learn(
     case: Case, method: Method, *, relearn: bool, as_read: bool = False, assess: bool = False
-) -> tuple[Estimate, Verdict]:
+) -> tuple[Estimate, Diagnosis]:
     live, outages = while_live(*case)
-    verdict = Verdict() if as_read else reach_verdict(*case)
-    feeder, readings = verdict.remedied(Case(case.feeder, live))
+    diagnosis = Diagnosis() if as_read else find_faults(*case)
+    feeder, readings = diagnosis.corrected(Case(case.feeder, live))
     tree = tree_to_learn(feeder, relearn=relearn)
-    settled = verdict.fit if verdict.fit and verdict.fit.problem.tree.lines == tree.lines else None
+    settled = diagnosis.fit if diagnosis.fit and diagnosis.fit.problem.tree.lines == tree.lines else None
     estimate, rehearse = method(feeder, tree, readings, settled)
     estimate = allowing_for_guesses(replace(estimate, notes=(*outages, *estimate.notes)), tree, readings)
     if assess and (held_out := held_out_ticks(len(readings))).any():
@@ -47,8 +47,8 @@ def learn(
             estimate = replace(estimate, next_meter=next_meter(estimate.posterior, readings, noise_v))
         estimate = replace(estimate, score=score)
     return _with_findings(
-        _without_added_loads(estimate, len(case.feeder.connections)), verdict, tree
-    ), verdict
+        _without_added_loads(estimate, len(case.feeder.connections)), diagnosis, tree
+    ), diagnosis
 
 
 def _without_added_loads(estimate: Estimate, connections: int) -> Estimate:
@@ -66,35 +66,35 @@ def _without_added_loads(estimate: Estimate, connections: int) -> Estimate:
     )
 
 
-def _with_findings(estimate: Estimate, verdict: Verdict, tree: Tree) -> Estimate:
-    faults = verdict.acted_on()
+def _with_findings(estimate: Estimate, diagnosis: Diagnosis, tree: Tree) -> Estimate:
+    faults = diagnosis.acted_on()
     since = time_texts(np.array([each.since for each in faults], "datetime64[ms]"))
     said = [
         f"Fault at {quoted(each.element)} since {time}, {each.kind}: {each.detail}"
         for each, time in zip(faults, since, strict=True)
     ]
     own = estimate.model.doubts
-    doubts = (*own, *_doubts(verdict, tree, doubted=bool(own)))
+    doubts = (*own, *_doubts(diagnosis, tree, doubted=bool(own)))
     model = replace(estimate.model, doubts=tuple(dict.fromkeys(doubts)))
     notes = tuple(dict.fromkeys((*said, *estimate.notes, *doubt_notes(model))))
-    return replace(estimate, model=model, notes=notes, findings=(*faults, *verdict.others))
+    return replace(estimate, model=model, notes=notes, findings=(*faults, *diagnosis.others))
 
 
-def _doubts(verdict: Verdict, tree: Tree, *, doubted: bool) -> Iterator[str]:
-    """The faults that no remedy keeps out of the results.
+def _doubts(diagnosis: Diagnosis, tree: Tree, *, doubted: bool) -> Iterator[str]:
+    """The faults that no correction keeps out of the results.
 
     A method may hide a misfit in more unknowns, or have none to fit. Unless it has `doubted`, that is said.
     """
     given = user_ids(line for line in tree.lines if line.known)
-    for finding in verdict.others:
+    for finding in diagnosis.others:
         if finding.kind == "wrong-ratio" or (finding.kind == "misfit" and not doubted):
             yield finding.detail
-    for finding, remedy in verdict.faults:
+    for finding, correction in diagnosis.faults:
         element = quoted(finding.element)
-        if isinstance(remedy, AddLoad):
+        if isinstance(correction, AddLoad):
             yield (
                 f"The meters' power is apart from the head's, as with unmetered load near {element}, and no "
                 "result allows for that. If no meter's ratio is wrong, give the load a [[meter]] of its own."
             )
-        if isinstance(remedy, Restart) and finding.element in given:
+        if isinstance(correction, Restart) and finding.element in given:
             yield f"Line {element} has changed, but its impedance is the file's. Relearn it."

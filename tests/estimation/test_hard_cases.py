@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from feederlens import Channels, diagnose, estimate
-from feederlens.diagnosis.corrections import AddLoad, Case, MeterRemedy
-from feederlens.diagnosis.verdict import reach_verdict
+from feederlens.diagnosis.corrections import AddLoad, Case, MeterCorrection
+from feederlens.diagnosis.faults import find_faults
 from feederlens.network.feeder import Meter
 from feederlens.workflows.estimate import METHODS
 from tests import reference
@@ -112,10 +112,10 @@ def test_the_zeros_of_a_power_cut_are_left_out(truth):
 def test_a_meter_both_misplaced_and_reversed_is_corrected_under_the_users_own_file(truth):
     feeder = with_last_on("a", BARE)
     seen = in_the_field(changed(truth, [8], lambda values: values * TURNED))
-    mended, verdict = seen, reach_verdict(feeder, seen)
-    assert [finding.kind for finding, _ in verdict.faults] == ["wrong-phase", "reversed"]
-    for _, remedy in verdict.faults:
-        mended = remedy.correct(feeder, mended)
+    mended, diagnosis = seen, find_faults(feeder, seen)
+    assert [finding.kind for finding, _ in diagnosis.faults] == ["wrong-phase", "reversed"]
+    for _, correction in diagnosis.faults:
+        mended = correction.correct(feeder, mended)
     np.testing.assert_array_equal(mended.meters.active_power_w[:, 8], -seen.meters.active_power_w[:, 8])
 
 
@@ -130,14 +130,16 @@ def test_a_load_that_stands_in_costs_no_line_and_is_never_named(method, truth):
 
 def test_a_load_that_stands_in_is_never_a_suspect(truth):
     load = AddLoad(Meter("load", "p1", "a", metered=False), -POWER[::-1, 0])
-    verdict = reach_verdict(*load.apply(Case(BARE, in_the_field(truth))))
-    assert verdict.faults and not any(isinstance(remedy, MeterRemedy) for _, remedy in verdict.faults)
+    diagnosis = find_faults(*load.apply(Case(BARE, in_the_field(truth))))
+    assert diagnosis.faults and not any(
+        isinstance(correction, MeterCorrection) for _, correction in diagnosis.faults
+    )
 
 
 def test_a_meter_that_moved_keeps_its_power_without_reactive_power(truth):
     before = reference.solve(with_last_on("a", street()), POWER, HEAD_V)
     seen = in_the_field(changed(spliced(before, truth, 400), [8], lambda values: values * NO_VAR))
-    watts = reach_verdict(BARE, seen).remedied(Case(BARE, seen)).readings.meters.active_power_w
+    watts = find_faults(BARE, seen).corrected(Case(BARE, seen)).readings.meters.active_power_w
     np.testing.assert_array_equal(watts[:390, -1], seen.meters.active_power_w[:390, 8])
 
 

@@ -10,37 +10,39 @@ import numpy as np
 
 from feederlens.agents.protocol.advice import FLIPPING, Advice
 from feederlens.agents.protocol.roles import Roles
-from feederlens.diagnosis.corrections import Flip, MeterRemedy, Offset, Remedy, Restart
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.corrections import Correction, Flip, MeterCorrection, Offset, Restart
+from feederlens.diagnosis.hypotheses import Hypothesis
 
 
-def advise(roles: Roles, faults: Sequence[Suspect]) -> dict[str, Advice]:
+def advise(roles: Roles, faults: Sequence[Hypothesis]) -> dict[str, Advice]:
     advice = dict.fromkeys(roles.of, Advice())
-    for finding, remedy in faults:
-        if isinstance(remedy, MeterRemedy) and remedy.period.ongoing:
-            advice[remedy.meter] = _own(advice[remedy.meter], remedy)
+    for finding, correction in faults:
+        if isinstance(correction, MeterCorrection) and correction.period.ongoing:
+            advice[correction.meter] = _own(advice[correction.meter], correction)
         # A fault that ends is a new cause, as it went on being corrected until the head noticed.
         about = ascii([finding.kind, finding.element, finding.until is None])
         cause = hashlib.sha256(about.encode()).hexdigest()[:16]
-        cause = FLIPPING + cause if isinstance(remedy, Flip) and remedy.period.ongoing else cause
-        for meter in _spoilt(roles, finding.element, remedy):
+        cause = FLIPPING + cause if isinstance(correction, Flip) and correction.period.ongoing else cause
+        for meter in _spoilt(roles, finding.element, correction):
             advice[meter] = replace(advice[meter], causes=(*advice[meter].causes, cause))
     return advice
 
 
-def _own(advice: Advice, remedy: MeterRemedy) -> Advice:
+def _own(advice: Advice, correction: MeterCorrection) -> Advice:
     """An agent cannot change its phase or its clock by itself, so it leaves such readings out."""
-    if isinstance(remedy, Flip):
-        return replace(advice, flip=remedy.phases)
-    return replace(advice, drop_voltage=True, drop_power=advice.drop_power or not isinstance(remedy, Offset))
+    if isinstance(correction, Flip):
+        return replace(advice, flip=correction.phases)
+    return replace(
+        advice, drop_voltage=True, drop_power=advice.drop_power or not isinstance(correction, Offset)
+    )
 
 
-def _spoilt(roles: Roles, element: str, remedy: Remedy) -> set[str]:
+def _spoilt(roles: Roles, element: str, correction: Correction) -> set[str]:
     """The agents whose spans hold the changed line, or the faulty meter's current or voltage."""
     tree = roles.tree
-    if isinstance(remedy, Restart):
+    if isinstance(correction, Restart):
         lines = np.array([element in (e for m in each for e in m.merged or (m.id,)) for each in tree.members])
-    elif isinstance(remedy, MeterRemedy) and not isinstance(remedy, Offset):
+    elif isinstance(correction, MeterCorrection) and not isinstance(correction, Offset):
         lines = np.asarray(tree.feeds[:, list(roles.of[element].connections)].any(axis=1))
     else:
         return set()  # sums allow for an offset, and starting anew does not help against unmetered load
@@ -48,5 +50,5 @@ def _spoilt(roles: Roles, element: str, remedy: Remedy) -> set[str]:
         tree.connections[span.connection].meter.id
         for span in roles.spans
         if lines[list(span.lines)].any()
-        or (isinstance(remedy, MeterRemedy) and roles.anchor(span) == element)
+        or (isinstance(correction, MeterCorrection) and roles.anchor(span) == element)
     }

@@ -15,9 +15,9 @@ from feederlens.agents.head.advising import advise
 from feederlens.agents.protocol.advice import Advice
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.storage.store import Store
-from feederlens.diagnosis.corrections import Case, MeterRemedy, Move, Offset
-from feederlens.diagnosis.hypotheses import Suspect
-from feederlens.diagnosis.verdict import Verdict
+from feederlens.diagnosis.corrections import Case, MeterCorrection, Move, Offset
+from feederlens.diagnosis.faults import Diagnosis
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.errors import named
 from feederlens.estimation import doubts
 from feederlens.estimation.bci.edge import Edge
@@ -51,7 +51,7 @@ class Learnt:
     ticks: int
     through_ms: int | None
     tree: Tree  # as the meter agents know it
-    faults: tuple[Suspect, ...] = ()
+    faults: tuple[Hypothesis, ...] = ()
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -64,14 +64,16 @@ class Learnt:
     @property
     def doubted(self) -> bool:
         """A meter on another phase than the agents' file has it also upsets their bounds."""
-        moved = any(isinstance(remedy, Move) and remedy.period.ongoing for _, remedy in self.faults)
+        moved = any(
+            isinstance(correction, Move) and correction.period.ongoing for _, correction in self.faults
+        )
         return moved or bool(self.joint.model.doubts)
 
     def correct(self, readings: Readings) -> Readings:
         """Any ticks of the feeder's, as the model's own connections would read them."""
-        for _, remedy in self.faults:
-            if isinstance(remedy, MeterRemedy) and len(readings):
-                readings = remedy.correct(self.tree.feeder, readings)
+        for _, correction in self.faults:
+            if isinstance(correction, MeterCorrection) and len(readings):
+                readings = correction.correct(self.tree.feeder, readings)
         return readings
 
     def advice(self, roles: Roles) -> dict[str, Advice]:
@@ -97,21 +99,23 @@ class Job:
         with closing(Store(self.folder, tree.feeder)) as store:
             time_ms = store.latest_times_ms(WINDOW_TICKS)
             readings = store.readings(time_ms)
-        joint, verdict = learn(Case(tree.feeder, readings), estimate_jointly, relearn=False)
+        joint, diagnosis = learn(Case(tree.feeder, readings), estimate_jointly, relearn=False)
         if len(time_ms) == WINDOW_TICKS:
             joint = replace(joint, notes=(f"Only the latest {WINDOW_TICKS:,} ticks were used.", *joint.notes))
         through_ms = int(time_ms[-1]) if len(time_ms) else None
         skewed = any(not is_transposed(line) for line in joint.model.lines if line.origin == "learnt")
-        found = [*[TAKEN_AS_TRANSPOSED] * skewed, *_edge_doubts(verdict, tree, readings)]
+        found = [*[TAKEN_AS_TRANSPOSED] * skewed, *_edge_doubts(diagnosis, tree, readings)]
         edge = from_sums(found=found)
         if np.isnan(usable_voltages(tree, readings)).all():  # the sums are all there is to learn from
             joint = replace(edge, notes=(*data_notes(tree, readings), *edge.notes), findings=joint.findings)
-        return Learnt(edge, joint, len(time_ms), through_ms, tree, verdict.faults)
+        return Learnt(edge, joint, len(time_ms), through_ms, tree, diagnosis.faults)
 
 
-def _edge_doubts(verdict: Verdict, tree: Tree, readings: Readings) -> Iterator[str]:
+def _edge_doubts(diagnosis: Diagnosis, tree: Tree, readings: Readings) -> Iterator[str]:
     """The agents leave a faulty meter out, and start their sums anew, only once the head has told them."""
-    if ids := [finding.element for finding, remedy in verdict.faults if not isinstance(remedy, Offset)]:
+    if ids := [
+        finding.element for finding, correction in diagnosis.faults if not isinstance(correction, Offset)
+    ]:
         yield f"The meter agents' sums may hold the faults at {named(ids)}. Use the head's model."
     else:
         yield from doubts.imbalance(tree, while_live(tree.feeder, readings)[0])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.diagnosis.corrections import Restart
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.residuals import Examination
 from feederlens.errors import named
 from feederlens.measurements import meter_errors
@@ -25,7 +25,7 @@ LOUDEST = 2  # ticks, on which no finding may rest
 MOST_SUSPECTS = 3
 
 
-def impedance_changes(seen: Examination) -> Iterator[Suspect]:
+def impedance_changes(seen: Examination) -> Iterator[Hypothesis]:
     tree, found = seen.tree, []
     if len(seen.readings) <= 2 * EDGE_TICKS:
         return
@@ -68,7 +68,7 @@ def impedance_changes(seen: Examination) -> Iterator[Suspect]:
         )
         if len(ids) > 1:
             detail += f" The readings cannot tell it from the lines in series with it: {named(ids[-2::-1])}."
-        yield Suspect(
+        yield Hypothesis(
             Finding("fault", "impedance-change", ids[-1], seen.readings.time[tick], detail),
             Restart(tree.columns[tree.feeds[line]], int(tick), rise_v[:, tree.feeds[line]]),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from feederlens.diagnosis.corrections import Period, Shift
 from feederlens.diagnosis.detectors.unmetered import culprits
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.residuals import Examination, changes
 from feederlens.errors import counted
 from feederlens.measurements.findings import Finding
@@ -21,7 +21,7 @@ MOST_SUSPECTS = 2
 CROWD = 24  # voltmeters: among as many, one meter hardly moves their median
 
 
-def shifted_clocks(seen: Examination) -> Iterator[Suspect]:
+def shifted_clocks(seen: Examination) -> Iterator[Hypothesis]:
     step_ms = int(np.median(np.diff(seen.readings.time_ms)))
     most = min(LONGEST_MS // step_ms, len(seen.readings) // 3)
     lags, found = np.arange(-most, most + 1), {}
@@ -44,7 +44,7 @@ def shifted_clocks(seen: Examination) -> Iterator[Suspect]:
             f"{shifted:.2f} when shifted, and by {as_stamped:.2f} as stamped."
         )
         finding = Finding("fault", "clock-shift", meter, seen.readings.time[0], detail)
-        yield Suspect(finding, Shift(meter, Period(), ahead_ms))
+        yield Hypothesis(finding, Shift(meter, Period(), ahead_ms))
 
 
 def _by_voltage(seen: Examination) -> Iterator[tuple[str, Floats, Floats, str]]:

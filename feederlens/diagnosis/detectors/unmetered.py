@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.diagnosis.corrections import AddLoad
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.residuals import Examination, changes
 from feederlens.measurements.findings import Finding
 from feederlens.measurements.meter_errors import FEWEST_TICKS
@@ -57,7 +57,7 @@ def _likeness(seen: Examination, phase: int) -> tuple[Ints, Floats]:
 
 
 def wrong_ratio(seen: Examination) -> Iterator[Finding]:
-    """The readings cannot tell which side is wrong, so there is no remedy."""
+    """The readings cannot tell which side is wrong, so there is no correction."""
     ratio = _imbalance(seen)[2]
     if len(phases := np.flatnonzero(np.isfinite(ratio))):
         detail = (
@@ -67,7 +67,7 @@ def wrong_ratio(seen: Examination) -> Iterator[Finding]:
         yield Finding("fault", "wrong-ratio", seen.feeder.head.meter, seen.readings.time[0], detail)
 
 
-def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
+def unmetered_loads(seen: Examination) -> Iterator[Hypothesis]:
     """The likeliest places for the phase that is furthest out of balance."""
     tree, excess_w = seen.tree, seen.unmetered_va.real
     beyond, often, ratio = _imbalance(seen)
@@ -105,7 +105,7 @@ def unmetered_loads(seen: Examination) -> Iterator[Suspect]:
         )
         name = seen.feeder.head.bus if bus == HEAD else tree.lines[bus].to_bus
         meter = unmetered_load(seen.feeder, f"unmetered load {len(seen.feeder.meters)}", name, PHASES[phase])
-        yield Suspect(finding, AddLoad(meter, seen.unmetered_va[:, phase]))
+        yield Hypothesis(finding, AddLoad(meter, seen.unmetered_va[:, phase]))
 
 
 def _places(seen: Examination, phase: int) -> list[int]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.diagnosis.corrections import Offset, Period, Silence
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.residuals import Examination
 from feederlens.measurements.findings import Finding
 
@@ -16,7 +16,7 @@ STUCK_READINGS = 24
 STUCK_STEPS, STUCK_V = 3, 1.5  # the others must move by this many of its steps meanwhile, and by this much
 
 
-def stuck_meter(seen: Examination) -> Suspect | None:
+def stuck_meter(seen: Examination) -> Hypothesis | None:
     """The first meter whose voltage stays the same while the others on its phase move."""
     for own, meter in enumerate(seen.meters):
         ticks = np.flatnonzero(np.isfinite(seen.values[:, own, 0]))
@@ -46,11 +46,11 @@ def stuck_meter(seen: Examination) -> Suspect | None:
             f"while the others on its phase moved by {max(moves):.1f} V."
         )
         finding = Finding("fault", "stuck", meter, seen.readings.time[runs[0][0]], detail, until)
-        return Suspect(finding, Silence(meter, period, tuple(periods)))
+        return Hypothesis(finding, Silence(meter, period, tuple(periods)))
     return None
 
 
-def offsets(seen: Examination) -> Iterator[Suspect]:
+def offsets(seen: Examination) -> Iterator[Hypothesis]:
     """Offsets are relative to the middle voltmeter of a phase, which may itself be off by its own class."""
     feeder = seen.feeder
     classes = [meter.voltage_accuracy_pct for meter, _ in seen.tree.connections]
@@ -71,4 +71,4 @@ def offsets(seen: Examination) -> Iterator[Suspect]:
                 f"against the others on its phase. Its class allows {allowed_v[own]:.1f} V."
             )
             finding = Finding("fault", "voltage-offset", meter, seen.readings.time[0], detail)
-            yield Suspect(finding, Offset(meter, Period()))
+            yield Hypothesis(finding, Offset(meter, Period()))

@@ -13,7 +13,7 @@ import numpy as np
 
 from feederlens.diagnosis.corrections import Flip, Move, Period, Reorder
 from feederlens.diagnosis.detectors.unmetered import culprits
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.residuals import FINEST_V, Examination, changes
 from feederlens.measurements.findings import Finding
 from feederlens.network.arrays import Floats, Ints, finite, hold_last, median
@@ -71,7 +71,7 @@ def backwards(seen: Examination) -> Finding | None:
     return Finding("fault", "wrong-ratio", seen.feeder.head.meter, seen.readings.time[0], detail)
 
 
-def miswired(seen: Examination) -> Iterator[Suspect]:
+def miswired(seen: Examination) -> Iterator[Hypothesis]:
     yield from _head_out_of_order(seen)
     tree, start = seen.tree, seen.readings.time[0]
     moved, turned = [], []
@@ -94,7 +94,7 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
         )
         if len(set(phases)) == len(phases):
             finding = Finding("fault", "wrong-phase", meter.id, start, detail)
-            yield Suspect(finding, Move(meter.id, Period(), phases))
+            yield Hypothesis(finding, Move(meter.id, Period(), phases))
 
     evidence = dict(_by_balance(seen)) | {
         own: f"its voltage rises by {volts_per_kw:.2f} V for each kW that it reports importing"
@@ -107,10 +107,10 @@ def miswired(seen: Examination) -> Iterator[Suspect]:
         for phases in dict.fromkeys((phase, "".join(e for e in meter.phases if e in also), meter.phases)):
             detail = f"Its power has the wrong sign on {phases}: {why}."
             finding = Finding("fault", "reversed", meter.id, start, detail)
-            yield Suspect(finding, Flip(meter.id, Period(), phases, meter.phases))
+            yield Hypothesis(finding, Flip(meter.id, Period(), phases, meter.phases))
 
 
-def _head_out_of_order(seen: Examination) -> Iterator[Suspect]:
+def _head_out_of_order(seen: Examination) -> Iterator[Hypothesis]:
     """Each of the head's phases should change its power with the meters on the same."""
     watts = seen.values[..., 1]
     bridged = np.nan_to_num(hold_last(watts[:, :-3], np.zeros(len(seen.tree.phase))))
@@ -124,7 +124,7 @@ def _head_out_of_order(seen: Examination) -> Iterator[Suspect]:
             f"{ordered:.2f} in that order, and by {match.trace() / 3:.2f} as named."
         )
         finding = Finding("fault", "wrong-phase", meter, seen.readings.time[0], detail)
-        yield Suspect(finding, Reorder(meter, Period(), phases))
+        yield Hypothesis(finding, Reorder(meter, Period(), phases))
 
 
 def _by_balance(seen: Examination) -> Iterator[tuple[int, str]]:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from feederlens.diagnosis.corrections import Case, MeterRemedy
+from feederlens.diagnosis.corrections import Case, MeterCorrection
 from feederlens.errors import FeederlensError, FeederlensWarning, quoted
 from feederlens.estimation.joint.estimator import estimate_jointly
 from feederlens.estimation.selection import manageable
@@ -87,13 +87,15 @@ def _judged(task: Task, feeder: Feeder, readings: Readings, folder: Path, notes:
     reasons, model = [], None
     try:
         selection, left_out = manageable(readings)
-        estimate, verdict = learn(Case(feeder, selection), estimate_jointly, relearn=task.relearn)
+        estimate, diagnosis = learn(Case(feeder, selection), estimate_jointly, relearn=task.relearn)
     except FeederlensError as error:  # such as a loop: the voltages that were read can still be judged
         reasons.append(f"No estimate: {_explained(error)}")
     else:
         model = estimate.model
-        for _, remedy in verdict.faults:
-            readings = remedy.correct(feeder, readings) if isinstance(remedy, MeterRemedy) else readings
+        for _, correction in diagnosis.faults:
+            readings = (
+                correction.correct(feeder, readings) if isinstance(correction, MeterCorrection) else readings
+            )
         notes += [*left_out, *estimate.notes]
         write_feeder(folder / MODEL, model)
         write_findings(folder / FINDINGS, estimate.findings)

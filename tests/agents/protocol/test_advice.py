@@ -9,7 +9,7 @@ from feederlens.agents.protocol.messages import BadMessageError, Codec
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, blank
 from feederlens.diagnosis.corrections import Flip, Offset, Period, Restart, Shift
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.measurements.findings import Finding
 from feederlens.network.reduction import tree_to_learn
 from tests import reference
@@ -20,8 +20,8 @@ ROLES = Roles(tree_to_learn(chain(), relearn=True))
 CODEC = Codec("", "digest")
 
 
-def advice(remedy, element="m2", until=None):
-    return advise(ROLES, [Suspect(Finding("fault", "some", element, START, "", until), remedy)])
+def advice(correction, element="m2", until=None):
+    return advise(ROLES, [Hypothesis(Finding("fault", "some", element, START, "", until), correction)])
 
 
 def spoilt(given):

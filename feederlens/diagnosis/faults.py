@@ -12,7 +12,7 @@ from feederlens.diagnosis.detectors.layout import misplaced
 from feederlens.diagnosis.detectors.reactive import reactive_signs
 from feederlens.diagnosis.detectors.unmetered import wrong_ratio
 from feederlens.diagnosis.detectors.wiring import backwards
-from feederlens.diagnosis.hypotheses import Suspect
+from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.diagnosis.residuals import Examination, examine
 from feederlens.diagnosis.search import FEWEST_TICKS, judge
 from feederlens.errors import counted, named
@@ -29,33 +29,36 @@ LIMIT_SLACK = 1.05  # a current is only known to its meter's class
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    faults: tuple[Suspect, ...] = ()
-    others: tuple[Finding, ...] = ()  # those with no remedy
-    fit: JointFit | None = None  # of all lines to the remedied readings, if there is one
+class Diagnosis:
+    faults: tuple[Hypothesis, ...] = ()
+    others: tuple[Finding, ...] = ()  # those with no correction
+    fit: JointFit | None = None  # of all lines to the corrected readings, if there is one
 
-    def remedied(self, case: Case) -> Case:
-        for _, remedy in self.faults:
-            case = remedy.apply(case)
+    def corrected(self, case: Case) -> Case:
+        for _, correction in self.faults:
+            case = correction.apply(case)
         return case
 
     def acted_on(self) -> list[Finding]:
-        """The faults, each saying what its remedy does."""
-        return [replace(finding, detail=f"{finding.detail} {remedy.said}") for finding, remedy in self.faults]
+        """The faults, each saying what its correction does."""
+        return [
+            replace(finding, detail=f"{finding.detail} {correction.said}")
+            for finding, correction in self.faults
+        ]
 
 
 def diagnose(feeder: Feeder, readings: Readings) -> list[Finding]:
     """Name the meters and lines that spoil a model. The file's impedances are not used."""
     check_match(feeder, readings)
     readings, notes = manageable(readings)
-    verdict = reach_verdict(feeder, readings)
+    diagnosis = find_faults(feeder, readings)
     partial = [Finding("note", "missing-data", feeder.head.meter, readings.time[0], text) for text in notes]
-    return [*(finding for finding, _ in verdict.faults), *verdict.others, *partial]
+    return [*(finding for finding, _ in diagnosis.faults), *diagnosis.others, *partial]
 
 
-def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
+def find_faults(feeder: Feeder, readings: Readings) -> Diagnosis:
     if not len(readings):
-        return Verdict()
+        return Diagnosis()
     tree = tree_to_learn(feeder, relearn=True)
 
     def lacking(text: str) -> Finding:
@@ -69,11 +72,11 @@ def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
         or np.isnan(bad_data.usable_voltages(tree, readings)).all()
     ):
         detail = f"Nothing was checked: that needs a line, and voltages that vary over {FEWEST_TICKS} ticks."
-        return Verdict(others=(lacking(detail), *notes))
+        return Diagnosis(others=(lacking(detail), *notes))
 
     seen = examine(Case(tree.feeder, readings))
     if whole_table := backwards(seen):
-        return Verdict(others=(whole_table, *notes), fit=seen.fit)
+        return Diagnosis(others=(whole_table, *notes), fit=seen.fit)
     faults, seen = judge(seen)
     ratios = list(wrong_ratio(seen)) or list(reactive_signs(seen))
     misfits = list(_misfit(seen, explained=bool(faults or ratios)))
@@ -84,8 +87,8 @@ def reach_verdict(feeder: Feeder, readings: Readings) -> Verdict:
         *_beyond_limits(tree, seen.readings),
     )
     # A change is judged on other readings than it leaves to estimate from.
-    same = not any(isinstance(remedy, Restart) for _, remedy in faults)
-    return Verdict(tuple(faults), others, seen.fit if same else None)
+    same = not any(isinstance(correction, Restart) for _, correction in faults)
+    return Diagnosis(tuple(faults), others, seen.fit if same else None)
 
 
 def _misfit(seen: Examination, *, explained: bool) -> Iterator[Finding]:
