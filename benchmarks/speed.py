@@ -22,7 +22,8 @@ from streets import district, street
 
 import feederlens
 from feederlens.measurements.readings import Channels, Readings
-from feederlens.powerflow.sweep import Sweep, Whole
+from feederlens.powerflow.sweep import Sweep
+from feederlens.powerflow.zbus import Dense
 from feederlens.simulator.physics.loads import Uptake, draw_loads
 
 DAY, WEEK = 1440, 10_080  # in ticks of a minute
@@ -98,16 +99,16 @@ def operations(solve: peers.Solve) -> int:
     counts = []
 
     def counting(kind: type, entries: Callable[[Any], int]) -> Any:
-        apply = kind.__call__
+        apply = kind.product
 
-        def counted(coupling: Any, current_a: np.ndarray) -> np.ndarray:
-            counts.append(2 * entries(coupling) * current_a.shape[-1])
-            return apply(coupling, current_a)
+        def counted(zbus: Any, current_a: np.ndarray) -> np.ndarray:
+            counts.append(2 * entries(zbus) * current_a.shape[-1])
+            return apply(zbus, current_a)
 
-        return patch.object(kind, "__call__", counted)
+        return patch.object(kind, "product", counted)
 
     with (
-        counting(Whole, lambda whole: whole.matrix.size),
+        counting(Dense, lambda dense: dense.entries.size),
         counting(Sweep, lambda sweep: sum(section.matrix.size for section in sweep.sections)),
     ):
         solve()

@@ -104,3 +104,10 @@ def in_the_field(truth, seed=0, grade=GRADES["field"]):
     return replace(
         truth, meters=measure(truth.meters, np.full(count, 0.5), np.arange(count), grade, rng), head=head
     )
+
+
+def with_welders(grid, buses=("p3", "p2", "p1")):
+    """With a load between each pair of phases."""
+    pairs = zip(buses, ("ab", "cb", "ca"), strict=True)
+    welders = (Meter(f"welder-{phases}", bus, phases, between_phases=True) for bus, phases in pairs)
+    return replace(grid, meters=(*grid.meters, *welders))

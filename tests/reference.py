@@ -7,7 +7,7 @@ from feederlens.measurements.readings import Channels, Readings
 from tests.feeders import times
 
 
-def solve(feeder, power_va, head_v):
+def solve(feeder, power_va, head_v, load_model=1):
     """True readings for (ticks, connections) of power, and a stiff head of (ticks,) or (ticks, 3) volts."""
     power_va = np.asarray(power_va, complex)
     head_v = np.broadcast_to(
@@ -36,10 +36,16 @@ def solve(feeder, power_va, head_v):
             f"xmatrix=[{triangle(z.imag)}] cmatrix=[{triangle(0 * z.real)}]"
         )
     places = [nodes(meter.bus, phase) for meter, phase in feeder.connections]
-    script += [
-        f"new load.d{at} phases=1 bus1={place} kv=0.23 kw=1 vminpu=0.3 vlowpu=0.2 vmaxpu=2"
-        for at, place in enumerate(places)
-    ]
+    for at, (meter, _) in enumerate(feeder.connections):
+        # A load between phases is two in parallel, each with the power of one row.
+        place = (
+            f"{nodes(meter.bus, meter.phases)} conn=delta kv=0.4"
+            if meter.between_phases
+            else f"{places[at]} kv=0.23"
+        )
+        script.append(
+            f"new load.d{at} phases=1 bus1={place} kw=1 vminpu=0.3 vlowpu=0.2 vmaxpu=2 model={load_model}"
+        )
     for command in [*script, "set tolerance=1e-11 maxiterations=500", "solve"]:
         engine.Text.Command(command)
     columns = [engine.Circuit.AllNodeNames().index(place) for place in places]

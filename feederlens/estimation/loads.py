@@ -12,7 +12,8 @@ from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complet
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints, by_column, squared_size
 from feederlens.network.reduction import Tree, used_phases
-from feederlens.powerflow.solver import drawn_at, phasors_near
+from feederlens.powerflow.solver import PowerFlow
+from feederlens.powerflow.zbus import Dense
 
 STEADY = 0.02  # of a line's power: several times a meter's error
 LOSSES_V, SETTLED_V = 0.1, 1e-5  # of the last step: enough for the losses, and for the finest voltmeter
@@ -76,7 +77,9 @@ class Loads:
         source_v = np.asfortranarray(source_v)
         source: Floats = source_v.astype(np.float32)
         power: Complexes = self._power.astype(np.complex64)
-        rough_v = phasors_near(coupling, power, source, source - self._drop_v, LOSSES_V)
+        flow = PowerFlow(Dense(coupling.T), self._tree.phase)
+        head_v = source_v[:, [np.argmax(flow.phase == phase) for phase in range(3)]]
+        rough_v = flow.phasors(power, head_v, start_v=source - self._drop_v, tolerance_v=LOSSES_V)
         with np.errstate(all="ignore"):
             lost_va = power * (source - rough_v) * np.conj(rough_v) * (1 / squared_size(rough_v))
         doubt = np.zeros_like(self._doubt)
@@ -89,11 +92,11 @@ class Loads:
         power, source = (
             (self._power.astype(np.complex64), source) if step_v >= SINGLE_V else (self._power, source_v)
         )
-        voltage = phasors_near(coupling, power, source, rough_v, max(step_v, SETTLED_V))
+        voltage = flow.phasors(power, head_v, start_v=rough_v, tolerance_v=max(step_v, SETTLED_V))
         solved = np.where(failed, source, voltage) if (failed := np.isnan(voltage)).any() else voltage
         self._drop_v = (source - solved).astype(np.complex64, copy=False)
         doubt /= source_v**2
-        return voltage, drawn_at(np.conj(power), solved), doubt
+        return voltage, flow.currents(power, solved), doubt
 
     def _balance(self, each: _Phase, excess_va: Complexes, doubt: Floats) -> None:
         """Share what the head sent and no meter read among the silent, as far as the balance is sound."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.network.arrays import Bools
+from feederlens.network.customers import Customer
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import PHASES
 
@@ -33,6 +34,11 @@ class Conductors:
             path.append(conductor)
             node = conductor.near
         return path
+
+    def supplies(self, customer: Customer, phase: str) -> bool:
+        """Whether the head reaches one of a customer's phases. A load between phases needs both."""
+        needed = customer.phases if customer.between_phases else phase
+        return all((customer.bus, each) in self.supply for each in needed)
 
 
 def trace(feeder: Feeder) -> Conductors:
@@ -61,8 +67,8 @@ def trace(feeder: Feeder) -> Conductors:
 
 def supplied(feeder: Feeder) -> Bools:
     """Whether the head reaches each connection."""
-    supply = trace(feeder).supply
-    return np.array([(meter.bus, phase) in supply for meter, phase in feeder.connections], bool)
+    conductors = trace(feeder)
+    return np.array([conductors.supplies(*connection) for connection in feeder.connections], bool)
 
 
 def cut_off_notes(feeder: Feeder) -> list[str]:

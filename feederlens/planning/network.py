@@ -14,8 +14,9 @@ from feederlens.network.feeder import Feeder, connection_phases
 from feederlens.network.lines import user_ids
 from feederlens.network.phases import PHASES
 from feederlens.network.reduction import reduce
-from feederlens.network.topology import cut_off_notes, supplied
-from feederlens.powerflow.zbus import coupling
+from feederlens.network.topology import cut_off_notes
+from feederlens.powerflow.routes import Routes
+from feederlens.powerflow.solver import PowerFlow
 from feederlens.voltage.caveats import FIXED_HEAD, assumption_notes
 from feederlens.voltage.error_bars import ErrorBars
 from feederlens.voltage.sectors import DEFAULT_LIMIT_A
@@ -47,8 +48,9 @@ class Network:
 
     def __init__(self, model: Feeder) -> None:
         self.model = model
-        self.coupling_ohm, lines = coupling(model)
-        self.columns = np.flatnonzero(supplied(model))
+        routes = Routes(model)
+        self.flow, self.columns, lines = PowerFlow.of(model, routes), routes.columns, routes.lines
+        self.coupling_ohm = self.flow.zbus.matrix.T
         if not len(self.columns):
             raise InputError(f"The head of {quoted(model.name)} supplies no meter.")
         self.connections = [model.connections[column] for column in self.columns]
@@ -60,11 +62,11 @@ class Network:
         self.fuse_a: Floats = np.nan_to_num(fuses, nan=DEFAULT_LIMIT_A).T  # (2, connections): export, import
 
         self.errors_ohm: Complexes | None = None  # (connections, draws, connections): by the drop's place
-        self._bars = ErrorBars(model) if any(line.sigma_ohm for line in lines) else None
+        self._bars = ErrorBars(routes, self.flow)
         self.sigma_ohm: Floats = np.zeros(self.coupling_ohm.shape)  # the size of each coupling's error
-        if self._bars:
-            self.errors_ohm = self._bars.coupling_errors_ohm.transpose(2, 0, 1).copy()
-            self.sigma_ohm = spread(np.abs(self._bars.coupling_errors_ohm), axis=0)
+        if not self._bars.exact:
+            self.errors_ohm = self._bars.zbus_errors.matrix.swapaxes(0, 1).astype(np.complex64, order="C")
+            self.sigma_ohm = spread(np.abs(self.errors_ohm), axis=1).T
         self.notes = [*assumption_notes(model, lines), FIXED_HEAD]
         if blind := user_ids(line for line in lines if line.origin != "given" and not line.sigma_ohm):
             self.notes.append(
@@ -88,11 +90,9 @@ class Network:
 
     def sigma_v(self, power_va: Complexes, head_v: Floats) -> Floats:
         """(ticks, connections): each voltage's standard deviation; zero where the model gives none."""
-        if self._bars is None:
+        if self._bars.exact:
             return np.zeros(power_va.shape)
-        everyone = np.zeros((len(power_va), len(self.model.connections)), complex)
-        everyone[:, self.columns] = power_va
-        return np.nan_to_num(self._bars.sigma_v(everyone, head_v)[:, self.columns])
+        return np.nan_to_num(self._bars.sigma_v(power_va, head_v))
 
     def _ratings(self) -> Ratings:
         rows: dict[bytes, tuple[Floats, float, int | None, str]] = {}

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.errors import counted
-from feederlens.network.arrays import Complexes, Floats, Ints
-from feederlens.powerflow import solver
-from feederlens.powerflow.solver import SURE_STRESS
-from feederlens.powerflow.sweep import Coupling
+from feederlens.network.arrays import Complexes, Floats
+from feederlens.powerflow.load_models import squared
+from feederlens.powerflow.solver import PowerFlow
+from feederlens.powerflow.threads import one_blas_thread
 
 CHECKED_TICKS = 16  # by each of two measures of load
+SURE_STRESS = 0.25  # below this the solver's iteration is a contraction, so there is sure to be a solution
 
 
 class Approximation(NamedTuple):
@@ -20,27 +21,29 @@ class Approximation(NamedTuple):
     note: str  # how far off they are
 
 
-def approximate(coupling: Coupling, power_va: Complexes, head_v: Floats, phase: Ints) -> Approximation:
-    """V = source − Re(conj(S / source)·Z): no losses, and the phases 120° apart everywhere.
+@one_blas_thread
+def approximate(flow: PowerFlow, power_va: Complexes, source_v: Floats) -> Approximation:
+    """The linearised power flow, |V| = E − Re(Z·conj(S / E)): no losses, and all phases 120° apart.
 
-    The arguments are those of `solver.magnitudes`. A linear drop gives a number for any loading, so
-    a tick that may have no solution is solved exactly instead. Its stress tells: the largest drop that its
-    currents could give if all were in line, as a share of the head's voltage.
+    A linear drop gives a number for any loading, so a tick that may have no solution is solved exactly
+    instead. Its stress tells: the largest drop that its currents could give if all were in line, over E.
     """
     volts = np.empty(power_va.shape)
     stress, largest_v = np.zeros((2, len(volts)))
     with np.errstate(all="ignore"):
-        for ticks, power, source in solver.chunks(power_va, head_v, phase):
-            drop = coupling.single(solver.currents_at_source(power, source))[0]
-            volts[ticks] = (source - drop).T
-            largest_v[ticks] = np.abs(drop).max(axis=0, initial=0)
-            stress[ticks] = solver.stress(coupling, power, source)
+        for ticks, chunk in flow.chunks(power_va, source_v, None, np.float32):
+            current_a = flow.drawn(chunk)
+            drop_v = flow.zbus.as_type(np.float32).product(current_a)[0]
+            volts[ticks] = (chunk.source_v[0] - drop_v).T
+            largest_v[ticks] = np.abs(drop_v).max(axis=0, initial=0)
+            worst_v = flow.zbus.bound.product(np.sqrt(squared(current_a))[None])[0].max(axis=0, initial=0)
+            stress[ticks] = worst_v / chunk.source_v[0].min(axis=0, initial=np.inf)
 
     unsure = ~(stress < SURE_STRESS)
-    volts[unsure] = solver.magnitudes(coupling, power_va[unsure], head_v[unsure], phase)
+    volts[unsure] = flow.magnitudes(power_va[unsure], source_v[unsure])
     linear = np.flatnonzero(~unsure)
     checked = linear[np.union1d(*(np.argsort(each[linear])[-CHECKED_TICKS:] for each in (stress, largest_v)))]
-    exact = solver.magnitudes(coupling, power_va[checked], head_v[checked], phase)
+    exact = flow.magnitudes(power_va[checked], source_v[checked])
     off_v = float(np.abs(volts[checked] - exact).max(initial=0))
     return Approximation(volts, _note(off_v, len(checked), len(linear), int((stress >= SURE_STRESS).sum())))
 

@@ -1,184 +1,172 @@
-"""The exact unbalanced power flow for loads of constant power, as matrix products."""
+"""The one power flow solver: the fixed-point iteration V ← E − Z·I(V), on many ticks at once."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from feederlens.network.arrays import Complexes, Floats, Ints, squared_size
-from feederlens.powerflow.sweep import Coupling, Whole
+from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.powerflow.load_models import LoadModel, Terminals, squared
+from feederlens.powerflow.routes import Routes
+from feederlens.powerflow.threads import one_blas_thread
+from feederlens.powerflow.zbus import ZBus
+
+EXACT_V = 1e-8  # the tolerance for a simulator's truth, and for a search on the result
+MILLIVOLT = 1e-3  # the tolerance for a voltage that is reported
+SINGLE_PRECISION_V = 2e-4  # the finest tolerance that single precision meets, at several times the speed
+SINGLE_PRECISION_PASSES = 13  # an ordinary loading needs three or four; a slower one magnifies rounding
+MOST_PASSES = 1000  # reaches to within 0.01 % of the largest load that has a solution
+# To converge in time, a step must shrink to about a third in so many passes. One that hardly shrinks is lost.
+PATIENCE_PASSES, STALLED = 50, 0.9
+# Each pass shrinks the error by a rate r, so what is left after a step is step·r / (1 − r). The rate is
+# judged from the last two steps, and is no less than the largest drop as a share of the source.
+RATE_SAFETY = 2.0  # on that estimate of what is left
+WARM_RATE = 1 / 3  # the least after a warm start, whose first step does not show the drop
+SLOWEST_RATE = 0.98  # steps at the level of rounding may not shrink at all
 
 CHUNK_VALUES = 49_152  # a chunk's few arrays stay in the processor's cache
 LEAST_CHUNK_TICKS = 192  # with fewer, a section's product takes less time than the call to it
 VECTOR_TICKS = 16  # so many fill the widest vector register
-QUICK_PASSES = 13  # an ordinary loading settles in three or four
-QUICK_ERROR_V = 8e-4  # with single precision's rounding, that is within a millivolt
-QUICK_STEP_V = 5e-4  # a step so small, within so few passes, leaves less than itself to go
-# Below this stress, V = source − conj(S / V)·Z is a contraction, so the loading is sure to have a solution.
-SURE_STRESS = 0.25
-EXACT_ITERATIONS = 1000  # reaches to within 0.01 % of the largest load that has a solution
-EXACT_TOLERANCE_V = 1e-8
-# To settle in time, a step must shrink to about a third in so many passes. One that hardly shrinks is lost.
-PATIENCE_PASSES = 50
-STALLED = 0.9
 
 
-def phasors(coupling_ohm: Complexes | Coupling, power_va: Complexes, source_v: Floats) -> Complexes:
-    """Voltages in double precision, each relative to its phase's direction at the head.
+class Chunk(NamedTuple):
+    """Some ticks. Each array is (2, connections, ticks): a complex one as two planes."""
 
-    Iterates V = source − conj(S / V)·Z. All but the coupling are (ticks, connections). A tick that
-    does not settle has no solution, and is NaN.
+    power: Floats  # each load's own
+    source_v: Floats
+    voltage_v: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class PowerFlow:
+    """A network that is ready to solve.
+
+    Power and voltages are (ticks, connections). The source's voltages are (ticks, 3), and real ones are at
+    balanced angles. A tick that has no solution, or NaN in its input, gives NaN.
     """
 
-    def drops(current_a: Complexes) -> Complexes:
-        if isinstance(coupling_ohm, Coupling):
-            return np.asarray(coupling_ohm(current_a.T[None])[0].T)
-        return current_a @ coupling_ohm
+    zbus: ZBus
+    phase: Ints  # (connections,)
+    terminals: Terminals = field(default_factory=Terminals)
+    loads: LoadModel = LoadModel.CONSTANT_POWER
 
-    result = np.full(power_va.shape, np.nan, complex)
-    ticks = np.arange(len(power_va))
-    volts = source_v.astype(complex)
-    earlier = np.full(len(ticks), np.inf)
-    with np.errstate(all="ignore"):
-        for passes in range(1, EXACT_ITERATIONS + 1):
-            volts, previous = source_v - drops(np.conj(power_va / volts)), volts
-            step = np.abs(volts - previous).max(axis=1, initial=0)
-            settled = step <= EXACT_TOLERANCE_V
-            result[ticks[settled]] = volts[settled]
-            going = ~settled & np.isfinite(step)
-            if passes % PATIENCE_PASSES == 0:
-                going &= step < STALLED * earlier[ticks]
-                earlier[ticks] = step
-            if not going.any():
-                break
-            if not going.all():
-                ticks, volts, power_va, source_v = (x[going] for x in (ticks, volts, power_va, source_v))
-    return result
+    @classmethod
+    def of(cls, feeder: Feeder, routes: Routes | None = None) -> PowerFlow:
+        """Over the supplied connections, with the head as the source. See `from_source` for the supply."""
+        routes = routes or Routes(feeder)
+        terminals = Terminals.of([feeder.connections[at] for at in routes.columns])
+        return cls(routes.zbus(), connection_phases(feeder)[routes.columns], terminals)
 
+    def magnitudes(self, power_va: Complexes, source_v: Floats) -> Floats:
+        """|V| to within a millivolt."""
+        result = np.empty(power_va.shape)
+        for ticks, solved in self._solved(power_va, source_v, None, MILLIVOLT, MOST_PASSES):
+            result[ticks] = np.sqrt(squared(solved)).T
+        return result
 
-def phasors_near(
-    coupling_ohm: Complexes, power_va: Complexes, source_v: Floats, start_v: Complexes, step_v: float
-) -> Complexes:
-    """`phasors` in the few passes that it takes from near them, until no step is over `step_v`.
+    def phasors(
+        self,
+        power_va: Complexes,
+        source_v: Floats | Complexes,
+        *,
+        start_v: Complexes | None = None,
+        tolerance_v: float = EXACT_V,
+        most_passes: int = MOST_PASSES,
+    ) -> Complexes:
+        """V, in single precision if the tolerance allows that. A `start_v` near it saves passes."""
+        result = np.empty_like(power_va, np.complex64 if tolerance_v >= SINGLE_PRECISION_V else complex)
+        for ticks, solved in self._solved(power_va, source_v, start_v, tolerance_v, most_passes):
+            result.real[ticks], result.imag[ticks] = solved[0].T, solved[1].T
+        return result
 
-    The precision is that of `power_va`, though corrections need only single. Arrays are best `by_column`.
-    """
-    result = np.empty_like(power_va, order="F")
-    matrix, single = coupling_ohm.T.astype(power_va.dtype), coupling_ohm.T.astype(np.complex64)
-    size = max(LEAST_CHUNK_TICKS, CHUNK_VALUES // 4 // len(matrix))
-    with np.errstate(all="ignore"):
-        for start in range(0, len(result), size):
-            ticks = slice(start, start + size)
-            drawn = np.conj(power_va[ticks].T)
-            current = drawn_at(drawn, start_v[ticks].T.astype(drawn.dtype))
-            volts = source_v[ticks].T.astype(drawn.dtype) - matrix @ current
-            for _ in range(QUICK_PASSES):
-                current, before = drawn_at(drawn, volts), current
-                change = single @ (current - before).astype(np.complex64, copy=False)
-                volts -= change
-                if np.abs(change.view(np.float32)).max() <= step_v:
-                    break
+    def currents(self, power_va: Complexes, voltage_v: Complexes) -> Complexes:
+        """I = conj(S / U) for loads of constant power, without complex division, which is slow."""
+        across_v = self.terminals.across(voltage_v)
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                np.conj(self.terminals.total(power_va)) * across_v * (1 / squared_size(across_v))
+            )
+
+    def chunks(
+        self, power_va: Complexes, source_v: Floats | Complexes, start_v: Complexes | None, dtype: type
+    ) -> Iterator[tuple[slice, Chunk]]:
+        """The ticks in chunks, at their start: with none, each voltage is the source's."""
+        size = max(LEAST_CHUNK_TICKS, CHUNK_VALUES // max(1, len(self.phase)) // VECTOR_TICKS * VECTOR_TICKS)
+        for ticks in (slice(first, first + size) for first in range(0, len(power_va), size)):
+            source = _planes(source_v[ticks].T, dtype).take(self.phase, axis=1)
+            start = source if start_v is None else _planes(start_v[ticks].T, dtype)
+            yield ticks, Chunk(_planes(self.terminals.total(power_va[ticks]).T, dtype), source, start)
+
+    def drawn(self, chunk: Chunk) -> Floats:
+        """I(V), in two planes."""
+        across_v = chunk.voltage_v
+        if len(self.terminals.paired):
+            across_v = _planes(
+                self.terminals.across((across_v[0] + 1j * across_v[1]).T).T, across_v.dtype.type
+            )
+        return self.loads.currents(chunk.power, across_v)
+
+    def _solved(
+        self,
+        power_va: Complexes,
+        source_v: Floats | Complexes,
+        start_v: Complexes | None,
+        tolerance_v: float,
+        passes: int,
+    ) -> Iterator[tuple[slice, Floats]]:
+        single = tolerance_v >= SINGLE_PRECISION_V
+        with one_blas_thread, np.errstate(all="ignore"):
+            for ticks, chunk in self.chunks(
+                power_va, source_v, start_v, np.float32 if single else np.float64
+            ):
+                first_passes = min(passes, SINGLE_PRECISION_PASSES) if single else passes
+                solved, slow = self._iterate(chunk, tolerance_v, first_passes, warm=start_v is not None)
+                if len(slow) and first_passes < passes:
+                    again = power_va[ticks][slow], source_v[ticks][slow]
+                    solved[..., slow] = _planes(self.phasors(*again, most_passes=passes).T, np.float32)
+                yield ticks, solved
+
+    def _iterate(self, chunk: Chunk, tolerance_v: float, passes: int, *, warm: bool) -> tuple[Floats, Ints]:
+        """The chunk's voltages, and the ticks that are NaN because their passes ran out."""
+        zbus, result = self.zbus.as_type(chunk.power.dtype), chunk.voltage_v
+        ticks = np.arange(result.shape[-1])
+        # For each tick: its last step, its step at the last test of patience, and its least rate.
+        step_v, earlier_v, least_rate = np.full((3, len(ticks)), [[np.inf], [np.inf], [WARM_RATE]])
+        for count in range(1, passes + 1):
+            drop_v = zbus.product(self.drawn(chunk))
+            volts = np.subtract(chunk.source_v, drop_v, out=drop_v)
+            step_v, before_v = np.sqrt(squared(volts - chunk.voltage_v).max(axis=0, initial=0)), step_v
+            chunk = Chunk(chunk.power, chunk.source_v, volts)
+            if count == 1 and not warm:
+                least_rate = step_v / chunk.source_v[0].min(axis=0, initial=np.inf)
+
+            rate = np.minimum(np.fmax(step_v / before_v, least_rate), SLOWEST_RATE)
+            going = RATE_SAFETY * step_v * rate > tolerance_v * (1 - rate)
+            lost = ~np.isfinite(step_v)
+            if count % PATIENCE_PASSES == 0:
+                lost, earlier_v = lost | (going & (step_v > STALLED * earlier_v)), step_v
+            if lost.any():
+                volts[..., lost], going[lost] = np.nan, False
+            if 2 * np.count_nonzero(going) > len(ticks) and count < passes:
+                continue  # parting the ticks would cost more than it saves
+            if len(ticks) == result.shape[-1]:
+                result = volts
             else:
-                slow = ~(np.abs(change).max(axis=0) <= step_v)
-                volts.T[slow] = phasors(coupling_ohm, power_va[ticks][slow], source_v[ticks][slow])
-            result[ticks] = volts.T
-    return result
-
-
-def drawn_at(conjugate_va: Complexes, volts: Complexes) -> Complexes:
-    """The currents, without complex division, which is slow."""
-    current: Complexes = conjugate_va * volts
-    current *= 1 / squared_size(volts)
-    return current
-
-
-def magnitudes(
-    coupling_ohm: Complexes | Coupling, power_va: Complexes, head_v: Floats, phase: Ints
-) -> Floats:
-    """The magnitudes of `phasors` to within a millivolt, many times sooner, in single precision.
-
-    `head_v` is (ticks, 3), and `phase` is each connection's.
-    """
-    coupling = coupling_ohm if isinstance(coupling_ohm, Coupling) else Whole(coupling_ohm.T)
-    result = np.empty(power_va.shape)
-    with np.errstate(all="ignore"):
-        for ticks, power, source in chunks(power_va, head_v, phase):
-            slow = ticks.start + _settle(coupling, power, source, result[ticks])
-            if len(slow):
-                result[slow] = np.abs(phasors(coupling_ohm, power_va[slow], head_v[slow][:, phase]))
-    return result
-
-
-def chunks(power_va: Complexes, head_v: Floats, phase: Ints) -> Iterator[tuple[slice, Floats, Floats]]:
-    """Some ticks, their P and Q as (2, connections, ticks), and their source as (connections, ticks)."""
-    size = max(LEAST_CHUNK_TICKS, CHUNK_VALUES // max(1, len(phase)) // VECTOR_TICKS * VECTOR_TICKS)
-    for start in range(0, len(power_va), size):
-        ticks = slice(start, start + size)
-        drawn = power_va[ticks].T
-        power = np.empty((2, *drawn.shape), np.float32)
-        power[0], power[1] = drawn.real, drawn.imag
-        yield ticks, power, head_v[ticks].T.astype(np.float32, order="C").take(phase, axis=0)
-
-
-def stress(coupling: Coupling, power: Floats, source_v: Floats) -> Floats:
-    """For each tick of a chunk, the largest drop if all currents were in line, as a share of the source."""
-    worst = coupling.sizes(np.sqrt(_squared(power))[None])[0].max(axis=0, initial=0)
-    return np.asarray(worst / np.square(source_v.min(axis=0, initial=np.inf)))
-
-
-def currents_at_source(power: Floats, source_v: Floats) -> Floats:
-    """conj(S / source) for a chunk."""
-    current = power / source_v
-    current[1] *= -1
-    return current
-
-
-def _settle(coupling: Coupling, power: Floats, source_v: Floats, result_v: Floats) -> Ints:
-    """Fill in a chunk's (ticks, connections) magnitudes, and return the ticks that did not settle."""
-    allowed = np.square(_last_step_v(stress(coupling, power, source_v)))
-    ticks = np.arange(len(result_v))
-    volts = _volts(coupling, currents_at_source(power, source_v), source_v)
-    for left in reversed(range(QUICK_PASSES - 1)):
-        volts, step = _volts(coupling, _currents(power, volts), source_v), volts
-        step -= volts
-        going = np.flatnonzero(~(_squared(step).max(axis=0, initial=0) <= allowed))
-        if 2 * len(going) <= len(ticks) or not left:  # else parting them costs more than it saves
-            result_v[ticks if len(ticks) < len(result_v) else slice(None)] = np.sqrt(_squared(volts)).T
-            ticks = ticks[going]
+                result[..., ticks] = volts
+            ticks, kept = ticks[going], np.flatnonzero(going)
             if not len(ticks):
                 break
-            power, source_v, volts, allowed = (x.take(going, -1) for x in (power, source_v, volts, allowed))
-    return ticks
+            chunk = Chunk._make(each.take(kept, axis=-1) for each in chunk)
+            step_v, earlier_v, least_rate = step_v[kept], earlier_v[kept], least_rate[kept]
+        result[..., ticks] = np.nan
+        return result, ticks
 
 
-def _last_step_v(stress: Floats) -> Floats:
-    """The step after which the error is within `QUICK_ERROR_V`.
-
-    No drop exceeds the share r of the source for which r·(1 − r) = stress. So each pass shrinks the error
-    by r / (1 − r) at least, and what is left is at most r / (1 − 2r) times the last step.
-    """
-    root = np.sqrt(1 - stress / SURE_STRESS)  # 1 − 2r
-    return np.asarray(np.fmax(QUICK_ERROR_V * root * (1 + root) / (2 * stress), QUICK_STEP_V))
-
-
-def _currents(power: Floats, volts: Floats) -> Floats:
-    """conj(S / V), which is conj(S)·V / |V|²."""
-    current: Floats = power[0] * volts
-    current[0] += power[1] * volts[1]
-    current[1] -= power[1] * volts[0]
-    current /= _squared(volts)
-    return current
-
-
-def _volts(coupling: Coupling, current_a: Floats, source_v: Floats) -> Floats:
-    volts = coupling.single(current_a)
-    np.subtract(source_v, volts[0], out=volts[0])
-    np.negative(volts[1], out=volts[1])
-    return volts
-
-
-def _squared(planes: Floats) -> Floats:
-    squares: Floats = np.square(planes[0])
-    squares += np.square(planes[1])
-    return squares
+def _planes(values: np.ndarray, dtype: type) -> Floats:
+    planes: Floats = np.empty((2, *values.shape), dtype)
+    planes[0], planes[1] = values.real, values.imag if values.dtype.kind == "c" else 0
+    return planes

@@ -1,75 +1,88 @@
-"""The matrix that turns the currents drawn at all connections into the drop at each."""
+"""The bus impedance matrix (Z-bus), as an operator from the currents drawn to the voltage drops."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
+from numpy.typing import DTypeLike
 
-from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.feeder import Feeder
-from feederlens.network.lines import Line
-from feederlens.network.phases import PHASES, ROTATION, on_all_phases
-from feederlens.network.topology import Conductor, trace
-from feederlens.network.validation import require_impedances
+from feederlens.network.arrays import Complexes
 
-LOOP_RESISTANCE_OHM = 1e-12  # keeps a loop of ideal switches solvable
+# numpy is several times quicker on two real arrays than on one complex array, so the solver keeps the real
+# and the imaginary parts apart, as two *planes*. A complex array is one plane.
 
 
-class Routes:
-    """How an ampere drawn at each supplied connection flows through the lines that carry any current.
+class ZBus(ABC):
+    """It may be a stack of matrices, such as one for each draw of a model's error. Results then stack too."""
 
-    Currents follow a spanning tree; each loop adds the circulating current that makes its drops sum to zero.
-    """
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of connections."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        conductors = trace(feeder)
-        nodes = [(meter.bus, phase) for meter, phase in feeder.connections]
-        nodes = [node for node in nodes if node in conductors.supply]
-        routes = [[(conductor, 1) for conductor in conductors.path(node)] for node in nodes]
-        for closing in conductors.closing:
-            out = [(conductor, 1) for conductor in (closing, *conductors.path(closing.near))]
-            routes.append(out + [(conductor, -1) for conductor in conductors.path(closing.far)])
+    @abstractmethod
+    def product(self, current_a: np.ndarray) -> np.ndarray:
+        """Drops from currents, both (planes, connections, ticks)."""
 
-        indices = sorted({conductor.line for route in routes for conductor, _ in route})
-        self.lines = [feeder.lines[index] for index in indices]
-        require_impedances(feeder, self.lines)
-        matrices = [on_all_phases(line.impedance_ohm, line.phases) for line in self.lines]
-        self.impedance_ohm: Complexes = np.array(matrices, complex).reshape(-1, 3, 3)
-        self._direction = ROTATION[[PHASES.index(phase) for _, phase in nodes]]
-        flow, around = np.split(_flows(feeder, routes, indices), [len(nodes)], axis=2)
-        self._flow: np.ndarray = flow
-        if conductors.closing:
-            loops = drops_along(around, self.impedance_ohm, around) + LOOP_RESISTANCE_OHM * np.eye(
-                around.shape[2]
-            )
-            self._flow = flow - around @ np.linalg.solve(
-                loops, drops_along(flow, self.impedance_ohm, around).T
-            )
+    @abstractmethod
+    def converted(self, dtype: np.dtype, planes: int) -> ZBus:
+        """See `as_type`. One real plane holds the entries' magnitudes."""
 
-    def coupling_ohm(self, impedance_ohm: Complexes) -> Complexes:
-        """Entry (k, m) is the drop at m for an ampere at k, each in its own phase's nominal direction.
+    def as_type(self, dtype: DTypeLike) -> ZBus:
+        """The same for arrays of this type: complex ones, or real ones in two planes."""
+        dtype = np.dtype(dtype)
+        if dtype not in self._types:
+            self._types[dtype] = self.converted(dtype, 1 if dtype.kind == "c" else 2)
+        return self._types[dtype]
 
-        It is linear in the (lines, 3, 3) impedances, so it also turns a change in them into its own.
-        """
-        return drops_along(self._flow, impedance_ohm, self._flow) * self._direction[:, None] / self._direction
+    @cached_property
+    def _types(self) -> dict[np.dtype, ZBus]:
+        return {}
 
+    @cached_property
+    def bound(self) -> ZBus:
+        """|Z|, in single precision: from the currents' sizes to the most that the drops can be."""
+        return self.converted(np.dtype(np.float32), 1)
 
-def coupling(feeder: Feeder) -> tuple[Complexes, list[Line]]:
-    """The coupling in ohms between the supplied connections, and the lines that carry current."""
-    routes = Routes(feeder)
-    return routes.coupling_ohm(routes.impedance_ohm), routes.lines
+    def drops(self, current_a: Complexes) -> Complexes:
+        """Z·I for (..., connections) currents, in their own precision."""
+        rows = current_a.reshape(-1, self.size) if self.size else np.empty((0, 0), current_a.dtype)
+        drop_v = self.as_type(rows.dtype).product(rows.T[None])[..., 0, :, :]
+        return np.asarray(drop_v.swapaxes(-1, -2).reshape(*drop_v.shape[:-2], *current_a.shape))
 
-
-def drops_along(driving: np.ndarray, impedance_ohm: Complexes, along: np.ndarray) -> Complexes:
-    """The drop that each of some flows causes along each of some others."""
-    return np.tensordot(impedance_ohm @ driving, along, ([0, 1], [0, 1]))
+    @cached_property
+    def matrix(self) -> Complexes:
+        """Entry (m, k) is the drop at m for an ampere at k. It grows as the square of the feeder."""
+        return np.asarray(self.product(np.eye(self.size, dtype=complex)[None])[..., 0, :, :])
 
 
-def _flows(feeder: Feeder, routes: list[list[tuple[Conductor, int]]], indices: list[int]) -> Floats:
-    """(lines, 3, routes): the current from each line's `from` to its `to`, for an ampere on each route."""
-    row_of = {index: row for row, index in enumerate(indices)}
-    flow = np.zeros((len(indices), 3, len(routes)))
-    for column, route in enumerate(routes):
-        for (index, (bus, phase), _), sign in route:
-            forward = feeder.lines[index].from_bus == bus
-            flow[row_of[index], PHASES.index(phase), column] += sign if forward else -sign
-    return flow
+@dataclass(frozen=True, eq=False)
+class Dense(ZBus):
+    """One matrix product, which is quickest for a small feeder."""
+
+    entries: np.ndarray  # (..., drops, currents), each plane after plane
+
+    @property
+    def size(self) -> int:
+        return int(self.entries.shape[-1])
+
+    @cached_property
+    def matrix(self) -> Complexes:
+        return self.entries
+
+    def product(self, current_a: np.ndarray) -> np.ndarray:
+        planes, rows, ticks = current_a.shape
+        drop_v = self.entries @ current_a.reshape(planes * rows, ticks)
+        return np.reshape(drop_v, (*drop_v.shape[:-2], planes, drop_v.shape[-2] // planes, ticks))
+
+    def drops(self, current_a: Complexes) -> Complexes:
+        return np.asarray(current_a @ self.as_type(current_a.dtype).matrix.swapaxes(-1, -2))
+
+    def converted(self, dtype: np.dtype, planes: int) -> Dense:
+        real, imag = self.entries.real, self.entries.imag
+        if planes == 2:
+            return Dense(np.block([[real, -imag], [imag, real]]).astype(dtype))
+        return Dense((self.entries if dtype.kind == "c" else np.abs(self.entries)).astype(dtype, copy=False))

@@ -3,69 +3,69 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from feederlens.measurements.results import Results
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.error_draws import DRAWS, FACTOR_95, error_draws, spread
-from feederlens.network.feeder import Feeder, connection_phases
-from feederlens.network.topology import supplied
-from feederlens.powerflow.solver import phasors
-from feederlens.powerflow.zbus import Routes
+from feederlens.powerflow.routes import Routes
+from feederlens.powerflow.sensitivities import magnitude_changes
+from feederlens.powerflow.solver import MILLIVOLT, PowerFlow
+from feederlens.powerflow.threads import one_blas_thread
+from feederlens.powerflow.zbus import ZBus
 
-__all__ = ["FACTOR_95", "NO_ERROR_BAR", "ErrorBars", "with_error_bars"]
-
-CHUNK_VALUES = 500_000
-ROUNDS = 12  # for loads that draw more as their voltage falls; at a drop of a fifth each gains a factor of 4
-SETTLED = 0.005  # of the largest change
+CHUNK_VALUES = 500_000  # draws × ticks × connections
 NO_ERROR_BAR = "no error bar: a line is assumed with no uncertainty"
 
 
 class ErrorBars:
-    """Given impedances count as exact, and so do the loading and the head's voltage."""
+    """Linear propagation of a model's error draws: σ is the root mean square of d|V| over the draws.
 
-    def __init__(self, model: Feeder) -> None:
-        routes = Routes(model)
+    Given impedances count as exact, and so do the loading and the source's voltage. Arrays are over the
+    supplied connections.
+    """
+
+    def __init__(self, routes: Routes, flow: PowerFlow) -> None:
+        self._routes, self._flow = routes, flow
         self.known = all(line.known or line.sigma_ohm for line in routes.lines)
-        self.exact = self.known and not any(line.sigma_ohm for line in routes.lines)
-        self._supplied = supplied(model)
-        self._phase = connection_phases(model)[self._supplied]
-        self._coupling_ohm = routes.coupling_ohm(routes.impedance_ohm)
-        self.coupling_errors_ohm: Complexes = np.zeros((DRAWS, *self._coupling_ohm.shape), np.complex64)
-        for at, draw in enumerate(() if self.exact else error_draws(routes.lines).swapaxes(0, 1)):
-            self.coupling_errors_ohm[at] = routes.coupling_ohm(draw)
+        self.exact = not any(line.sigma_ohm for line in routes.lines)
 
-    def sigma_v(self, power_va: Complexes, head_voltage_v: Floats) -> Floats:
-        """(ticks, connections) standard deviations; NaN where there is no voltage, or nothing is known."""
-        sigma = np.full(power_va.shape, np.nan)
-        size = max(1, CHUNK_VALUES // (DRAWS * max(1, len(self._phase))))
-        for start in range(0, len(sigma) * self.known, size):
-            ticks = slice(start, start + size)
-            power = power_va[ticks][:, self._supplied].astype(complex)
-            volts = phasors(self._coupling_ohm, power, head_voltage_v[ticks][:, self._phase].astype(float))
-            with np.errstate(invalid="ignore"):
-                sigma[ticks, self._supplied] = self._sigma_v(power, volts)
-        return sigma
+    @cached_property
+    def zbus_errors(self) -> ZBus:
+        """The Z-bus's error in each draw."""
+        return self._routes.zbus_changes(error_draws(self._routes.lines).swapaxes(0, 1))
 
-    def _sigma_v(self, power_va: Complexes, volts: Complexes) -> Floats:
-        """The power flow's derivative in the direction of each draw."""
+    @one_blas_thread
+    def sigma_v(self, power_va: Complexes, source_v: Floats, before_va: Complexes | None = None) -> Floats:
+        """(ticks, connections): of each voltage, or of its rise from the loading `before_va`.
+
+        NaN where there is no voltage, or nothing is known of a line's error.
+        """
+        sigma_v = np.full(power_va.shape, np.nan)
+        size = max(1, CHUNK_VALUES // (DRAWS * max(1, len(self._flow.phase))))
+        for ticks in (slice(first, first + size) for first in range(0, len(sigma_v) * self.known, size)):
+            errors_v = self._errors_v(power_va[ticks], source_v[ticks])
+            if before_va is not None:
+                errors_v -= self._errors_v(before_va[ticks], source_v[ticks])
+            sigma_v[ticks] = spread(errors_v, axis=0)
+        return sigma_v
+
+    def _errors_v(self, power_va: Complexes, source_v: Floats) -> Floats:
+        """(draws, ticks, connections)."""
+        power_va = power_va.astype(np.complex64)
+        voltage_v = self._flow.phasors(power_va, source_v, tolerance_v=MILLIVOLT)
         if self.exact:
-            return np.asarray(0 * volts.real)
-        current = np.conj(power_va / volts).astype(np.complex64)
-        response, coupling = current / np.conj(volts).astype(np.complex64), self._coupling_ohm.astype("c8")
-        change = direct = -current @ self.coupling_errors_ohm  # (draws, ticks, connections)
-        for _ in range(ROUNDS):
-            change, before = direct + (response * np.conj(change)) @ coupling, change
-            step, size = (np.abs(np.nan_to_num(each)).max(initial=0) for each in (change - before, change))
-            if step <= SETTLED * size:
-                break
-        return spread((change * np.conj(volts / np.abs(volts))).real, axis=0)
+            return np.asarray(0 * voltage_v.real[None])
+        current_a = self._flow.currents(power_va, voltage_v)
+        with np.errstate(invalid="ignore"):
+            return magnitude_changes(self._flow, voltage_v, current_a, -self.zbus_errors.drops(current_a))
 
 
-def with_error_bars(results: Results, sigma_v: Floats) -> Results:
-    """A table of `voltage_v` with the ends of its 95 % intervals."""
-    volts, status = results.values["voltage_v"], results.status.copy()
+def with_error_bars(results: Results, column: str, sigma_v: Floats) -> Results:
+    """The table with the ends of one column's 95 % intervals."""
+    volts, status = results.values[column], results.status.copy()
     status[np.isfinite(volts) & np.isnan(sigma_v)] = NO_ERROR_BAR
-    ends = {"min_voltage_v": volts - FACTOR_95 * sigma_v, "max_voltage_v": volts + FACTOR_95 * sigma_v}
+    ends = {f"min_{column}": volts - FACTOR_95 * sigma_v, f"max_{column}": volts + FACTOR_95 * sigma_v}
     return replace(results, values=results.values | ends, status=status)

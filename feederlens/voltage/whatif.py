@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,10 +11,9 @@ from feederlens.measurements.results import CUT_OFF, Results, Statuses, no_statu
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import FACTOR_95
 from feederlens.network.feeder import Feeder, connection_phases
-from feederlens.network.topology import supplied
-from feederlens.powerflow import solver
 from feederlens.powerflow.linear import approximate
-from feederlens.powerflow.sections import sweep_of
+from feederlens.powerflow.routes import Routes
+from feederlens.powerflow.solver import PowerFlow
 from feederlens.voltage.caveats import FIXED_HEAD, assumption_notes
 from feederlens.voltage.error_bars import ErrorBars, with_error_bars
 
@@ -27,25 +24,32 @@ class Solver:
     """`WhatIf` for callers that trust their arrays, and pass its `notes` on in their own way."""
 
     def __init__(self, model: Feeder) -> None:
-        self._coupling, lines = sweep_of(model)
-        self.notes = [*assumption_notes(model, lines), FIXED_HEAD]
-        self.supplied = supplied(model)
+        routes = Routes(model)
+        self.flow = PowerFlow.of(model, routes)
+        self.error_bars = ErrorBars(routes, self.flow)
+        self.notes = [*assumption_notes(model, routes.lines), FIXED_HEAD]
+        self.supplied = np.isin(range(len(model.connections)), routes.columns)
         self.phase = connection_phases(model)
+        self._live = slice(None) if self.supplied.all() else self.supplied  # a slice copies nothing
 
     def voltages(self, power_va: np.ndarray, head_voltage_v: Floats, *, linear: bool = False) -> Floats:
         """The `linear` form warns of how far off it is."""
-        live = slice(None) if self.supplied.all() else self.supplied  # a slice copies nothing
-        arguments = self._coupling, power_va[:, live], head_voltage_v, self.phase[live]
-        if linear:
-            found, note = approximate(*arguments)
-            warn(note)
-        else:
-            found = solver.magnitudes(*arguments)
-        if found.shape == power_va.shape:
-            return found
-        volts = np.full(power_va.shape, np.nan)
-        volts[:, live] = found
-        return volts
+        if not linear:
+            return self._for_all(self.flow.magnitudes(power_va[:, self._live], head_voltage_v))
+        found, note = approximate(self.flow, power_va[:, self._live], head_voltage_v)
+        warn(note)
+        return self._for_all(found)
+
+    def sigma_v(self, power_va: np.ndarray, head_voltage_v: Floats) -> Floats:
+        return self._for_all(self.error_bars.sigma_v(power_va[:, self._live], head_voltage_v))
+
+    def _for_all(self, values: Floats) -> Floats:
+        """From the supplied connections to all."""
+        if self.supplied.all():
+            return values
+        widened = np.full((len(values), len(self.supplied)), np.nan)
+        widened[:, self.supplied] = values
+        return widened
 
     def statuses(self, voltage_v: Floats) -> Statuses:
         status = no_statuses(voltage_v.shape)
@@ -61,7 +65,7 @@ class WhatIf:
     """
 
     def __init__(self, model: Feeder, *, linear: bool = False) -> None:
-        self._model, self._solver, self._linear = model, Solver(model), linear
+        self._solver, self._linear, self._asked_for_margins = Solver(model), linear, False
         self._phases_in_use = np.unique(self._solver.phase[self._solver.supplied])
         for note in self._solver.notes:
             if note != FIXED_HEAD:  # the caller gives the head's voltage
@@ -76,11 +80,10 @@ class WhatIf:
 
     def margins(self, power_va: ArrayLike, head_voltage_v: ArrayLike) -> Floats:
         """Half the width of each exact voltage's 95 % interval, for what is not known of the impedances."""
-        return FACTOR_95 * self._error_bars.sigma_v(*self._checked(power_va, head_voltage_v))
-
-    @cached_property
-    def _error_bars(self) -> ErrorBars:
-        return _error_bars(self._model)
+        if not self._asked_for_margins:
+            self._asked_for_margins = True
+            _warn_of(self._solver.error_bars)
+        return FACTOR_95 * self._solver.sigma_v(*self._checked(power_va, head_voltage_v))
 
     def _checked(self, power_va: ArrayLike, head_voltage_v: ArrayLike) -> tuple[np.ndarray, Floats]:
         power, head = np.asarray(power_va), np.asarray(head_voltage_v)
@@ -96,13 +99,11 @@ class WhatIf:
         return power, head
 
 
-def _error_bars(model: Feeder) -> ErrorBars:
-    bars = ErrorBars(model)
+def _warn_of(bars: ErrorBars) -> None:
     if not bars.known:
         warn("There are no error bars, as the model has a line that is assumed with no uncertainty.")
     elif bars.exact:
         warn("The error bars have no width: all the model's impedances are given, and taken as exact.")
-    return bars
 
 
 def whatif(model: Feeder, scenario: Readings, *, linear: bool = False, error_bars: bool = False) -> Results:
@@ -141,4 +142,7 @@ def whatif(model: Feeder, scenario: Readings, *, linear: bool = False, error_bar
     for note in solver.notes:
         warn(note)
     results = Results(scenario.time, {"voltage_v": volts}, solver.statuses(volts))
-    return with_error_bars(results, _error_bars(model).sigma_v(power, head_v)) if error_bars else results
+    if not error_bars:
+        return results
+    _warn_of(solver.error_bars)
+    return with_error_bars(results, "voltage_v", solver.sigma_v(power, head_v))

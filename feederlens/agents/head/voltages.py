@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from feederlens.measurements.results import CUT_OFF, Results, Statuses, no_statu
 from feederlens.network.arrays import Complexes, Floats, Times, hold_last, median
 from feederlens.network.feeder import Feeder
 from feederlens.network.topology import supplied
-from feederlens.voltage.error_bars import ErrorBars, with_error_bars
+from feederlens.voltage.error_bars import with_error_bars
 from feederlens.voltage.scenarios import Scenario, added_power
 from feederlens.voltage.whatif import Solver
 
@@ -131,7 +130,7 @@ class LiveVoltages:
         status = np.where(np.isnan(volts), self._solver.statuses(volts), loading.caveats)
         results = Results(loading.time, {"voltage_v": volts}, status)
         if error_bars:
-            return with_error_bars(results, self._error_bars.sigma_v(power, loading.head_voltage_v))
+            return with_error_bars(results, "voltage_v", self._solver.sigma_v(power, loading.head_voltage_v))
         return results
 
     def fields(
@@ -143,8 +142,3 @@ class LiveVoltages:
         others = {each.name: table_values(self.results(loading, each)) for each in scenarios}
         table = table_axes(base, self.connections) | table_values(base)
         return {**table, "scenarios": others, "notes": self.notes}
-
-    @cached_property
-    def _error_bars(self) -> ErrorBars:
-        assert self.model
-        return ErrorBars(self.model)

@@ -24,7 +24,8 @@ from feederlens.network.arrays import Bools, Complexes, Floats, Ints
 from feederlens.network.feeder import Head, Meter
 from feederlens.network.phases import ROTATION
 from feederlens.network.reduction import Tree, used_phases
-from feederlens.powerflow.solver import phasors
+from feederlens.powerflow.solver import PowerFlow
+from feederlens.powerflow.zbus import Dense
 
 POWER_SIGMA, POWER_FLOOR_VA = 0.01 / 3, 2.0  # class 1 as three standard deviations, and a meter's last digit
 QUIETEST_V = 1e-3  # a quieter voltmeter is lost in the error of the powers
@@ -101,7 +102,7 @@ class StateProblem:
         """The voltage phasors, and the true value of each reading; NaN at a tick with no solution."""
         power, head_v = self._complex(self._power[ticks]), self._source_v[ticks] @ self._phases.T
         source = head_v[:, self.tree.phase]
-        voltage = phasors(coupling, power, source)
+        voltage = PowerFlow(Dense(coupling.T), self.tree.phase).phasors(power, head_v)
         with np.errstate(invalid="ignore"):
             sent = (power * source / voltage) @ self._on
         return voltage, np.hstack([np.abs(voltage), head_v, sent.real, sent.imag])

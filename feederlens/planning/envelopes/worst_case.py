@@ -16,11 +16,11 @@ from feederlens.network.arrays import Complexes, Floats, Ints
 from feederlens.planning.envelopes.constraints import NONE, Checks
 from feederlens.planning.envelopes.operating_region import Uses
 from feederlens.planning.network import Network
+from feederlens.powerflow import sensitivities
+from feederlens.powerflow.solver import SINGLE_PRECISION_V
 from feederlens.voltage.sectors import SIGMAS
 
-TOLERANCE_V = 2e-4  # of the power flow's last step; what is left is a fraction of it
-MOST_ITERATIONS = 60  # a loading that needs more is too near collapse to allow
-ADJOINT_ITERATIONS = 3  # each gains about a digit
+MOST_PASSES = 60  # of the power flow: a loading that needs more is too near collapse to allow
 MOST_CLIMBS = 6
 WORTH_CLIMBING = 1e-3  # volts or amperes
 # A check can have several local worsts, as far apart as the angles between voltages can turn.
@@ -54,7 +54,6 @@ class Corners:
     def __init__(self, network: Network, checks: Checks, head_v: Floats, idle: Uses) -> None:
         """`head_v` is (2, 3): the lowest and the highest that the head may have."""
         self._network, self._checks, self._head_v = network, checks, head_v
-        self._coupling_ohm = network.coupling_ohm.astype(np.complex64)
         self._on_phase = np.eye(3, dtype=np.float32)[network.phase]
         rows = np.arange(len(checks.sense))
         gradient = (checks.sense * checks.direction)[:, None] * checks.weights / head_v[0, network.phase]
@@ -129,17 +128,13 @@ class Corners:
 
     def _solve(self, rows: Ints, power_va: Complexes, head_v: Floats, volts: Complexes) -> Point:
         network, checks = self._network, self._checks
-        source, drawn = head_v.astype(np.float32)[:, network.phase], np.conj(power_va)
-        with np.errstate(all="ignore"):
-            for _ in range(MOST_ITERATIONS):
-                inverse = volts * (1 / (np.square(volts.real) + np.square(volts.imag)))  # conj(1 / V)
-                amps = drawn * inverse
-                volts, previous = source - amps @ self._coupling_ohm, volts
-                step = np.abs((volts - previous).view(np.float32))
-                if step.max(initial=0) <= TOLERANCE_V:
-                    break
-        if len(failed := np.flatnonzero(~(step.max(axis=1) <= TOLERANCE_V))):
-            volts[failed], amps[failed], inverse[failed] = source[failed], 0, 0
+        flow, source = network.flow, head_v[:, network.phase]
+        volts = flow.phasors(
+            power_va, head_v, start_v=volts, tolerance_v=SINGLE_PRECISION_V, most_passes=MOST_PASSES
+        )
+        amps = flow.currents(power_va, volts)
+        if len(failed := np.flatnonzero(np.isnan(volts[:, 0]))):
+            volts[failed], amps[failed] = source[failed], 0
 
         watched, sense, direction = checks.voltage[rows], checks.sense[rows], checks.direction[rows]
         own = np.where((watched != NONE)[:, None], self._on_phase[watched], 0.0)
@@ -157,12 +152,8 @@ class Corners:
             weights[at] += sigmas[:, None] * frame * by_amps
         value[failed] = np.inf
 
-        # The adjoint of I = conj(S / V) and V = source − I·Z.
-        response, adjoint = amps * inverse, weights
-        for _ in range(ADJOINT_ITERATIONS):
-            adjoint = weights + np.conj(adjoint * response) @ self._coupling_ohm.T
-        head_gradient = own * factor.real[:, None] - (adjoint * response).real @ self._on_phase
-        return Point(value, adjoint * inverse, head_gradient, volts)
+        by_power, by_source = sensitivities.gradient(flow, volts, amps, weights)
+        return Point(value, by_power, own * factor.real[:, None] + by_source, volts)
 
 
 def _model_error(errors_ohm: Complexes, watched: Ints, amps: Complexes) -> tuple[Floats, Complexes]:

@@ -14,7 +14,6 @@ from feederlens.network.feeder import Feeder
 from feederlens.planning.envelopes.operating_region import EXPORT, IMPORT, SIGNS
 from feederlens.planning.network import Network, check_band
 from feederlens.planning.period import recorded
-from feederlens.powerflow import solver
 from feederlens.voltage.sectors import SIGMAS
 
 KINDS = {"solar": EXPORT, "charging": IMPORT}
@@ -89,7 +88,7 @@ class Strain:
 
     def _quick_kinds(self, added_w: Floats, ticks: Ints) -> list[Floats]:
         network, power = self.network, self._power(added_w, ticks)
-        volts = solver.magnitudes(network.coupling_ohm, power, self.period.head_v[ticks], network.phase)
+        volts = network.flow.magnitudes(power, self.period.head_v[ticks])
         return self._excess(power, volts, added_w, ticks, 0.0)
 
     def margin_v(self, added_w: Floats, ticks: Ints) -> Floats:
@@ -99,7 +98,7 @@ class Strain:
     def worst(self, added_w: Floats, ticks: Ints, margin_v: Floats | float) -> Worst:
         """The limit that is passed furthest, or comes nearest, by exact power flow."""
         network, power = self.network, self._power(added_w, ticks)
-        volts = solver.phasors(network.coupling_ohm, power, self.period.head_v[ticks][:, network.phase])
+        volts = network.flow.phasors(power, self.period.head_v[ticks])
         excess = _joined(self._excess(power, volts, added_w, ticks, margin_v))
         row, limit = np.unravel_index(excess.argmax(), excess.shape)
         name = NO_SOLUTION if np.isnan(volts[row]).any() else self._names[limit]

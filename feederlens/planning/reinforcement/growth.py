@@ -6,18 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.network.arrays import Complexes, Floats, Ints
+from feederlens.network.arrays import Complexes, Floats
 from feederlens.planning.period import Period
-from feederlens.powerflow import solver
+from feederlens.powerflow.solver import PowerFlow
 
 HARDEST = 8  # ticks that are solved in full
 MOST_ROOM = 1000.0  # times today's demand: a limit further off than this is never reached
 PRECISION = 1e-4
-
-
-class Wiring(NamedTuple):
-    coupling_ohm: Complexes
-    phase: Ints  # (connections,)
 
 
 class Room(NamedTuple):
@@ -31,22 +26,22 @@ def grown(power_va: Complexes, factor: float) -> Complexes:
     return np.where(power_va.real > 0, factor * power_va, power_va)
 
 
-def linear_room(wiring: Wiring, period: Period, min_voltage_v: float) -> Floats:
+def linear_room(flow: PowerFlow, period: Period, min_voltage_v: float) -> Floats:
     """(ticks,): the factor by a linear drop, which serves to rank ticks and wirings."""
-    source_v = period.head_v[:, wiring.phase]
-    amps, imports = np.conj(period.power_va) / source_v, period.power_va.real > 0
-    growing_v, fixed_v = (((amps * part) @ wiring.coupling_ohm).real for part in (imports, ~imports))
+    source_v = period.head_v[:, flow.phase]
+    imports = period.power_va.real > 0
+    amps = (flow.currents(period.power_va * part, source_v + 0j) for part in (imports, ~imports))
+    growing_v, fixed_v = (flow.zbus.drops(each).real for each in amps)
     allowed_v = source_v - fixed_v - min_voltage_v
     return np.asarray((allowed_v / np.maximum(growing_v, 1e-9)).min(axis=1))
 
 
-def exact_room(wiring: Wiring, period: Period, min_voltage_v: Floats | float) -> Room:
+def exact_room(flow: PowerFlow, period: Period, min_voltage_v: Floats | float) -> Room:
     """By exact power flow: found on the hardest ticks, and checked on all. A limit may be (connections,)."""
-    ticks = np.argsort(linear_room(wiring, period, float(np.max(min_voltage_v))))[:HARDEST]
+    ticks = np.argsort(linear_room(flow, period, float(np.max(min_voltage_v))))[:HARDEST]
 
     def spare_v(factor: float) -> Floats:
-        power, source_v = grown(period.power_va[ticks], factor), period.head_v[ticks][:, wiring.phase]
-        volts = np.abs(solver.phasors(wiring.coupling_ohm, power, source_v))
+        volts = np.abs(flow.phasors(grown(period.power_va[ticks], factor), period.head_v[ticks]))
         return np.asarray(np.nan_to_num(volts) - min_voltage_v)
 
     while True:
@@ -58,14 +53,14 @@ def exact_room(wiring: Wiring, period: Period, min_voltage_v: Floats | float) ->
         while high - low > PRECISION * max(low, 1):
             middle = (low + high) / 2
             low, high = (middle, high) if spare_v(middle).min() >= 0 else (low, middle)
-        spare = (np.nan_to_num(voltages(wiring, period, low)) - min_voltage_v).min(axis=1)
+        spare = (np.nan_to_num(voltages(flow, period, low)) - min_voltage_v).min(axis=1)
         harder = np.setdiff1d(np.argsort(spare)[: min(HARDEST, (spare < 0).sum())], ticks)
         if not len(harder) or low == 0:
-            row, connection = np.unravel_index(spare_v(low).argmin(), (len(ticks), len(wiring.phase)))
+            row, connection = np.unravel_index(spare_v(low).argmin(), (len(ticks), len(flow.phase)))
             return Room(low, int(ticks[row]), int(connection))
         ticks = np.union1d(ticks, harder)
 
 
-def voltages(wiring: Wiring, period: Period, factor: float) -> Floats:
+def voltages(flow: PowerFlow, period: Period, factor: float) -> Floats:
     power = grown(period.power_va, factor)
-    return solver.magnitudes(wiring.coupling_ohm, power, period.head_v, wiring.phase)
+    return flow.magnitudes(power, period.head_v)

@@ -11,17 +11,18 @@ import numpy as np
 from feederlens.errors import InputError, counted, quoted, warn
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats
+from feederlens.network.error_draws import FACTOR_95
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import PHASES
 from feederlens.planning.network import Network, as_sentence
 from feederlens.planning.period import Period, recorded
 from feederlens.planning.reinforcement import distributions
 from feederlens.planning.reinforcement.costs import NEVER, PAST, check_terms, present_cost, years_to_limit
-from feederlens.planning.reinforcement.growth import Room, Wiring, exact_room, grown, voltages
+from feederlens.planning.reinforcement.growth import Room, exact_room, grown, voltages
 from feederlens.planning.reinforcement.substations import Costs
 from feederlens.planning.reinforcement.swaps import balanced_coupling, best_swaps
-from feederlens.powerflow import solver
-from feederlens.voltage.error_bars import FACTOR_95
+from feederlens.powerflow.solver import PowerFlow
+from feederlens.powerflow.zbus import Dense
 
 AS_BUILT, BALANCED, SWAP, FORMULA = "as built", "balanced", "swap", "formula"
 SWAPS = 3  # a crew's morning; each further one gains less
@@ -59,11 +60,11 @@ def reinforcement(
             f"min_voltage_v is {min_voltage_v:g}, far from the nominal {model.nominal_voltage_v:g} V."
         )
     period, notes, prefix = recorded(network, readings)
-    wiring = Wiring(network.coupling_ohm, network.phase)
+    wiring = network.flow
     if len(failed := np.flatnonzero(np.isnan(voltages(wiring, period, 1.0)).any(axis=1))):
         raise InputError(f"The feeder cannot carry the load that was read at {period.when(failed[0])}.")
 
-    def case(name: str, wiring: Wiring, period: Period, room: Room) -> _Case:
+    def case(name: str, wiring: PowerFlow, period: Period, room: Room) -> _Case:
         place = quoted(network.connections[room.connection].meter.id)
         phase = PHASES[wiring.phase[room.connection]]
         status = f"low voltage at {place} phase {phase} at {period.when(room.tick)}"
@@ -78,15 +79,13 @@ def reinforcement(
         notes.append("The cost of imbalance needs a radial feeder.")
     else:
         mean_v = period.head_v[:, np.unique(network.phase)].mean(axis=1, keepdims=True)
-        even = Wiring(coupling_ohm, network.phase), replace(period, head_v=np.tile(mean_v, 3))
+        even = replace(network.flow, zbus=Dense(coupling_ohm.T)), replace(period, head_v=np.tile(mean_v, 3))
         cases.append(case(BALANCED, *even, exact_room(*even, min_voltage_v)))
     # A phase that nobody uses can take a customer only if the head's voltage on it is known.
     read = np.isfinite(readings.head.voltage_v).all(axis=0) | np.isin(range(3), network.phase)
     for swap in islice(best_swaps(network, period, min_voltage_v, list(np.flatnonzero(read)), room), swaps):
         meter = network.connections[swap.connection].meter.id
-        cases.append(
-            case(SWAP, swap.wiring, period, swap.room)._replace(meter=meter, phase=PHASES[swap.phase])
-        )
+        cases.append(case(SWAP, swap.flow, period, swap.room)._replace(meter=meter, phase=PHASES[swap.phase]))
     if np.isfinite(room.factor):
         cases += _by_formula(network, period, min_voltage_v, room.tick)
         notes += _rating_notes(network, period, room.factor)
@@ -101,7 +100,7 @@ def _range(network: Network, period: Period, min_voltage_v: float, room: Room) -
     """The least and the most room, at 95 %, for the model's error and that of a head not read."""
     if not np.isfinite(room.factor):
         return np.nan, np.nan
-    peak, wiring = period.take(np.array([room.tick])), Wiring(network.coupling_ohm, network.phase)
+    peak, wiring = period.take(np.array([room.tick])), network.flow
     error_v = FACTOR_95 * network.sigma_v(grown(peak.power_va, room.factor), peak.head_v)[0]
     error_v += peak.head_error_v[0, network.phase]
     if not error_v.any():
@@ -113,7 +112,7 @@ def _range(network: Network, period: Period, min_voltage_v: float, room: Room) -
 def _by_formula(network: Network, period: Period, min_voltage_v: float, tick: int) -> list[_Case]:
     """The general model: today's currents at the hardest tick, all growing alike, through the real lines."""
     power, head_v = period.power_va[[tick]], period.head_v[tick]
-    amps = np.conj(power / solver.phasors(network.coupling_ohm, power, head_v[None, network.phase]))[0]
+    amps = network.flow.currents(power, network.flow.phasors(power, head_v[None]))[0]
     drop_v = amps @ network.coupling_ohm
     cases = []
     for phase in np.unique(network.phase):
@@ -140,9 +139,7 @@ def _rating_notes(network: Network, period: Period, factor: float) -> list[str]:
     ratings, factor = network.ratings, max(factor, 1.0)
     if not ratings.names:
         return []
-    amps = grown(period.power_va, factor) / voltages(
-        Wiring(network.coupling_ohm, network.phase), period, factor
-    )
+    amps = grown(period.power_va, factor) / voltages(network.flow, period, factor)
     used = np.nan_to_num(
         np.abs(np.nan_to_num(amps) @ ratings.members.T) / ratings.limit_a(period.head_v)
     ).max(0)

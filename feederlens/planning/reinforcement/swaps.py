@@ -15,8 +15,10 @@ from feederlens.network.phases import PHASES, ROTATION, on_all_phases, on_own_ph
 from feederlens.network.topology import Conductor, Conductors, trace
 from feederlens.planning.network import Network
 from feederlens.planning.period import Period
-from feederlens.planning.reinforcement.growth import Room, Wiring, exact_room, linear_room
-from feederlens.powerflow.zbus import coupling
+from feederlens.planning.reinforcement.growth import Room, exact_room, linear_room
+from feederlens.powerflow.routes import Routes
+from feederlens.powerflow.solver import PowerFlow
+from feederlens.powerflow.zbus import Dense
 
 RANKING_TICKS = 200  # the hardest, on which every possible swap is ranked
 FINALISTS = 6  # the best of that ranking, which get the exact power flow over the whole period
@@ -26,7 +28,7 @@ LEAST_GAIN = 0.005  # of demand: a swap that gains less is not worth a visit
 class Swap(NamedTuple):
     connection: int
     phase: int  # the one that it moves to
-    wiring: Wiring  # with this swap and all before it
+    flow: PowerFlow  # with this swap and all before it
     room: Room
 
 
@@ -42,8 +44,8 @@ def best_swaps(
     def moved(move: int) -> Ints:
         return np.where(np.arange(count) == moves[move][0], count + move, columns)
 
-    def wired(at: Ints) -> Wiring:
-        return Wiring(coupling_ohm[np.ix_(at, at)], phase[at])
+    def wired(at: Ints) -> PowerFlow:
+        return PowerFlow(Dense(coupling_ohm[np.ix_(at, at)].T), phase[at], network.flow.terminals)
 
     while open_moves := [move for move, (connection, _) in enumerate(moves) if columns[connection] < count]:
         hard = period.take(np.argsort(linear_room(wired(columns), period, min_voltage_v))[:RANKING_TICKS])
@@ -82,7 +84,9 @@ def _possible_moves(network: Network, phases: Sequence[int]) -> tuple[list[tuple
                 moves.append((connection, to))
                 lines.append(Line(name, bus, name, new, on_own_phases(np.full((3, 3), service_ohm), new)))
                 meters.append(Meter(name, name, new))
-    return moves, coupling(replace(model, lines=(*model.lines, *lines), meters=(*model.meters, *meters)))[0]
+    return moves, Routes(
+        replace(model, lines=(*model.lines, *lines), meters=(*model.meters, *meters))
+    ).zbus().matrix.T
 
 
 def balanced_coupling(network: Network) -> Complexes | None:

@@ -11,10 +11,10 @@ import numpy as np
 from feederlens.errors import InputError, counted, quoted, warn
 from feederlens.measurements.readings import Channels, Readings, time_texts
 from feederlens.network.arrays import Complexes, Floats, Times
-from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.feeder import Feeder
 from feederlens.network.topology import supplied
-from feederlens.powerflow.solver import phasors
-from feederlens.powerflow.zbus import coupling
+from feederlens.powerflow.routes import Routes
+from feederlens.powerflow.solver import PowerFlow
 from feederlens.simulator.physics.households import wander
 from feederlens.simulator.physics.loads import Uptake, draw_loads
 from feederlens.simulator.physics.metering import GRADES, measure
@@ -94,12 +94,12 @@ def simulate(
 
 def solve(feeder: Feeder, time: Times, power_va: Complexes, head_voltage_v: Floats) -> Readings:
     """What perfect meters would read. Connections that are cut off and phases not in use read nothing."""
-    coupling_ohm, lines = coupling(feeder)
-    for note in assumption_notes(feeder, lines):
+    routes = Routes(feeder)
+    for note in assumption_notes(feeder, routes.lines):
         warn(note)
-    live = supplied(feeder)
-    phase, power = connection_phases(feeder)[live], power_va[:, live]
-    volts = phasors(coupling_ohm, power, head_voltage_v[:, phase])
+    flow, live = PowerFlow.of(feeder, routes), routes.columns
+    phase, power = flow.phase, power_va[:, live]
+    volts = flow.phasors(power, head_voltage_v)
     if (failed := np.isnan(volts).any(axis=1)).any():
         raise InputError(
             f"{quoted(feeder.name)} cannot carry its load at {counted(int(failed.sum()), 'tick')}, from "

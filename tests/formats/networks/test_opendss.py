@@ -12,8 +12,7 @@ from feederlens.formats.feeder.writer import write_feeder
 from feederlens.formats.networks.opendss.conversion import convert
 from feederlens.network.feeder import Bus, Feeder, Head
 from feederlens.network.topology import supplied
-from feederlens.powerflow.solver import phasors
-from feederlens.powerflow.zbus import coupling
+from feederlens.powerflow.solver import PowerFlow
 
 opendssdirect = pytest.importorskip("opendssdirect")
 
@@ -110,8 +109,8 @@ def test_a_street_keeps_its_ids_and_takes_its_impedance_from_the_sequence_values
 def test_voltages_are_those_of_opendss(tmp_path, more):
     feeder, _ = imported_with_notes(tmp_path, STREET + more)
     power_va = [[complex(m.load_w, m.load_var) / len(m.phases) for m, _ in feeder.connections]]
-    head_v = np.full(np.shape(power_va), 400 / np.sqrt(3))
-    volts = np.abs(phasors(coupling(feeder)[0], np.array(power_va), head_v))[0]
+    head_v = np.full((1, 3), 400 / np.sqrt(3))
+    volts = np.abs(PowerFlow.of(feeder).phasors(np.array(power_va), head_v))[0]
 
     engine = reference(STREET + more)
     engine.Solution.Solve()

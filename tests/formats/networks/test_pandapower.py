@@ -17,8 +17,7 @@ from feederlens.formats.networks.exports import export_model
 from feederlens.formats.networks.importing import import_feeder, import_feeders
 from feederlens.network.feeder import connection_phases, without_impedances
 from feederlens.network.phases import ROTATION
-from feederlens.powerflow.solver import phasors
-from feederlens.powerflow.zbus import coupling
+from feederlens.powerflow.solver import PowerFlow
 from tests.feeders import street
 from tests.formats.networks import models
 from tests.formats.networks.models import LIMIT_V, noted, whatif_v, worst_v
@@ -40,7 +39,7 @@ def error_v(feeder, volts):
     """From the head's phasors, as a transformer under uneven load leaves them off 120°."""
     phase = connection_phases(feeder)
     power_va = np.array([[complex(m.load_w, m.load_var) / len(m.phases) for m, _ in feeder.connections]])
-    found = phasors(coupling(feeder)[0], power_va, (volts[feeder.head.bus] / ROTATION)[None, phase])[0]
+    found = PowerFlow.of(feeder).phasors(power_va, (volts[feeder.head.bus] / ROTATION)[None])[0]
     expected = np.abs([volts[m.bus][at] for (m, _), at in zip(feeder.connections, phase, strict=True)])
     assert np.ptp(expected) > 3
     return np.abs(np.abs(found) - expected).max()

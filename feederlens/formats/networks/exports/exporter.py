@@ -15,7 +15,7 @@ from feederlens.formats.networks.exports.table import csv_text, impedance_table
 from feederlens.formats.text import PathLike, check_writable, replacing
 from feederlens.network.feeder import Feeder, doubt_notes
 from feederlens.network.topology import cut_off_notes
-from feederlens.powerflow.zbus import coupling
+from feederlens.powerflow.routes import Routes
 
 TARGETS = ("opendss", "pandapower", "power-grid-model", "table")
 _BY_SUFFIX = {".dss": "opendss", ".csv": "table"}
@@ -84,7 +84,7 @@ def _assumptions(model: Feeder) -> list[str]:
 
 def _solvable(model: Feeder, notes: list[str]) -> Feeder:
     """The model without lines of unknown impedance. It is an error if any of them carries current."""
-    coupling(model)
+    Routes(model).zbus()
     if unknown := [line.id for line in model.lines if line.impedance_ohm is None]:
         notes.append(
             f"Left out {counted(len(unknown), 'line')} with no impedance and no current: {named(unknown)}."

@@ -18,7 +18,7 @@ from feederlens.network.feeder import Feeder, connection_phases
 from feederlens.network.lines import Line
 from feederlens.network.phases import PHASES, as_matrix
 from feederlens.network.topology import supplied, trace
-from feederlens.powerflow.zbus import coupling
+from feederlens.powerflow.routes import Routes
 
 STIFF_MVA = 1e8  # the grid's short-circuit power: under a microvolt for each 500 A
 LEAST_X_OHM = 1e-8  # pandapower starts from a DC power flow, which divides by the reactance
@@ -92,8 +92,8 @@ def _deviation_notes(
     )
     held, live = replace(model, lines=tuple(lines)), supplied(model)
     shared = np.flatnonzero(live[supplied(held)])
-    held_ohm = coupling(held)[0][np.ix_(shared, shared)]
-    error_v = deviation_v(coupling(model)[0], held_ohm, connection_phases(model)[live])
+    held_ohm = Routes(held).zbus().matrix.T[np.ix_(shared, shared)]
+    error_v = deviation_v(Routes(model).zbus().matrix.T, held_ohm, connection_phases(model)[live])
     if error_v < EXACT_V:
         return []
     text = f"pandapower's lines are transposed and three-phase, so it will be {deviation_text(error_v)}."

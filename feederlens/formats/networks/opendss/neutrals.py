@@ -25,7 +25,7 @@ from feederlens.network.feeder import Feeder, connection_phases
 from feederlens.network.lines import Line
 from feederlens.network.phases import ROTATION
 from feederlens.network.topology import supplied
-from feederlens.powerflow.zbus import coupling
+from feederlens.powerflow.routes import Routes
 
 LEAK_S = 1e-6  # from the head's neutral to earth, which fixes the voltage of one that is earthed nowhere
 IDLE_A = 1e-5  # for an ampere at each customer: a line with less carries nothing but rounding
@@ -75,7 +75,9 @@ def without_neutrals(
     phase = connection_phases(feeder)[live]
     earthing_ohm = 0j if used else complex(responses[star][-1])
     true_ohm = np.array([volts[back] - volts[node] for node, back in ports]).T - earthing_ohm
-    error_v = deviation_v(true_ohm * ROTATION[phase][:, None] / ROTATION[phase], coupling(feeder)[0], phase)
+    error_v = deviation_v(
+        true_ohm * ROTATION[phase][:, None] / ROTATION[phase], Routes(feeder).zbus().matrix.T, phase
+    )
     text = (
         f"The neutral of {quoted(feeder.name)} shares its current with the earth or with other neutrals, "
         f"which a feeder can only approximate. Voltages are {deviation_text(error_v)}."

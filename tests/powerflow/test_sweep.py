@@ -8,16 +8,16 @@ import pytest
 
 from feederlens import FeederlensWarning, InputError, WhatIf, intervals
 from feederlens.network.phases import as_matrix
-from feederlens.powerflow import sections
-from feederlens.powerflow.solver import phasors
+from feederlens.powerflow import routes
+from feederlens.powerflow.solver import PowerFlow
 from tests import reference
 from tests.feeders import busy_loads, chain, feeder, line, meter, readings, street
 
 
 @pytest.fixture(params=[1, 3])
 def small_sections(request, monkeypatch):
-    monkeypatch.setattr(sections, "WHOLE_CONNECTIONS", 0)
-    monkeypatch.setattr(sections, "SECTION_TAPS", request.param)
+    monkeypatch.setattr(routes, "DENSE_CONNECTIONS", 0)
+    monkeypatch.setattr(routes, "SECTION_TAPS", request.param)
 
 
 def town(houses, seed=0, ties=0, ohm=0.01 + 0.005j):
@@ -53,7 +53,7 @@ def off_v(grid, power, head_v):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_large_feeder_agrees_with_opendss_within_a_millivolt(seed, ties):
     grid = town(150, seed, ties)
-    assert len(sections.sweep_of(grid)[0].sections) > 5
+    assert len(PowerFlow.of(grid).zbus.sections) > 5
     assert off_v(grid, *loading(grid)) < 0.001
 
 
@@ -68,8 +68,7 @@ def test_one_tick_at_a_time_agrees_as_well(ties):
 def test_double_precision_agrees_within_ten_microvolts():
     grid = town(150, ties=4)
     power, head_v = loading(grid)
-    source_v = head_v[:, ["abc".index(phase) for _, phase in grid.connections]]
-    volts = np.abs(phasors(sections.sweep_of(grid)[0], power, source_v))
+    volts = np.abs(PowerFlow.of(grid).phasors(power, head_v))
     assert volts == pytest.approx(reference.solve(grid, power, head_v).meters.voltage_v, abs=1e-5)
 
 
@@ -116,8 +115,7 @@ def test_doubled_ideal_switches_in_a_ring_keep_full_precision(seed):
     # For OpenDSS, which cannot hold an ideal switch, one of ten nanoohms.
     near = replace(plain, lines=(*plain.lines, *(line(s.id, "sub", s.to_bus, "abc", 1e-8) for s in switches)))
     power, head_v = loading(grid)
-    source_v = head_v[:, ["abc".index(phase) for _, phase in grid.connections]]
-    volts = np.abs(phasors(sections.sweep_of(grid)[0], power, source_v))
+    volts = np.abs(PowerFlow.of(grid).phasors(power, head_v))
     assert volts == pytest.approx(reference.solve(near, power, head_v).meters.voltage_v, abs=5e-5)
 
 
