@@ -43,7 +43,7 @@ from feederlens.agents.runtime.runner import Runner, alongside
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.sources.interpretation import own_phases
 from feederlens.agents.storage.store import Store
-from feederlens.broker.client import Client
+from feederlens.broker.client import Client, Message
 from feederlens.broker.topics import HEAD_AGENT
 from feederlens.network.phases import phase_indices
 from feederlens.network.reduction import tree_to_learn
@@ -119,7 +119,7 @@ async def sampled(device, master, client):
         device.send_telegram(time.time())
         with suppress(BlockingIOError):
             os.write(master, telegram(time.time(), VALUES))
-        await client.publish("shelly", json.dumps(SHELLY))
+        client.publish(Message("shelly", json.dumps(SHELLY).encode()))
         await asyncio.sleep(1 - time.time() % 1)
 
 

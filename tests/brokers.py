@@ -12,6 +12,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+from feederlens.broker.client import Message
 from feederlens.broker.embedded.nats_program import nats_server
 
 KINDS = ("mosquitto", "nats")
@@ -39,6 +40,12 @@ def mosquitto():
     found = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
     assert found, "These tests need Mosquitto: apt-get install mosquitto"
     return found
+
+
+async def publish(client, topic, payload, retain=False):
+    """Returns once the broker has confirmed it."""
+    client.publish(Message(topic, payload, 1, retain))
+    await client.until(lambda: client.idle)
 
 
 class RealBroker:

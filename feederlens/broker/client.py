@@ -1,209 +1,252 @@
-"""An aiomqtt client that logs in, holds a bounded amount of what arrives, and says why it was turned away.
+"""One connection to a broker: paho's client, driven by asyncio's event loop.
 
-Neither aiomqtt nor paho has a public way to cap a message's size, or to hear of a connection that closes
-before it is accepted. All reaching into them is here and in exchange.py, which tests/broker/ checks.
+paho writes and parses every packet. Its interface for an external event loop leaves three things to us: to
+call `loop_read` when the socket has data, `loop_write` when it has room, and `loop_misc` now and then.
+
+aiomqtt wraps the same interface, but keeps the socket to itself. Through it we could neither bound the size
+of a packet, nor tell a broker that hangs up on a revoked certificate from one that does not answer.
 """
 
 from __future__ import annotations
 
 import asyncio
-import logging
 import socket
-import threading
-import time
-from collections.abc import Awaitable
-from typing import Any, Self, TypeVar, cast
+import ssl
+from collections.abc import AsyncIterator, Callable, Mapping
+from typing import Any, NamedTuple, Self
 
-import aiomqtt
+import paho.mqtt.client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
 
+from feederlens.broker import failures
 from feederlens.broker.address import Address
-from feederlens.broker.arrivals import MOST_QUEUED, Arrivals, Inbox
-from feederlens.broker.refusals import TurnedAwayError, closed_at_once, reason
+from feederlens.broker.failures import NoConnectionError
+from feederlens.broker.size_limit import MOST_PACKET_BYTES, limit_reads
 
-MOST_PACKET_BYTES = 2**20  # a message with its topic: NATS's default limit
-READ_BYTES = 65_536  # more than a record of TLS, which would keep the rest out of the event loop's sight
-TIMEOUT_S = 20.0
+TIMEOUT_S = 20.0  # for the broker's answer to a login, a subscription or a message at QoS 1
 KEEPALIVE_S = 30  # the broker publishes the last will after one and a half times this
-RENEW_S = 5.0  # traffic puts off the keep-alive's timer at most this often, which is cheaper than its waking
-_HEADER_BYTES = 2 + 65_535 + 2  # the longest topic, its length, and the number that acknowledges it
-
-T = TypeVar("T")
-
-_quiet = logging.getLogger(__name__)
-_quiet.disabled = True  # aiomqtt repeats, for every message, what its caller says once
+CHECKS_PER_DEADLINE = 4  # so a ping is at most a quarter of the keep-alive late, and the broker allows a half
+WINDOW = 20  # messages that await confirmation at once: Mosquitto's default for its own side
+MOST_QUEUED = 1000  # messages each way; agents ask again for what is dropped
+MOST_QUEUED_BYTES = 8 * 2**20  # each way
+BATCH_MESSAGES = 200  # read before other work gets a turn; the rest waits in the socket, and slows the broker
 
 
-class Client(aiomqtt.Client):
-    """For one connection. Entering it raises `aiomqtt.MqttError` with a reason that a user can act on."""
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    qos: int = 0
+    retain: bool = False
+
+
+class Client:
+    """Entering it connects and logs in. Once that is lost, each wait raises `NoConnectionError`."""
 
     def __init__(
-        self,
-        address: Address,
-        client_id: str,
-        will: aiomqtt.Will | None = None,
-        keepalive_s: int | None = None,
+        self, address: Address, client_id: str, will: Message | None = None, keepalive_s: int | None = None
     ) -> None:
+        self.arrived: list[Message] = []  # and not yet taken
+        self.dropped = 0  # messages that were too large, had no valid topic, or found the queue full
+        self._arrived_bytes = 0
+        self._address, self._keepalive_s = address, keepalive_s or KEEPALIVE_S
+        self._loop = asyncio.get_running_loop()
+        self._changed = asyncio.Event()
+        self._socket: socket.socket | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._accepted = False
+        self._failure: NoConnectionError | None = None
+        self._granted: dict[int, list[ReasonCode]] = {}  # the answers to subscriptions, by packet number
+        self._unconfirmed: set[int] = set()  # the numbers of messages at QoS 1
+        self._confirm_by = 0.0  # when the next of those is overdue
+        self._awaits_room = False  # in the socket
+
         credentials = address.credentials
-        super().__init__(
-            address.host,
-            address.port,
-            username=credentials.user,
-            password=credentials.password,
-            identifier=client_id + credentials.client_id_suffix,
-            protocol=aiomqtt.ProtocolVersion.V311,
-            will=will,
-            tls_context=address.tls_context,
-            timeout=TIMEOUT_S,
-            keepalive=keepalive_s or KEEPALIVE_S,
-            queue_type=Inbox,
-            max_queued_incoming_messages=MOST_QUEUED,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],  # or each hop takes 40 ms
-            logger=_quiet,
+        self._paho = mqtt.Client(
+            CallbackAPIVersion.VERSION2, client_id + credentials.client_id_suffix, reconnect_on_failure=False
         )
-        self.dropped = 0  # messages that were too large, or found the queue full
-        self._address, self._thread_id = address, threading.get_ident()
-        self._oversized = False  # the packet that is being read
-        self._read_at = self._written_at = self._pinged_at = self._quiet_since = time.monotonic()
-        self._quiet_timer: asyncio.TimerHandle | None = None
-        self._watching = False  # for room in the socket
-        self._received = b""  # and not yet given to paho, from `_given` on
-        self._given = 0
-        self._paho = cast(Any, self._client)
-        self._read_socket, self._paho._sock_recv = self._paho._sock_recv, self._read
+        self._paho.max_inflight_messages = WINDOW
+        if credentials.user is not None:
+            self._paho.username_pw_set(credentials.user, credentials.password)
+        if address.tls_context:
+            self._paho.tls_set_context(address.tls_context)
+        if will:
+            self._paho.will_set(*will)
 
     async def __aenter__(self) -> Self:
+        try:  # paho blocks while it looks up the name, connects and shakes hands
+            await asyncio.to_thread(
+                self._paho.connect, self._address.host, self._address.port, self._keepalive_s
+            )
+        except OSError as error:
+            raise failures.not_reached(error, self._address) from None
         try:
-            return await super().__aenter__()
-        except aiomqtt.MqttError as error:
-            self._paho._sock_close()  # aiomqtt leaves it open when the broker does not answer
-            answered = isinstance(error, TurnedAwayError | aiomqtt.MqttCodeError)
-            raise (TurnedAwayError if answered else aiomqtt.MqttError)(reason(error, self._address)) from None
+            self._attach()
+            await self._answer(lambda: self._accepted)
+        except BaseException:
+            self._detach()
+            raise
+        return self
 
-    async def __aexit__(self, *failure: Any) -> None:
-        try:
-            if not isinstance(failure[1], aiomqtt.MqttError):  # a goodbye on a dead link only times out
-                await super().__aexit__(*failure)
-        finally:
-            self._paho._sock_close()
-            if self._disconnected.done() and not self._disconnected.cancelled():
-                self._disconnected.exception()  # or asyncio logs it as never retrieved
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, NoConnectionError):  # with no goodbye, the broker publishes the will
+            self._paho.disconnect()
+        self._detach()
 
     @property
-    def messages(self) -> Arrivals:
-        return Arrivals(self, cast(Inbox, self._queue), self._disconnected)
+    def has_room(self) -> bool:
+        """Whether another message may be published. A caller that keeps to this needs bounded memory."""
+        return len(self._unconfirmed) < WINDOW and not (self._awaits_room or self._failure)
 
-    def _fail(self, error: Exception) -> None:
-        if not self._disconnected.done():
-            self._disconnected.set_exception(error)
+    @property
+    def idle(self) -> bool:
+        """Whether all that was published has gone, and been confirmed if it was at QoS 1."""
+        return not (self._unconfirmed or self._awaits_room or self._failure)
 
-    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:
-        """aiomqtt's own waits on after the connection is lost, and on Python 3.11 can lose a cancellation."""
-        waiting, seconds = asyncio.ensure_future(fut), timeout or self.timeout
-        either: list[asyncio.Future[Any]] = [waiting, self._disconnected]
+    def publish(self, message: Message) -> None:
+        number = self._paho.publish(*message).mid
+        if message.qos:
+            if not self._unconfirmed:
+                self._confirm_by = self._loop.time() + TIMEOUT_S
+            self._unconfirmed.add(number)
+        self._watch_for_room()
+
+    async def subscribe(self, qos_by_filter: Mapping[str, int]) -> list[str]:
+        """Gives the filters that the broker refused."""
+        if not qos_by_filter:
+            return []
+        _, number = self._paho.subscribe(list(qos_by_filter.items()))
+        self._watch_for_room()
+        await self._answer(lambda: number in self._granted)
+        codes = self._granted.pop(number or 0)
+        return [each for each, code in zip(qos_by_filter, codes, strict=False) if code.is_failure]
+
+    def take(self) -> list[Message]:
+        """All that has arrived, in order."""
+        arrived, self.arrived, self._arrived_bytes = self.arrived, [], 0
+        return arrived
+
+    async def messages(self) -> AsyncIterator[Message]:
+        """One by one, for as long as the connection lasts."""
+        while True:
+            await self.until(lambda: self.arrived)
+            for message in self.take():
+                yield message
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait for something that only this connection's traffic brings about."""
+        while not condition():
+            if self._failure:
+                raise self._failure
+            self._changed.clear()
+            await self._changed.wait()
+
+    async def _answer(self, condition: Callable[[], object]) -> None:
         try:
-            await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
-            if waiting.done():
-                return waiting.result()
-            lost = self._disconnected.done()
-            raise aiomqtt.MqttError("it hung up" if lost else f"it did not answer within {seconds:g} s")
-        finally:
-            waiting.cancel()
+            async with asyncio.timeout(TIMEOUT_S):
+                await self.until(condition)
+        except TimeoutError:
+            raise failures.no_answer(TIMEOUT_S) from None
 
-    async def _misc_loop(self) -> None:
-        """The keep-alive. aiomqtt's own wakes every second, and paho does not see all the traffic."""
-        self._keep_alive()
+    def _fail(self, failure: NoConnectionError) -> None:
+        self._failure = self._failure or failure
+        self._changed.set()
+
+    # What the event loop calls.
+
+    def _attach(self) -> None:
+        """Callbacks are set only now, so that none of them runs in the thread that connects."""
+        if not isinstance(sock := self._paho.socket(), socket.socket):
+            raise failures.closed_at_once(self._address)
+        self._socket = sock
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each hop takes 40 ms
+        limit_reads(sock)
+        self._paho.on_connect, self._paho.on_disconnect = self._on_connect, self._on_disconnect
+        self._paho.on_message, self._paho.on_publish = self._on_message, self._on_publish
+        self._paho.on_subscribe = self._on_subscribe
+        self._paho.on_socket_close = lambda *_: self._detach()
+        self._loop.add_reader(sock, self._read)
+        self._check_deadlines()
+
+    def _detach(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        if sock := self._socket:
+            self._socket = self._paho.on_socket_close = None
+            self._loop.remove_reader(sock)
+            self._loop.remove_writer(sock)
+            sock.close()
+
+    def _read(self) -> None:
+        """paho reads about one packet a call. Agents work faster on many at once, so this gathers a batch."""
         try:
-            await asyncio.Future()
-        finally:
-            if self._quiet_timer:
-                self._quiet_timer.cancel()
-            self._quiet_timer = None
-
-    def _keep_alive(self) -> None:
-        """Ping or give up if it is time to, and set the timer for when it will be."""
-        now, keepalive_s = time.monotonic(), self._paho.keepalive
-        unanswered = self._read_at < self._pinged_at
-        since = self._pinged_at if unanswered else min(self._read_at, self._written_at)
-        if now >= since + keepalive_s:
-            if unanswered:
-                self._fail(aiomqtt.MqttError(f"it did not answer within {keepalive_s} s"))
-                return
-            self._paho._send_pingreq()
-            self._written_at = self._pinged_at = since = now
-        if self._quiet_timer:
-            self._quiet_timer.cancel()
-        self._quiet_since = since
-        self._quiet_timer = self._loop.call_later(since + keepalive_s - now, self._keep_alive)
-
-    def _read(self, count: int) -> bytes:
-        """paho gathers a whole packet, of up to 256 MB. Of one too large, let it keep only the header."""
-        packet = self._paho._in_packet
-        if packet["have_remaining"]:
-            self._oversized = packet["remaining_length"] > MOST_PACKET_BYTES
-            del packet["packet"][_HEADER_BYTES if self._oversized else MOST_PACKET_BYTES :]
-        if self._given >= len(self._received):  # paho would ask the system three times or more for each
-            self._received, self._given = self._read_socket(READ_BYTES), 0
-        start, self._given = self._given, self._given + count
-        return self._received[start : self._given]
-
-    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
-        def watch() -> None:
-            if sock.fileno() >= 0:
-                self._loop.add_reader(sock.fileno(), self._on_readable)
-                self._misc_task = self._loop.create_task(self._misc_loop())
-
-        self._loop.call_soon_threadsafe(watch)
-
-    def _take_in(self) -> None:
-        while not self._paho.loop_read() and self._given < len(self._received):
-            pass
-
-    def _on_room(self) -> None:
-        """In the socket, for more to be written."""
-
-    def _on_readable(self) -> None:
-        self._read_at = time.monotonic()
-        try:
-            self._take_in()
-            if self._quiet_timer and min(self._read_at, self._written_at) > self._quiet_since + RENEW_S:
-                self._keep_alive()
-        except Exception as error:
-            self._fail(error)
-
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        """aiomqtt's own watches the socket's number a moment later, when it may be closed or another's."""
-        if threading.get_ident() != self._thread_id:  # the thread that connects
-            self._loop.call_soon_threadsafe(self._on_writable)
-        elif not self._watching:
-            self._loop.call_soon(self._on_writable)
-
-    def _on_writable(self) -> None:
-        try:
-            self._write()
-            self._on_room()
-        except Exception as error:
-            self._fail(error)
+            while self._socket:
+                before = len(self.arrived)
+                self._paho.loop_read()
+                if not before < len(self.arrived) < BATCH_MESSAGES or self._arrived_bytes > MOST_PACKET_BYTES:
+                    break
+        except Exception as error:  # a packet too large, or one that paho can make nothing of
+            self._fail(error if isinstance(error, NoConnectionError) else failures.garbled(error))
+            self._detach()
+        if isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
+            self._loop.call_soon(self._read)  # the event loop cannot see what TLS has already decrypted
+        self._watch_for_room()
+        self._changed.set()
 
     def _write(self) -> None:
-        """A socket nearly always has room, and watching it takes longer than writing."""
-        self._written_at = time.monotonic()
         self._paho.loop_write()
-        if (sock := self._paho.socket()) and self._paho.want_write() and not self._watching:
-            self._watching = True
-            self._loop.add_writer(sock.fileno(), self._on_writable)
+        self._watch_for_room()
+        self._changed.set()
 
-    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        if self._watching:
-            self._watching = False
-            self._loop.remove_writer(sock.fileno())
+    def _watch_for_room(self) -> None:
+        """paho writes at once, and keeps what the socket has no room for."""
+        if self._socket and self._paho.want_write() != self._awaits_room:
+            self._awaits_room = not self._awaits_room
+            if self._awaits_room:
+                self._loop.add_writer(self._socket, self._write)
+            else:
+                self._loop.remove_writer(self._socket)
 
-    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
-        before = self._queue.qsize()
-        if not self._oversized:
-            super()._on_message(client, userdata, message)
-        self.dropped += self._queue.qsize() == before
+    def _check_deadlines(self) -> None:
+        pause_s = min(self._keepalive_s, TIMEOUT_S) / CHECKS_PER_DEADLINE
+        self._timer = self._loop.call_later(pause_s, self._check_deadlines)
+        self._paho.loop_misc()  # pings, and gives up if the last ping had no answer
+        self._watch_for_room()
+        if self._unconfirmed and self._loop.time() > self._confirm_by:
+            self._fail(failures.no_answer(TIMEOUT_S))
 
-    def _on_disconnect(self, *event: Any, **named: Any) -> None:
-        if not self._connected.done():  # aiomqtt would wait out its timeout
-            self._connected.set_exception(TurnedAwayError(closed_at_once(self._address)))
-        super()._on_disconnect(*event, **named)
+    # What paho calls.
+
+    def _on_connect(self, client: Any, userdata: Any, flags: Any, code: ReasonCode, *_: Any) -> None:
+        if code.is_failure:
+            self._fail(failures.refused(code, self._address))
+        else:
+            self._accepted = True
+
+    def _on_disconnect(self, *_: Any) -> None:
+        lost = NoConnectionError("the connection was lost")
+        self._fail(lost if self._accepted else failures.closed_at_once(self._address))
+
+    def _on_subscribe(
+        self, client: Any, userdata: Any, number: int, codes: list[ReasonCode], *_: Any
+    ) -> None:
+        self._granted[number] = codes
+
+    def _on_publish(self, client: Any, userdata: Any, number: int, *_: Any) -> None:
+        if number in self._unconfirmed:
+            self._unconfirmed.remove(number)
+            self._confirm_by = self._loop.time() + TIMEOUT_S
+
+    def _on_message(self, client: Any, userdata: Any, given: mqtt.MQTTMessage) -> None:
+        try:
+            message = Message(given.topic, bytes(given.payload), given.qos, given.retain)
+        except UnicodeDecodeError:
+            self.dropped += 1
+            return
+        size = len(message.topic) + len(message.payload)
+        full = len(self.arrived) >= MOST_QUEUED or self._arrived_bytes + size > MOST_QUEUED_BYTES
+        if full or size > MOST_PACKET_BYTES:
+            self.dropped += 1
+        else:
+            self.arrived.append(message)
+            self._arrived_bytes += size

@@ -10,15 +10,11 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-import aiomqtt
-
 from feederlens.broker.address import Address
-from feederlens.broker.arrivals import MOST_QUEUED, MOST_QUEUED_BYTES
 from feederlens.broker.backoff import STEADY_S, Backoff
-from feederlens.broker.client import MOST_PACKET_BYTES
-from feederlens.broker.exchange import Exchange
-from feederlens.broker.frames import Arrival
-from feederlens.broker.refusals import TurnedAwayError
+from feederlens.broker.client import MOST_QUEUED, MOST_QUEUED_BYTES, Client, Message
+from feederlens.broker.failures import NoConnectionError, OversizedError, TurnedAwayError
+from feederlens.broker.size_limit import MOST_PACKET_BYTES
 from feederlens.broker.topics import Packet, covered, packet_from, topic
 from feederlens.errors import InputError, named
 
@@ -51,16 +47,10 @@ class Link:
         self._client_id = client_id
         self._feeder = feeder
         self._filters = [topic(feeder, sender, kind) for sender, kind in subscriptions]
-        self._origins = {
-            name.encode(): (sender, kind)
-            for name, (sender, kind) in zip(self._filters, subscriptions, strict=True)
-            if sender is not None and "+" not in kind
-        }
-        self._will, self._keepalive_s = will, keepalive_s
-        self._queue: deque[tuple[bytes, Packet]] = deque()  # with their topics
+        self._will, self._keepalive_s = self._message(will), keepalive_s
+        self._queue: deque[Message] = deque()
         self._queued_bytes = 0
-        self._serving: Exchange | None = None
-        self._finished = asyncio.Event()  # with closing
+        self._client: Client | None = None  # once it has subscribed
         self._closing = False
         self._told: set[str] = set()  # since the last steady connection
         self._check_rights()
@@ -71,22 +61,15 @@ class Link:
         return self._nodes[0]
 
     def send(self, packets: Sequence[Packet]) -> None:
+        """Publish these now or, with no connection or no room, later. A full queue loses its oldest."""
         for packet in packets:
-            name = self._topic(packet).encode()
-            if len(packet.payload) + len(name) + FRAMING_BYTES > MOST_PACKET_BYTES:
+            message = self._message(packet)
+            if len(message.payload) + len(message.topic) + FRAMING_BYTES > MOST_PACKET_BYTES:
                 self.dropped += 1  # a broker would close the connection, each time that it was sent
                 self._tell(f"A message of kind {packet.kind} is over 1 MiB, and was not sent.")
-                continue
-            self._queue.append((name, packet))
-            self._queued_bytes += len(packet.payload)
-            while len(self._queue) > MOST_QUEUED or self._queued_bytes > MOST_QUEUED_BYTES:
-                self._oldest()
-                self.dropped += 1
-        self._post()
-
-    def doze(self, size_bytes: int) -> None:
-        if self._serving:
-            self._serving.doze(0 if self._closing else size_bytes)
+            else:
+                self._enqueue(message)
+        self._publish_queued()
 
     async def hold(self, on_connect: Callable[[], None], on_packets: Callable[[list[Packet]], None]) -> None:
         """Stay connected until cancelled, or until `close` is called. Packets come in batches."""
@@ -94,7 +77,7 @@ class Link:
         while not self._closing:
             since = None
             try:
-                async with self._client() as client:
+                async with Client(self.address, self._client_id, self._will, self._keepalive_s) as client:
                     if self._closing:
                         return
                     since = time.monotonic()
@@ -103,15 +86,23 @@ class Link:
                     self.connections += 1
                     if not backoff.twin_suspected:
                         log.info("Connected to %s.", self.address)
-                    on_connect()
-                    await self._exchange(client, on_packets, refused)
-            except aiomqtt.MqttError as error:
+                    self._client = client
+                    resubscribing = asyncio.create_task(self._resubscribe(client, refused))
+                    try:
+                        on_connect()
+                        await self._exchange(client, on_packets)
+                    finally:
+                        self._client = None
+                        resubscribing.cancel()
+            except NoConnectionError as error:
                 lasted_s = None if since is None else time.monotonic() - since
-                wait_s = backoff.wait_s(lasted_s, turned_away=isinstance(error, TurnedAwayError))
                 if lasted_s is not None and lasted_s >= STEADY_S:
                     self._told.clear()
-                lost = TWIN if backoff.twin_suspected else "the connection was lost"
-                self.connected, self.failure = False, str(error) if since is None else lost
+                if isinstance(error, OversizedError):  # we hung up ourselves, which is no sign of a twin
+                    lasted_s = None
+                wait_s = backoff.wait_s(lasted_s, turned_away=isinstance(error, TurnedAwayError))
+                evicted = lasted_s is not None and backoff.twin_suspected
+                self.connected, self.failure = False, TWIN if evicted else str(error)
                 if not self._closing:
                     self._tell(f"No connection to {self.address} ({self.failure}). Trying again.")
                     self._nodes.rotate(-1)
@@ -122,9 +113,9 @@ class Link:
     async def close(self, holding: asyncio.Task[None]) -> None:
         """Send what is queued and the will, which a broker keeps to itself after a clean disconnection."""
         self._closing = True
-        self.doze(0)
-        self.send([self._will])
-        if self.failure is None:  # also while it connects: aiomqtt leaks the socket if cancelled then
+        self._enqueue(self._will)
+        self._publish_queued()
+        if self.failure is None:
             await asyncio.wait([holding], timeout=FAREWELL_S)
         holding.cancel()
         with suppress(asyncio.CancelledError):
@@ -132,7 +123,7 @@ class Link:
 
     def _check_rights(self) -> None:
         """No broker tells of a publication that it denies, and Mosquitto tells of no subscription either."""
-        may, own = self.address.credentials, self._topic(self._will)
+        may, own = self.address.credentials, self._will.topic
         if may.publish is not None and not covered(own, may.publish):
             raise InputError(
                 f"These credentials are another agent's: they publish {named(may.publish)}, not {own}."
@@ -140,11 +131,9 @@ class Link:
         if may.subscribe is not None:
             self._denied([each for each in self._filters if not covered(each, may.subscribe)])
 
-    async def _subscribe(self, client: Exchange, filters: list[str]) -> list[str]:
+    async def _subscribe(self, client: Client, filters: list[str]) -> list[str]:
         """Gives those that the broker refused."""
-        codes = await client.subscribe([(each, self._qos(each)) for each in filters]) if filters else []
-        failed = [getattr(code, "is_failure", False) for code in codes]
-        self._denied(refused := [each for each, failure in zip(filters, failed, strict=False) if failure])
+        self._denied(refused := await client.subscribe({each: self._qos(each) for each in filters}))
         return refused
 
     def _qos(self, subscription: str) -> int:
@@ -157,15 +146,15 @@ class Link:
         paced = next((each for each in self._filters if "+" in each), None)
         return QOS if subscription == paced and len(self._nodes) == 1 else 0
 
-    async def _insist(self, client: Exchange, refused: list[str]) -> None:
-        """Until cancelled. A cluster that is choosing a leader refuses as it would for want of rights."""
+    async def _resubscribe(self, client: Client, refused: list[str]) -> None:
+        """A cluster that is choosing a leader refuses as it would for want of rights, so this asks again."""
         wait_s = RESUBSCRIBE_S[0]
         while refused:
             await asyncio.sleep(wait_s)
             wait_s = min(2 * wait_s, RESUBSCRIBE_S[1])
-            if not (refused := await self._subscribe(client, refused)):
-                log.info("%s now allows every subscription.", self.address)
-        await asyncio.Future()
+            with suppress(NoConnectionError):  # no answer is no better than a refusal
+                if not (refused := await self._subscribe(client, refused)):
+                    log.info("%s now allows every subscription.", self.address)
 
     def _denied(self, filters: list[str]) -> None:
         """It carries on, so that its readings still reach the head while a new feeder file goes round."""
@@ -180,54 +169,38 @@ class Link:
             self._told.add(text)
             log.warning("%s", text)
 
-    def _topic(self, packet: Packet) -> str:
-        return topic(self._feeder, packet.sender, packet.kind)
+    def _message(self, packet: Packet) -> Message:
+        name = topic(self._feeder, packet.sender, packet.kind)
+        return Message(name, packet.payload, QOS if packet.confirmed else 0, packet.retain)
 
-    def _oldest(self) -> tuple[bytes, Packet]:
-        name, packet = self._queue.popleft()
-        self._queued_bytes -= len(packet.payload)
-        return name, packet
+    def _enqueue(self, message: Message) -> None:
+        self._queue.append(message)
+        self._queued_bytes += len(message.payload)
+        while len(self._queue) > MOST_QUEUED or self._queued_bytes > MOST_QUEUED_BYTES:
+            self._oldest()
+            self.dropped += 1
 
-    def _client(self) -> Exchange:
-        will = aiomqtt.Will(self._topic(self._will), self._will.payload, QOS, self._will.retain)
-        return Exchange(self.address, self._client_id, will, self._keepalive_s)
+    def _oldest(self) -> Message:
+        message = self._queue.popleft()
+        self._queued_bytes -= len(message.payload)
+        return message
 
-    def _post(self) -> None:
-        if (client := self._serving) is None:
-            return
-        while self._queue and client.has_room:
-            name, packet = self._oldest()
-            client.post(name, packet.payload, packet.confirmed, packet.retain)
-        client.flush()
-        if self._closing and not self._queue and client.idle:
-            self._finished.set()
+    def _publish_queued(self) -> None:
+        while self._queue and self._client and self._client.has_room:
+            self._client.publish(self._oldest())
 
-    async def _exchange(
-        self, client: Exchange, on_packets: Callable[[list[Packet]], None], refused: list[str]
-    ) -> None:
-        def stir(arrived: list[Arrival]) -> None:
-            self._serving = client
+    async def _exchange(self, client: Client, on_packets: Callable[[list[Packet]], None]) -> None:
+        """Hand on what arrives and publish what waits, until the link is closing and all of it has gone."""
+
+        def finished() -> bool:
+            return self._closing and not self._queue and client.idle
+
+        def has_work() -> bool:
+            return bool(client.arrived or client.dropped or (self._queue and client.has_room) or finished())
+
+        while not finished():
+            await client.until(has_work)
             self.dropped, client.dropped = self.dropped + client.dropped, 0
-            if arrived:
-                on_packets(
-                    [
-                        Packet(*origin, payload)
-                        if (origin := self._origins.get(name))
-                        else packet_from(name.decode(errors="replace"), payload)
-                        for name, payload in arrived
-                    ]
-                )
-            if self._queue or self._closing:
-                self._post()
-
-        work = client.serve(stir), self._finished.wait(), self._insist(client, refused)
-        tasks = [asyncio.create_task(each) for each in work]
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            for task in done:
-                task.result()
-        finally:
-            self._serving = None
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            if messages := client.take():
+                on_packets([packet_from(each.topic, each.payload) for each in messages])
+            self._publish_queued()

@@ -146,7 +146,7 @@ def test_a_meter_agent_imports_nothing_heavy():
     loaded = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     ).stdout.split()
-    assert "aiomqtt" in loaded
+    assert "paho" in loaded
     assert not {"polars", "rich", "opendssdirect"} & set(loaded)
 
 

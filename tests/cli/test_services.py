@@ -185,7 +185,6 @@ def test_a_meter_agent_imports_nothing_that_a_gateway_lacks():
         "numpy",
         "msgpack",
         "click",
-        "aiomqtt",
         "lazy_loader",
         "paho",
         "sitecustomize",

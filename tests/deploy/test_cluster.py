@@ -27,6 +27,7 @@ from feederlens.broker.address import parse_url
 from feederlens.broker.client import Client
 from feederlens.broker.credentials import Credentials
 from feederlens.broker.embedded.nats_config import nats_settings
+from feederlens.broker.failures import NoConnectionError
 from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet, topic
 from feederlens.network.reduction import tree_to_learn
@@ -39,7 +40,7 @@ TICKS, SPEED = 60, 900
 WAIT_S = 240
 
 
-def test_nothing_is_lost_when_a_node_is_killed_in_mid_run(tmp_path):
+async def test_nothing_is_lost_when_a_node_is_killed_in_mid_run(tmp_path):
     folder, state, shape = tmp_path / "feeders", tmp_path / "state", feeders.chain(2)
     models = {name: replace(shape, name=name) for name in NAMES}
     readings = {
@@ -49,7 +50,17 @@ def test_nothing_is_lost_when_a_node_is_killed_in_mid_run(tmp_path):
     for name, model in models.items():
         feederlens.provision(model, tmp_path / name, hosts=[HOST])
 
-    async def run(nodes):
+    with cluster(tmp_path / "cluster", [tmp_path / name for name in NAMES]) as nodes, ExitStack() as stack:
+        for name in NAMES:
+            shutil.copytree(tmp_path / name / "head", folder / name)
+        (folder / "broken.toml").write_text("format = ")
+        command = [sys.executable, "-m", "feederlens", "fleet", "heads", folder, "--broker", ",".join(nodes)]
+        heads = []
+        for name in HEADS:
+            share = ["--state", state / name, "--name", name, "--among", ",".join(HEADS)]
+            log = stack.enter_context((tmp_path / f"{name}.log").open("wb"))
+            heads.append(stack.enter_context(subprocess.Popen([*command, *share], stderr=log)))
+            stack.callback(heads[-1].kill)
         meters = []
         for name, model in models.items():
             for meter in (roles := Roles(tree_to_learn(model, relearn=False))).of:
@@ -60,7 +71,7 @@ def test_nothing_is_lost_when_a_node_is_killed_in_mid_run(tmp_path):
                 meters.append((Runner(agent, address), agent, meter_rows(model, readings[name], meter)))
         async with asyncio.timeout(WAIT_S), alongside(*(runner.run() for runner, _, _ in meters)):
             await until(lambda: all(runner.link.connected for runner, _, _ in meters))
-            with pytest.raises(aiomqtt.MqttError, match="needs credentials"):
+            with pytest.raises(NoConnectionError, match="needs credentials"):
                 async with Client(parse_url(next(iter(nodes)), Credentials(ca=address.credentials.ca)), "x"):
                     pass
             first, *_ = (runner for runner, _, _ in meters)
@@ -75,19 +86,6 @@ def test_nothing_is_lost_when_a_node_is_killed_in_mid_run(tmp_path):
             assert all(
                 str(runner.link.address) != head_node for runner, _, _ in meters if runner.link.connected
             )
-
-    with cluster(tmp_path / "cluster", [tmp_path / name for name in NAMES]) as nodes, ExitStack() as stack:
-        for name in NAMES:
-            shutil.copytree(tmp_path / name / "head", folder / name)
-        (folder / "broken.toml").write_text("format = ")
-        command = [sys.executable, "-m", "feederlens", "fleet", "heads", folder, "--broker", ",".join(nodes)]
-        heads = []
-        for name in HEADS:
-            share = ["--state", state / name, "--name", name, "--among", ",".join(HEADS)]
-            log = stack.enter_context((tmp_path / f"{name}.log").open("wb"))
-            heads.append(stack.enter_context(subprocess.Popen([*command, *share], stderr=log)))
-            stack.callback(heads[-1].kill)
-        asyncio.run(run(nodes))
         for head in heads:
             head.terminate()
         assert [head.wait(WAIT_S) for head in heads] == [0, 0]
@@ -114,16 +112,17 @@ def test_no_list_of_users_is_written_that_would_let_others_in(tmp_path, given, s
     assert ended.returncode and says in ended.stderr and not (tmp_path / "users.conf").exists()
 
 
-def test_a_subscription_that_was_refused_for_a_while_is_asked_for_again(tmp_path, caplog):
+async def test_a_subscription_that_was_refused_for_a_while_is_asked_for_again(tmp_path, caplog):
     """NATS is made to refuse by a limit of one subscription, which another client holds at first."""
     config, port, heard = tmp_path / "nats.conf", free_port(), []
     settings = nats_settings(HOST, port, str(tmp_path))
     settings["jetstream"]["limits"] = {"default_max_consumers": 1}
     config.write_text(json.dumps(settings))
 
-    async def run(address):
+    with RealBroker("nats", config, port).running() as broker:
+        address = parse_url(broker.url)
         link = Link(address, "late", "elm", [(None, "news")], Packet("b", "status", b""))
-        async with asyncio.timeout(WAIT_S), Client(address, "early") as early:
+        async with asyncio.timeout(WAIT_S), aiomqtt.Client(HOST, port) as early:
             await early.subscribe("other", 1)
             async with alongside(link.hold(lambda: None, heard.extend)):
                 await until(lambda: link.connected)
@@ -132,6 +131,3 @@ def test_a_subscription_that_was_refused_for_a_while_is_asked_for_again(tmp_path
                 await early.publish(topic("elm", "a", "news"), b"x", 1, retain=True)
                 await until(lambda: heard)
         assert link.connections == 1
-
-    with RealBroker("nats", config, port).running() as broker:
-        asyncio.run(run(parse_url(broker.url)))

@@ -10,8 +10,8 @@ from feederlens.agents.provisioning.register import PASSWORD, Register
 from feederlens.agents.provisioning.user_files import broker_url
 from feederlens.agents.provisioning.users import BROKER, User
 from feederlens.broker.address import is_loopback
-from feederlens.broker.client import MOST_PACKET_BYTES
 from feederlens.broker.embedded.nats_config import CONFIG, HOST, nats_settings
+from feederlens.broker.size_limit import MOST_PACKET_BYTES
 
 STATE = "state"  # the one folder that a broker writes
 # For each client. Mosquitto drops the rest without a word, and by default keeps only 1,000 messages.

@@ -18,7 +18,7 @@ from feederlens.broker.topics import Packet, topic
 
 TIMER_S = 0.25  # between looks, for work that has no event to wait for
 POLL_S = 0.005
-METER_KEEPALIVE_S = 80  # longer than a tick, whose messages then leave no need for a ping
+METER_KEEPALIVE_S = 80  # pings cost a gateway data, and its neighbours notice a death sooner by themselves
 
 T = TypeVar("T")
 

@@ -6,8 +6,6 @@ import secrets
 from collections.abc import AsyncGenerator
 from urllib.parse import unquote
 
-import aiomqtt
-
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.sources.json_meters import decode, read_field_map, shelly, tasmota
 from feederlens.agents.sources.map_file import map_name
@@ -15,6 +13,7 @@ from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.samples import Device, DeviceError, Sample
 from feederlens.agents.sources.spec import Spec
 from feederlens.broker.client import Client
+from feederlens.broker.failures import NoConnectionError
 
 _BUILT_IN = {"shelly": shelly, "tasmota": tasmota}
 
@@ -32,14 +31,14 @@ def mqtt_device(spec: Spec, notices: Notices) -> Device:
         try:
             # A broker evicts the older of two clients with one id, and gateways are often cloned.
             async with Client(address, f"feederlens-{secrets.token_hex(6)}") as client:
-                if any(getattr(code, "is_failure", False) for code in await client.subscribe(topic)):
+                if await client.subscribe({topic: 0}):
                     raise DeviceError("the broker refused the subscription")
                 heard = False
-                async for message in client.messages:
+                async for message in client.messages():
                     if message.retain:  # of any age, and sent again at every connection
                         continue
                     try:
-                        sample = decode(bytes(message.payload), pick)
+                        sample = decode(message.payload, pick)
                     except DeviceError as error:
                         notices.fault("message", f"A message {error}, and is left out.")
                         continue
@@ -48,7 +47,7 @@ def mqtt_device(spec: Spec, notices: Notices) -> Device:
                         yield sample
                     elif not heard:  # later ones are the device's other news
                         notices.fault("fields", f"A message has none of the fields of map={name}.")
-        except aiomqtt.MqttError as error:
+        except NoConnectionError as error:
             raise DeviceError(str(error)) from None
 
     return samples

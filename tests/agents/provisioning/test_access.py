@@ -7,17 +7,17 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
-import aiomqtt
 import pytest
 
 from feederlens.agents.provisioning.provision import provision
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.runner import until
-from feederlens.broker.client import Client
+from feederlens.broker.client import Client, Message
 from feederlens.broker.credentials import Credentials
+from feederlens.broker.failures import NoConnectionError
 from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet, topic
-from tests.brokers import HOST, KINDS, free_port, provisioned_broker
+from tests.brokers import HOST, KINDS, free_port, provisioned_broker, publish
 from tests.feeders import feeder, line, meter
 
 WAIT_S = 60
@@ -54,18 +54,11 @@ def site(request, tmp_path_factory):
         yield site
 
 
-def run(work):
-    return asyncio.run(asyncio.wait_for(work, WAIT_S))
-
-
-def refusal(address):
-    async def connect():
-        with pytest.raises(aiomqtt.MqttError) as error:
-            async with Client(address, "refused"):
-                pass
-        return str(error.value)
-
-    return run(connect())
+async def refusal(address):
+    with pytest.raises(NoConnectionError) as error:
+        async with Client(address, "refused"):
+            pass
+    return str(error.value)
 
 
 def changed(address, **credentials):
@@ -75,10 +68,11 @@ def changed(address, **credentials):
 async def heard(client, last):
     """All that arrives before this payload. It is sent last, so nothing has to be waited out."""
     found = {}
-    async for message in client.messages:
-        if message.payload == last:
-            break
-        found[message.topic.value] = message.payload
+    async with asyncio.timeout(WAIT_S):
+        async for message in client.messages():
+            if message.payload == last:
+                break
+            found[message.topic] = message.payload
     return found
 
 
@@ -86,8 +80,8 @@ async def publish_as(address, topics, payload, retain=False):
     """Each on a connection of its own, as a broker may hang up on what it denies."""
     for name in topics:
         async with Client(address, f"{payload.hex()}{hash(name)}") as client:
-            with suppress(aiomqtt.MqttError):
-                await client.publish(name, payload, 1, retain, timeout=5)
+            with suppress(NoConnectionError, TimeoutError):
+                await asyncio.wait_for(publish(client, name, payload, retain), 5)
 
 
 async def overheard(site, reader, senders, filters, last):
@@ -99,12 +93,12 @@ async def overheard(site, reader, senders, filters, last):
         async def send(payload, retain):
             for who, client in clients.items():
                 for kind in kinds:
-                    await client.publish(topic(NAME, who, kind), payload, 1, retain)
+                    await publish(client, topic(NAME, who, kind), payload, retain)
 
         await send(b"retained", True)
         listener = await stack.enter_async_context(Client(site.address(reader), "listener"))
         exact = [topic(NAME, who, kind) for who in senders for kind in kinds]
-        await listener.subscribe([(each, 1) for each in [*filters, *exact, topic(NAME, *last)]])
+        await listener.subscribe(dict.fromkeys([*filters, *exact, topic(NAME, *last)], 1))
         await send(b"live", False)
         await publish_as(site.address(last[0]), [topic(NAME, *last)], b"last")
         found = await heard(listener, b"last")
@@ -112,96 +106,94 @@ async def overheard(site, reader, senders, filters, last):
         return set(found)
 
 
-def test_a_meter_reads_its_neighbour_and_nothing_from_afar_whatever_it_asks_for(site):
+async def test_a_meter_reads_its_neighbour_and_nothing_from_afar_whatever_it_asks_for(site):
     afar = IDS[:4]  # further than the last one's parent, anchor and standby anchor, and their standbys
-    found = run(overheard(site, LAST, [*afar, "head", IDS[-2]], WILDCARDS, (HEAD_AGENT, "impedances")))
+    found = await overheard(site, LAST, [*afar, "head", IDS[-2]], WILDCARDS, (HEAD_AGENT, "impedances"))
     assert found == {topic(NAME, IDS[-2], "currents"), topic(NAME, IDS[-2], "bounds")}
 
 
-def test_an_operator_reads_results_and_no_household_s_power(site):
-    found = run(overheard(site, None, IDS, WILDCARDS, (HEAD_AGENT, "model")))
+async def test_an_operator_reads_results_and_no_household_s_power(site):
+    found = await overheard(site, None, IDS, WILDCARDS, (HEAD_AGENT, "model"))
     assert found == {topic(NAME, who, "intervals") for who in IDS}
 
 
-def test_an_operator_can_ask_the_head_and_hear_a_standby(site):
+async def test_an_operator_can_ask_the_head_and_hear_a_standby(site):
     async def relayed(sender, name, reader, wanted):
         async with Client(site.address(reader), "reader") as client:
-            await client.subscribe(wanted, 1)
+            await client.subscribe({wanted: 1})
             await publish_as(site.address(sender), [name], b"last")
             assert await heard(client, b"last") == {}
 
-    run(relayed(None, f"{ROOT}/@operator/ask", HEAD_AGENT, f"{ROOT}/+/ask"))
-    run(relayed(HEAD_AGENT, f"{ROOT}/@head/answer", None, f"{ROOT}/@head/answer"))
-    run(relayed(SECOND, f"{ROOT}/House/intervals:house", None, f"{ROOT}/House/intervals:house"))
+    await relayed(None, f"{ROOT}/@operator/ask", HEAD_AGENT, f"{ROOT}/+/ask")
+    await relayed(HEAD_AGENT, f"{ROOT}/@head/answer", None, f"{ROOT}/@head/answer")
+    await relayed(SECOND, f"{ROOT}/House/intervals:house", None, f"{ROOT}/House/intervals:house")
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("private", "kinds"), [(False, {"sums", "readings"}), (True, {"sums"})])
-def test_the_head_reads_readings_only_in_normal_mode(tmp_path, kind, private, kinds):
+async def test_the_head_reads_readings_only_in_normal_mode(tmp_path, kind, private, kinds):
     site = site_in(tmp_path, kind, private=private)
     with site.broker.running():
-        found = run(overheard(site, HEAD_AGENT, [FIRST], WILDCARDS, (SECOND, "status")))
+        found = await overheard(site, HEAD_AGENT, [FIRST], WILDCARDS, (SECOND, "status"))
     assert {each.rsplit("/", 1)[1] for each in found} - {"intervals"} == kinds
 
 
-def test_nobody_publishes_as_another_by_message_retained_message_or_last_will(site):
+async def test_nobody_publishes_as_another_by_message_retained_message_or_last_will(site):
     others = [topic(NAME, who, "status") for who in (FIRST, "@head", HEAD_AGENT)]
 
-    async def attempt():
-        async with Client(site.address(None), "watching") as watching:
-            await watching.subscribe(topic(NAME, None, "status"), 1)
-            for who in (SECOND, None):
-                await publish_as(site.address(who), others, b"forged", retain=True)
-            for n, name in enumerate([*others, topic(NAME, SECOND, "status")]):
-                will = aiomqtt.Will(name, b"forged" if name in others else b"last", 1, name in others)
-                with suppress(aiomqtt.MqttError):  # Mosquitto refuses the connection
-                    async with Client(site.address(SECOND), f"will{n}", will):
-                        raise aiomqtt.MqttError("no goodbye")
-            assert await heard(watching, b"last") == {}
-        async with Client(site.address(None), "newcomer") as newcomer:
-            await newcomer.subscribe(topic(NAME, None, "status"), 1)
-            await publish_as(site.address(SECOND), [topic(NAME, SECOND, "status")], b"last")
-            assert await heard(newcomer, b"last") == {}
-
-    run(attempt())
+    async with Client(site.address(None), "watching") as watching:
+        await watching.subscribe({topic(NAME, None, "status"): 1})
+        for who in (SECOND, None):
+            await publish_as(site.address(who), others, b"forged", retain=True)
+        for n, name in enumerate([*others, topic(NAME, SECOND, "status")]):
+            will = Message(name, b"forged" if name in others else b"last", 1, name in others)
+            with suppress(NoConnectionError):  # Mosquitto refuses the connection
+                async with Client(site.address(SECOND), f"will{n}", will):
+                    raise NoConnectionError("no goodbye")
+        assert await heard(watching, b"last") == {}
+    async with Client(site.address(None), "newcomer") as newcomer:
+        await newcomer.subscribe({topic(NAME, None, "status"): 1})
+        await publish_as(site.address(SECOND), [topic(NAME, SECOND, "status")], b"last")
+        assert await heard(newcomer, b"last") == {}
 
 
-def test_a_meter_that_takes_the_public_part_of_another_s_client_id_evicts_nobody(site):
-    async def attempt():
-        async with Client(site.address(FIRST), "public") as first:
-            await first.subscribe(topic(NAME, HEAD_AGENT, "impedances"), 1)
-            async with Client(changed(site.address(SECOND), client_id_suffix=""), "public"):
-                await publish_as(site.address(HEAD_AGENT), [topic(NAME, HEAD_AGENT, "impedances")], b"last")
-                assert await heard(first, b"last") == {}
-
-    run(attempt())
+async def test_a_meter_that_takes_the_public_part_of_another_s_client_id_evicts_nobody(site):
+    async with Client(site.address(FIRST), "public") as first:
+        await first.subscribe({topic(NAME, HEAD_AGENT, "impedances"): 1})
+        async with Client(changed(site.address(SECOND), client_id_suffix=""), "public"):
+            await publish_as(site.address(HEAD_AGENT), [topic(NAME, HEAD_AGENT, "impedances")], b"last")
+            assert await heard(first, b"last") == {}
 
 
-def test_a_stranger_is_refused_and_told_why(site, tmp_path):
+async def test_a_stranger_is_refused_and_told_why(site, tmp_path):
     own = site.address(FIRST)
     anonymous = replace(own, credentials=Credentials(ca=own.credentials.ca))
     if own.credentials.password:
-        assert "needs credentials" in refusal(anonymous)
-        assert "refused the login" in refusal(
+        assert "needs credentials" in await refusal(anonymous)
+        assert "refused the login" in await refusal(
             changed(own, password=site.address(SECOND).credentials.password)
         )
     else:
-        assert "client certificate" in refusal(anonymous)
+        assert "client certificate" in await refusal(anonymous)
         foreign = site_in(tmp_path, site.kind, login="certificate").address(FIRST).credentials
-        assert "client certificate" in refusal(changed(own, certificate=foreign.certificate, key=foreign.key))
-    assert "mqtts://" in refusal(replace(own, tls=False, credentials=Credentials()))
+        assert "client certificate" in await refusal(
+            changed(own, certificate=foreign.certificate, key=foreign.key)
+        )
+    assert "mqtts://" in await refusal(replace(own, tls=False, credentials=Credentials()))
 
 
-def test_a_broker_with_another_ca_or_another_name_is_not_trusted(site, tmp_path):
+async def test_a_broker_with_another_ca_or_another_name_is_not_trusted(site, tmp_path):
     own = site.address(FIRST)
-    assert "not trusted by" in refusal(changed(own, ca=site_in(tmp_path, site.kind).folder / "head/ca.pem"))
-    assert "not trusted by this system" in refusal(changed(own, ca=None))
-    assert "is not for localhost" in refusal(replace(own, host="localhost"))
+    assert "not trusted by" in await refusal(
+        changed(own, ca=site_in(tmp_path, site.kind).folder / "head/ca.pem")
+    )
+    assert "not trusted by this system" in await refusal(changed(own, ca=None))
+    assert "is not for localhost" in await refusal(replace(own, host="localhost"))
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("login", ["password", "certificate"])
-def test_a_revoked_or_renewed_secret_stops_working_and_no_other(tmp_path, kind, login):
+async def test_a_revoked_or_renewed_secret_stops_working_and_no_other(tmp_path, kind, login):
     site = site_in(tmp_path, kind, login=login)
     old = {who: site.address(who) for who in IDS[:3]}
     assert all(address.tls_context for address in old.values())  # which holds the old key from here on
@@ -213,15 +205,15 @@ def test_a_revoked_or_renewed_secret_stops_working_and_no_other(tmp_path, kind, 
 
     with provisioned_broker(kind, tmp_path).running():
         for who in (FIRST, SECOND):
-            assert "revoked" in refusal(old[who])
-        run(connect(old[IDS[2]]))
-        run(connect(site.address(SECOND)))
+            assert "revoked" in await refusal(old[who])
+        await connect(old[IDS[2]])
+        await connect(site.address(SECOND))
 
 
-def test_a_subscription_that_nats_denies_is_named_and_the_rest_go_on(tmp_path, caplog):
+async def test_a_subscription_that_nats_denies_is_named_and_the_rest_go_on(tmp_path, caplog):
     site = site_in(tmp_path, "nats")
 
-    async def attempt():
+    with site.broker.running():
         reads, arrived = [(FIRST, "readings"), (HEAD_AGENT, "impedances")], []
         link = Link(
             changed(site.address(LAST), subscribe=None), "l", NAME, reads, Packet(LAST, "status", b"")
@@ -231,9 +223,6 @@ def test_a_subscription_that_nats_denies_is_named_and_the_rest_go_on(tmp_path, c
         await publish_as(site.address(HEAD_AGENT), [topic(NAME, HEAD_AGENT, "impedances")], b"x")
         await until(lambda: arrived)
         await link.close(holding)
-
-    with site.broker.running():
-        run(attempt())
     assert f'denies the subscription to "{ROOT}/house/readings".' in caplog.text
 
 

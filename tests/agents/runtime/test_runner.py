@@ -34,12 +34,13 @@ def test_an_agent_has_a_deadline_only_while_something_is_left_to_do(chain_truth,
     assert [packet.kind for packet in agent.advance(agent.wake_at)] == ["readings"]
 
 
-def test_by_its_deadlines_alone_it_gives_up_on_its_neighbours_and_says_so(chain_truth, monkeypatch):
+async def test_by_its_deadlines_alone_it_gives_up_on_its_neighbours_and_says_so(chain_truth, monkeypatch):
     monkeypatch.setattr("feederlens.agents.runtime.base.STATUS_EVERY_S", 0.1)
     roles, sent = Roles(tree_to_learn(chain(), relearn=False)), []
     agent = MeterAgent(roles, "m4", Settings(patience_s=0.2, private=True))
 
-    async def run(url):
+    with real_broker("mosquitto") as broker:
+        url = broker.url
         runner = Runner(agent, parse_url(url), sent.append)
         async with alongside(runner.run()), asyncio.timeout(60):
             await runner.until(lambda: runner.link.connected)
@@ -47,8 +48,5 @@ def test_by_its_deadlines_alone_it_gives_up_on_its_neighbours_and_says_so(chain_
             runner.send(agent.read(meter_rows(chain(), chain_truth[:1], "m4"), now))
             await runner.until(lambda: not agent.busy)
             await until(lambda: agent.wake_at == math.inf)
-
-    with real_broker("mosquitto") as broker:
-        asyncio.run(run(broker.url))
     assert "intervals" in [packet.kind for packet in sent]
     assert b'"standing_in_for":["m3"]' in [packet for packet in sent if packet.kind == "status"][-1].payload

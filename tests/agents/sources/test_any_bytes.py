@@ -1,6 +1,5 @@
 """No bytes crash a decoder, hang it, make it grow, or get past it as rows that the head would refuse."""
 
-import asyncio
 import json
 import random
 from contextlib import suppress
@@ -88,7 +87,7 @@ def test_json_meters_take_any_message(payload, pick, options):
 
 @seeded
 @given(st.integers(0, 2**32), st.booleans(), OPTIONS)
-def test_modbus_meters_take_any_registers(seed, eastron, options):
+async def test_modbus_meters_take_any_registers(seed, eastron, options):
     rng, requests = random.Random(seed), []
 
     async def read(_, address, count):
@@ -100,13 +99,9 @@ def test_modbus_meters_take_any_registers(seed, eastron, options):
             rng.choice([1, 201, 203, 213, 0x4366, 0x8000, 0xFFFE, rng.getrandbits(16)]) for _ in range(count)
         ]
 
-    async def sample():
-        return await (RegisterMap(EASTRON, range(3)) if eastron else await sunspec.discover(read, 1)).sample(
-            read
-        )
-
     with suppress(DeviceError):
-        check_rows(asyncio.run(sample()).values, options)
+        registers = RegisterMap(EASTRON, range(3)) if eastron else await sunspec.discover(read, 1)
+        check_rows((await registers.sample(read)).values, options)
     assert len(requests) <= sunspec.MOST_MODELS + 2
 
 

@@ -75,7 +75,7 @@ def answer(tables, request):
         return bytes([function | 0x80, 2])
 
 
-def over_tcp(tables, use, spoil=lambda frame: frame):
+async def over_tcp(tables, use, spoil=lambda frame: frame):
     async def meter(reader, writer):
         with suppress(asyncio.IncompleteReadError, OSError, asyncio.CancelledError):
             while request := await reader.readexactly(12):
@@ -83,27 +83,24 @@ def over_tcp(tables, use, spoil=lambda frame: frame):
                 writer.write(spoil(request[:4] + struct.pack(">HB", len(body) + 1, request[6]) + body))
         writer.close()
 
-    async def run():
-        async with await asyncio.start_server(meter, "127.0.0.1", 0) as server:
-            return await use(f"modbus://127.0.0.1:{server.sockets[0].getsockname()[1]}?tick=1")
-
-    return asyncio.run(run())
+    async with await asyncio.start_server(meter, "127.0.0.1", 0) as server:
+        return await use(f"modbus://127.0.0.1:{server.sockets[0].getsockname()[1]}?tick=1")
 
 
-def read(tables, options, meter="shop"):
-    return over_tcp(tables, lambda text: first_reading(f"{text}&{options}", meter))
+async def read(tables, options, meter="shop"):
+    return await over_tcp(tables, lambda text: first_reading(f"{text}&{options}", meter))
 
 
-def test_an_eastron_is_read_over_tcp():
-    same(read(EASTRON, "map=eastron"), VALUES)
+async def test_an_eastron_is_read_over_tcp():
+    same(await read(EASTRON, "map=eastron"), VALUES)
 
 
-def test_a_single_phase_eastron_is_asked_only_for_what_it_has():
+async def test_a_single_phase_eastron_is_asked_only_for_what_it_has():
     tables = {INPUT: {at: word for at, word in EASTRON[INPUT].items() if at % 6 < 2}}
-    same(read(tables, "map=eastron", "no. 2")[:, 1], [229.5, 1500, 400])
+    same((await read(tables, "map=eastron", "no. 2"))[:, 1], [229.5, 1500, 400])
 
 
-def test_an_eastron_is_read_on_a_serial_line_in_spite_of_a_damaged_answer():
+async def test_an_eastron_is_read_on_a_serial_line_in_spite_of_a_damaged_answer():
     master, port = pty.openpty()
     tty.setraw(port)
     units = []
@@ -115,12 +112,10 @@ def test_an_eastron_is_read_on_a_serial_line_in_spite_of_a_damaged_answer():
         os.write(master, (frame if units else frame[:3] + b"\x44" + frame[4:]) + crc)
         units.append(request[0])
 
-    async def run():
-        asyncio.get_running_loop().add_reader(master, meter)
-        return await first_reading(f"modbus:{os.ttyname(port)}?map=eastron&unit=7&tick=1")
-
     try:
-        same(asyncio.run(run()), VALUES)
+        asyncio.get_running_loop().add_reader(master, meter)
+        found = await first_reading(f"modbus:{os.ttyname(port)}?map=eastron&unit=7&tick=1")
+        same(found, VALUES)
     finally:
         os.close(master)
         os.close(port)
@@ -136,8 +131,8 @@ def test_an_eastron_is_read_on_a_serial_line_in_spite_of_a_damaged_answer():
     ],
     ids=["behind an inverter", "floats", "a scale factor not implemented"],
 )
-def test_a_sunspec_meter_is_found_and_scaled(tables, options, expected):
-    same(read(tables, f"map=sunspec{options}"), expected)
+async def test_a_sunspec_meter_is_found_and_scaled(tables, options, expected):
+    same(await read(tables, f"map=sunspec{options}"), expected)
 
 
 @pytest.mark.parametrize(
@@ -148,12 +143,12 @@ def test_a_sunspec_meter_is_found_and_scaled(tables, options, expected):
         (sunspec(), "eastron", "refused input registers 0 to 29: no such address"),
     ],
 )
-def test_the_wrong_device_is_named(tables, name, said, caplog):
-    over_tcp(tables, lambda text: logged(f"{text}&map={name}", caplog, "Trying again"))
+async def test_the_wrong_device_is_named(tables, name, said, caplog):
+    await over_tcp(tables, lambda text: logged(f"{text}&map={name}", caplog, "Trying again"))
     assert said in caplog.text
 
 
-def test_a_register_map_gives_types_scales_and_the_order_of_words(tmp_path):
+async def test_a_register_map_gives_types_scales_and_the_order_of_words(tmp_path):
     (tmp_path / "my map.toml").write_text(
         'format = 1\n[voltage_v]\naddress = [0x10, 0x11, 0x12]\ntable = "holding"\ntype = "uint16"\n'
         "scale = 0.1\n"
@@ -165,7 +160,7 @@ def test_a_register_map_gives_types_scales_and_the_order_of_words(tmp_path):
         HOLDING: {16: 2295, 17: 2361, 18: 0xFFFF},
         INPUT: {at + n: pair[n] for at, pair in zip((100, 102, 200), low_first, strict=True) for n in (0, 1)},
     }
-    same(read(tables, f"map={tmp_path}/my%20map.toml"), [[229.5, 236.1, nan], VALUES[1], NONE])
+    same(await read(tables, f"map={tmp_path}/my%20map.toml"), [[229.5, 236.1, nan], VALUES[1], NONE])
 
 
 def test_all_of_a_maps_problems_are_listed(tmp_path):
@@ -178,7 +173,7 @@ def test_all_of_a_maps_problems_are_listed(tmp_path):
     assert 'Did you mean "scale"' in str(refusal.value)
 
 
-def test_answers_mutated_on_the_wire_do_not_end_the_source(monkeypatch):
+async def test_answers_mutated_on_the_wire_do_not_end_the_source(monkeypatch):
     monkeypatch.setattr("feederlens.broker.backoff.Backoff.wait_s", lambda *_: 0)
     monkeypatch.setattr("feederlens.agents.sources.modbus.ANSWER_S", 0.05)
     rng, left = random.Random(0), [60]
@@ -193,4 +188,4 @@ def test_answers_mutated_on_the_wire_do_not_end_the_source(monkeypatch):
     def sound(found):
         return not left[0] and np.allclose(found, VALUES)
 
-    over_tcp(EASTRON, lambda text: first_reading(f"{text}&map=eastron&poll=0.05", wanted=sound), spoil)
+    await over_tcp(EASTRON, lambda text: first_reading(f"{text}&map=eastron&poll=0.05", wanted=sound), spoil)

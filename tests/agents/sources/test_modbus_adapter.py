@@ -32,7 +32,7 @@ def answer(data, unit=UNIT):
     return framed(bytes([unit, 4, len(data)]) + data)
 
 
-def through_adapter(reply, use):
+async def through_adapter(reply, use):
     """`reply` gives the pieces in which the answer to a request comes."""
 
     async def adapter(reader, writer):
@@ -43,12 +43,9 @@ def through_adapter(reply, use):
                     await asyncio.sleep(0.002)
         writer.close()
 
-    async def run():
-        async with await asyncio.start_server(adapter, "127.0.0.1", 0) as server:
-            port = server.sockets[0].getsockname()[1]
-            return await use(f"modbus://127.0.0.1:{port}?framing=rtu&map=eastron&unit={UNIT}&tick=1")
-
-    return asyncio.run(run())
+    async with await asyncio.start_server(adapter, "127.0.0.1", 0) as server:
+        port = server.sockets[0].getsockname()[1]
+        return await use(f"modbus://127.0.0.1:{port}?framing=rtu&map=eastron&unit={UNIT}&tick=1")
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +54,7 @@ def no_long_waits(monkeypatch):
     monkeypatch.setattr("feederlens.agents.sources.modbus.ANSWER_S", 0.15)
 
 
-def test_answers_that_come_in_pieces_are_read_and_those_damaged_or_of_another_unit_are_not():
+async def test_answers_that_come_in_pieces_are_read_and_those_damaged_or_of_another_unit_are_not():
     sound, requests = answer(REGISTERS), []
     first = [answer(OTHERS)[:-2] + sound[-2:], answer(OTHERS, UNIT + 1), answer(OTHERS)[:40]]
 
@@ -65,18 +62,18 @@ def test_answers_that_come_in_pieces_are_read_and_those_damaged_or_of_another_un
         requests.append(request)
         return [first.pop()] if first else [sound[:1], sound[1:30], sound[30:-1], sound[-1:]]
 
-    same(through_adapter(reply, first_reading), VALUES)
+    same(await through_adapter(reply, first_reading), VALUES)
     assert set(requests) == {framed(bytes([UNIT, 4, 0, 0, 0, 30]))}
 
 
-def test_a_refusal_is_named(caplog):
-    through_adapter(
+async def test_a_refusal_is_named(caplog):
+    await through_adapter(
         lambda _: [framed(bytes([UNIT, 0x84, 2]))],
         lambda text: logged(text, caplog, "unit 7 refused input registers 0 to 29: no such address"),
     )
 
 
-def test_an_answer_that_comes_after_its_time_does_not_shift_those_that_follow(monkeypatch):
+async def test_an_answer_that_comes_after_its_time_does_not_shift_those_that_follow(monkeypatch):
     """A meter of one phase is asked five times for two registers, so all its answers look alike."""
     monkeypatch.setattr("feederlens.agents.sources.registers.DRAIN_S", 0.1)
     owed, asked = [], []
@@ -102,7 +99,7 @@ def test_an_answer_that_comes_after_its_time_does_not_shift_those_that_follow(mo
         async with aclosing(device()) as samples:
             return (await anext(samples)).values
 
-    found = through_adapter(reply, first_sample)
+    found = await through_adapter(reply, first_sample)
     same(
         [found[name][0] for name in ("voltage_v", "active_power_w", "reactive_power_var")], [229.5, 1500, 400]
     )

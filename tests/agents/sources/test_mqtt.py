@@ -2,7 +2,6 @@ import asyncio
 import json
 from contextlib import suppress
 
-import aiomqtt
 import pytest
 from numpy import nan
 
@@ -10,7 +9,8 @@ from feederlens.agents.runtime.runner import alongside
 from feederlens.agents.sources.json_meters import decode, read_field_map, shelly, tasmota
 from feederlens.broker.address import parse_url
 from feederlens.broker.client import Client
-from tests.brokers import real_broker
+from feederlens.broker.failures import NoConnectionError
+from tests.brokers import publish, real_broker
 from tests.meters import NONE, first_reading, minute_of, same
 
 VOLTS, WATTS = [229.5, 236.1, 232.8], [400, -1200, 300]
@@ -63,23 +63,23 @@ def test_a_field_map_follows_pointers_and_scales(tmp_path):
     same(minute(document, read_field_map(tmp_path / "map.toml"), meter="1")[:2, 0], [231.5, -1500])
 
 
-def test_two_gateways_read_one_topic_past_a_stale_message_and_a_restart(caplog):
+async def test_two_gateways_read_one_topic_past_a_stale_message_and_a_restart(caplog):
     async def device(broker):
         for restarted in (False, True):
             async with Client(parse_url(broker.url), "meter") as client:
-                with suppress(aiomqtt.MqttError):
+                with suppress(NoConnectionError):
                     while restarted or caplog.text.count("is not JSON") < 2:
-                        await client.publish("home/em:0", json.dumps(EM) if restarted else "Online")
+                        await publish(
+                            client, "home/em:0", json.dumps(EM).encode() if restarted else b"Online"
+                        )
                         await asyncio.sleep(0.1)
             await asyncio.to_thread(broker.restart)
 
-    async def run(broker):
+    with real_broker("mosquitto") as broker:
         async with Client(parse_url(broker.url), "meter") as client:
-            await client.publish("home/em:0", json.dumps(EM | {"a_voltage": 250.5}), 1, retain=True)
+            await publish(client, "home/em:0", json.dumps(EM | {"a_voltage": 250.5}).encode(), retain=True)
         text = f"{broker.url}/home/em:0?map=shelly&tick=1"
         async with alongside(device(broker)):
-            return await asyncio.gather(first_reading(text), first_reading(text))
-
-    with real_broker("mosquitto") as broker:
-        same(asyncio.run(run(broker)), [[VOLTS, WATTS, NONE]] * 2)
+            found = await asyncio.gather(first_reading(text), first_reading(text))
+        same(found, [[VOLTS, WATTS, NONE]] * 2)
     assert caplog.text.count("Trying again") == 2

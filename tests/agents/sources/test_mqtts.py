@@ -10,7 +10,7 @@ from feederlens.agents.provisioning.provision import provision
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.runner import alongside
 from feederlens.broker.client import Client
-from tests.brokers import HOST, free_port, provisioned_broker
+from tests.brokers import HOST, free_port, provisioned_broker, publish
 from tests.feeders import chain
 from tests.meters import first_reading, logged, same
 
@@ -37,31 +37,28 @@ def source(broker, path, **keys):
     return f"{broker.url}/{TOPIC}?map=shelly&tick=1&credentials={path}"
 
 
-def test_a_meter_is_read_with_a_password_over_tls(site, tmp_path):
+async def test_a_meter_is_read_with_a_password_over_tls(site, tmp_path):
     folder, broker = site
     ca = folder / "broker/ca.pem"
 
     async def device():
-        # aiomqtt's own client can lose its cancellation while it publishes, and would then never end.
         async with Client(
             broker_address(broker.url, folder / "gateways/m1/credentials.toml"), "meter"
         ) as client:
             while True:
-                await client.publish(TOPIC, json.dumps(SHELLY))
+                await publish(client, TOPIC, json.dumps(SHELLY).encode())
                 await asyncio.sleep(0.1)
 
-    async def run():
-        text = source(broker, tmp_path / "login.toml", **login(folder / "operator"), ca=ca)
-        async with alongside(device()):
-            return await first_reading(text, meter="1")
-
-    same(asyncio.run(run())[:2, 0], [236.1, -1200])
+    text = source(broker, tmp_path / "login.toml", **login(folder / "operator"), ca=ca)
+    async with alongside(device()):
+        found = await first_reading(text, meter="1")
+    same(found[:2, 0], [236.1, -1200])
 
 
 @pytest.mark.parametrize(
     ("wrong", "said"), [("password", "it refused the login"), ("ca", "its certificate is not trusted")]
 )
-def test_a_wrong_password_or_an_unknown_broker_is_named_and_no_secret_logged(
+async def test_a_wrong_password_or_an_unknown_broker_is_named_and_no_secret_logged(
     site, tmp_path, caplog, wrong, said
 ):
     folder, broker = site
@@ -70,6 +67,6 @@ def test_a_wrong_password_or_an_unknown_broker_is_named_and_no_secret_logged(
         keys["password"] = "not-the-password"
     else:
         del keys["ca"]
-    asyncio.run(logged(source(broker, tmp_path / "login.toml", **keys), caplog, "Trying again"))
+    await logged(source(broker, tmp_path / "login.toml", **keys), caplog, "Trying again")
     assert said in caplog.text
     assert keys["password"] not in caplog.text

@@ -1,4 +1,3 @@
-import asyncio
 import re
 from pathlib import Path
 
@@ -58,14 +57,14 @@ def plugged_in(tmp_path, monkeypatch):
     return tmp_path / "now.txt"
 
 
-def test_the_manuals_plug_in_is_a_source_like_any_other(plugged_in):
+async def test_the_manuals_plug_in_is_a_source_like_any_other(plugged_in):
     plugged_in.write_text("231.5 1200")
-    found = asyncio.run(first_reading(f"logger:{plugged_in}?every=0.1&tick=1&direction=reversed", "no. 2"))
+    found = await first_reading(f"logger:{plugged_in}?every=0.1&tick=1&direction=reversed", "no. 2")
     same(found[:2, 1], [231.5, -1200])
 
 
-def test_a_plug_ins_failure_is_logged_and_does_not_end_the_agent(plugged_in, caplog):
+async def test_a_plug_ins_failure_is_logged_and_does_not_end_the_agent(plugged_in, caplog):
     plugged_in.write_text("no numbers")
-    asyncio.run(logged(f"logger:{plugged_in}?tick=1", caplog, "No readings: ValueError"))
+    await logged(f"logger:{plugged_in}?tick=1", caplog, "No readings: ValueError")
     with pytest.raises(InputError, match="unexpected keyword argument 'evry'"):
         open_source("logger:x?evry=1", street(), "shop")

@@ -99,7 +99,7 @@ def test_a_telegram_with_no_checksum_is_taken_only_when_asked_for(caplog):
     assert len(list(Telegrams(Notices("test"), checked=False).feed(old))) == 1
 
 
-def test_a_serial_port_is_read_again_when_its_adapter_is_plugged_back_in(tmp_path, caplog):
+async def test_a_serial_port_is_read_again_when_its_adapter_is_plugged_back_in(tmp_path, caplog):
     link = tmp_path / "ttyUSB0"
 
     async def meter():
@@ -118,15 +118,13 @@ def test_a_serial_port_is_read_again_when_its_adapter_is_plugged_back_in(tmp_pat
                 os.close(master)
                 os.close(port)
 
-    async def run():
-        async with alongside(meter()):
-            return await first_reading(f"p1:{link}?tick=1")
-
-    same(asyncio.run(run()), THREE_PHASE_VALUES)
+    async with alongside(meter()):
+        found = await first_reading(f"p1:{link}?tick=1")
+    same(found, THREE_PHASE_VALUES)
     assert caplog.text.count("Trying again") == 1
 
 
-def test_an_adapter_that_hangs_up_is_called_again_after_ever_longer_waits(monkeypatch, caplog):
+async def test_an_adapter_that_hangs_up_is_called_again_after_ever_longer_waits(monkeypatch, caplog):
     visits, waits = itertools.count(), []
     wait_s = Backoff.wait_s
     monkeypatch.setattr(Backoff, "wait_s", lambda *given: waits.append(wait_s(*given)) or 0)
@@ -139,10 +137,8 @@ def test_an_adapter_that_hangs_up_is_called_again_after_ever_longer_waits(monkey
                 await asyncio.sleep(0.1)
         writer.close()
 
-    async def run():
-        async with await asyncio.start_server(adapter, "127.0.0.1", 0) as server:
-            return await first_reading(f"p1://127.0.0.1:{server.sockets[0].getsockname()[1]}?tick=1")
-
-    same(asyncio.run(run()), THREE_PHASE_VALUES)
+    async with await asyncio.start_server(adapter, "127.0.0.1", 0) as server:
+        found = await first_reading(f"p1://127.0.0.1:{server.sockets[0].getsockname()[1]}?tick=1")
+    same(found, THREE_PHASE_VALUES)
     assert waits[0] <= 0.1 < waits[4] < 5 <= waits[8] <= 10
     assert caplog.text.count("it closed the connection") == 1

@@ -1,4 +1,3 @@
-import asyncio
 import json
 import subprocess
 import sys
@@ -48,21 +47,16 @@ def test_the_readers_error_reaches_the_agent(table):
     assert "InputError: readings.csv cannot be read" in as_an_agent(table.parent).stderr
 
 
-def test_ticks_read_before_a_restart_are_skipped(table, street_truth):
-    async def times():
-        source = open_source(f"csv:{table}", street(), "shop")
-        return [rows["time_ms"] async for rows in source.ticks(int(street_truth.time_ms[499]))]
-
-    assert np.concatenate(asyncio.run(times())).tolist() == street_truth.time_ms[500:].tolist()
+async def test_ticks_read_before_a_restart_are_skipped(table, street_truth):
+    source = open_source(f"csv:{table}", street(), "shop")
+    times = [rows["time_ms"] async for rows in source.ticks(int(street_truth.time_ms[499]))]
+    assert np.concatenate(times).tolist() == street_truth.time_ms[500:].tolist()
 
 
-def test_a_table_takes_the_readers_options(table, street_truth):
+async def test_a_table_takes_the_readers_options(table, street_truth):
     table.write_text(table.read_text().replace("Z,", ","))
-
-    async def first():
-        return await anext(open_source(f"csv:{table}?timezone=Europe/Oslo", street(), "shop").ticks())
-
-    assert asyncio.run(first())["time_ms"][0] == street_truth.time_ms[0] - 3_600_000
+    first = await anext(open_source(f"csv:{table}?timezone=Europe/Oslo", street(), "shop").ticks())
+    assert first["time_ms"][0] == street_truth.time_ms[0] - 3_600_000
     with pytest.raises(feederlens.InputError, match="day-first"):
         open_source(f"csv:{table}?dates=any", street(), "shop")
 

@@ -1,6 +1,5 @@
 """Real agents on a real broker."""
 
-import asyncio
 import base64
 import hashlib
 import itertools
@@ -72,11 +71,8 @@ def test_a_meter_that_reads_no_voltage_does_not_hide_the_lines_beyond_it():
     assert path_error_pct(run.edge.model, chain())[[0, 2, 3]].max() < 1  # with no standby anchor, 3
 
 
-def test_one_tick_is_a_valid_file_also_from_inside_a_running_loop(street_truth):
-    async def notebook():
-        return feederlens.replay(street(), street_truth[:1], relearn=True)
-
-    run = asyncio.run(notebook())
+async def test_one_tick_is_a_valid_file_also_from_inside_a_running_loop(street_truth):
+    run = feederlens.replay(street(), street_truth[:1], relearn=True)  # as in a notebook
     assert {each.origin for each in run.joint.model.lines} == {"assumed"}
     assert np.isnan(run.voltages.values["voltage_v"]).all()
     assert any("no model" in note for note in run.notes)

@@ -22,17 +22,14 @@ from tests.meters import NOON_S, PATIENCE_S, first_reading, same
 from tests.meters import THREE_PHASE_VALUES as VALUES
 
 
-def with_device(use, values=VALUES):
-    async def run():
-        device = MeterDevice(len(values[0]))
-        device.values = np.array(values, float)
-        async with asyncio.timeout(PATIENCE_S), device.listening("127.0.0.1", 0):
-            return await use(device)
-
-    return asyncio.run(run())
+async def with_device(use, values=VALUES):
+    device = MeterDevice(len(values[0]))
+    device.values = np.array(values, float)
+    async with asyncio.timeout(PATIENCE_S), device.listening("127.0.0.1", 0):
+        return await use(device)
 
 
-def test_pymodbus_reads_an_eastron_and_a_sunspec_meter():
+async def test_pymodbus_reads_an_eastron_and_a_sunspec_meter():
     async def read(device):
         async with AsyncModbusTcpClient("127.0.0.1", port=device.modbus_port, timeout=PATIENCE_S) as client:
             eastron = await client.read_input_registers(0, count=30)
@@ -44,7 +41,7 @@ def test_pymodbus_reads_an_eastron_and_a_sunspec_meter():
                 [each.exception_code for each in refused],
             )
 
-    floats, words, refusals = with_device(read)
+    floats, words, refusals = await with_device(read)
     same([floats[0:3], floats[6:9], floats[12:15]], VALUES)
     assert floats[3] == pytest.approx(6.764, abs=1e-3)  # 1552.4 VA at 229.5 V
     assert struct.pack(">2h", *words[:2]) == b"SunS"
@@ -54,7 +51,7 @@ def test_pymodbus_reads_an_eastron_and_a_sunspec_meter():
     assert refusals == [2, 1]
 
 
-def test_dsmr_parser_reads_a_telegram():
+async def test_dsmr_parser_reads_a_telegram():
     async def read(device):
         loop, found = asyncio.get_running_loop(), []
         parser = TelegramParser(telegram_specifications.SWEDEN)
@@ -67,7 +64,7 @@ def test_dsmr_parser_reads_a_telegram():
         port.close()
         return found[0]
 
-    parsed = with_device(read)
+    parsed = await with_device(read)
 
     def each(name):
         return np.array([float(getattr(parsed, f"INSTANTANEOUS_{name.format(n)}").value) for n in (1, 2, 3)])
@@ -77,14 +74,14 @@ def test_dsmr_parser_reads_a_telegram():
         same(1000 * (each(kind + "_POWER_L{}_POSITIVE") - each(kind + "_POWER_L{}_NEGATIVE")), expected)
 
 
-def test_a_heads_large_power_and_a_missing_value_get_through_modbus():
+async def test_a_heads_large_power_and_a_missing_value_get_through_modbus():
     values = [[231.4], [-123_450], [np.nan]]
 
     async def read(device):
         text = f"modbus://127.0.0.1:{device.modbus_port}?tick=1&map="
         return await asyncio.gather(*(first_reading(text + name, "6") for name in ("eastron", "sunspec")))
 
-    same(np.array(with_device(read, values))[:, :, 2:], [values] * 2)
+    same(np.array(await with_device(read, values))[:, :, 2:], [values] * 2)
 
 
 @settings(derandomize=True, deadline=None, database=None)
