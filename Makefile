@@ -1,12 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PRODUCT := .venv/.product
 READY := .venv/.ready
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 export PATH := $(PATH):/usr/sbin
 export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: demo test lint soak setup bench accuracy clean
 
-demo: setup
+demo: $(PRODUCT)
 	$(BIN)/feederlens demo
 
 # Three workers on two cores, as many tests wait for a broker or a process.
@@ -37,11 +39,18 @@ accuracy: setup
 
 setup: $(READY)
 
-$(READY): pyproject.toml constraints.txt
+# The product alone, for the demo. The tools and the peers that tests need are added to the same .venv later.
+$(PRODUCT): pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) .
+	touch $@
+
+$(READY): pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	touch $@ $(PRODUCT)
+
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "feederlens needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	touch $@
 
 clean:
 	rm -rf .venv
