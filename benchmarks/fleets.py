@@ -24,12 +24,12 @@ from speed_machine import hardware, load
 
 import feederlens
 from feederlens.agents.head.agent import HeadAgent
-from feederlens.agents.head.learning import WINDOW_TICKS
+from feederlens.agents.head.estimates import WINDOW_TICKS
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.messages import READINGS, Block, Codec
 from feederlens.agents.protocol.publications import STATUS, VOLTAGES
 from feederlens.agents.protocol.roles import fingerprint
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.runner import Runner, alongside, until
 from feederlens.agents.storage.store import Store
 from feederlens.broker.address import parse_url

@@ -25,7 +25,7 @@ import psutil
 from speed_machine import load
 
 import feederlens
-from feederlens.agents.head.learning import WINDOW_TICKS
+from feederlens.agents.head.estimates import WINDOW_TICKS
 from feederlens.agents.protocol.messages import READINGS, Block, Codec, stored_kind
 from feederlens.agents.protocol.publications import STATUS, VOLTAGES, time_text
 from feederlens.agents.protocol.roles import fingerprint

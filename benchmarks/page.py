@@ -21,7 +21,7 @@ import feederlens
 from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.head.page import Page
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.store import Store
 from feederlens.dashboard.access import read_access

@@ -37,7 +37,7 @@ from feederlens.agents.protocol.access import readable
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import CHANNELS
 from feederlens.agents.provisioning.provision import provision
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.runner import Runner, alongside
 from feederlens.agents.sources import meter_rows

@@ -7,7 +7,7 @@ import numpy as np
 
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.storage.meter_state import MeterState
 from feederlens.broker.topics import escape
 from feederlens.network.reduction import tree_to_learn

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
-from feederlens.agents.protocol.allowance import Allowance
+from feederlens.agents.protocol.rate_limits import TokenBucket
 
 QUIET_S = 3.0  # between rows of progress, where there is no terminal to redraw
 REPEAT_S = 60.0  # before the very same words are worth saying again
@@ -63,7 +63,9 @@ class RateLimit(logging.Filter):
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         super().__init__()
         self._clock = clock
-        self._allowances: dict[object, Allowance] = defaultdict(lambda: Allowance(1 / LOG_EVERY_S, LOG_BURST))
+        self._allowances: dict[object, TokenBucket] = defaultdict(
+            lambda: TokenBucket(1 / LOG_EVERY_S, LOG_BURST)
+        )
         self._suppressed: Counter[object] = Counter()
 
     def filter(self, record: logging.LogRecord) -> bool:

@@ -141,14 +141,14 @@ def test_a_head_that_meets_damage_stops_and_gives_the_way_on(start, run, folder)
 
 def test_neither_a_port_in_use_nor_a_failed_estimate_ends_the_head(no_broker, folder):
     script = """if True:
-        from feederlens.agents.head import learning
+        from feederlens.agents.head import estimates
         from feederlens.agents.head import service
         from feederlens.cli.main import main
-        sound = learning.Job.__call__
+        sound = estimates.EstimateJob.__call__
         def fail_once(job):
-            learning.Job.__call__ = sound
+            estimates.EstimateJob.__call__ = sound
             raise MemoryError
-        learning.Job.__call__, service.RETRY_S = fail_once, (0.1, 0.1)
+        estimates.EstimateJob.__call__, service.RETRY_S = fail_once, (0.1, 0.1)
         main()"""
     with socket.create_server(("127.0.0.1", 0)) as ours:
         options = "--broker", no_broker, "--listen", f"127.0.0.1:{ours.getsockname()[1]}"

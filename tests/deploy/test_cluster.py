@@ -18,7 +18,7 @@ from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.meter.service import feed
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.provisioning.users import gateway
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.runner import Runner, alongside, until
 from feederlens.agents.sources import Pace, meter_rows

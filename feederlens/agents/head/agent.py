@@ -16,22 +16,22 @@ import numpy as np
 from feederlens.agents.head import answers
 from feederlens.agents.head.alerts import Alerts
 from feederlens.agents.head.envelopes import EnvelopeOptions, LiveEnvelopes, Published, voltage_band
-from feederlens.agents.head.health import STALE_STEPS, MeterHealth, Roll
-from feederlens.agents.head.learning import Job, Learnt, Schedule
-from feederlens.agents.head.model_updates import Briefing
+from feederlens.agents.head.estimates import EstimateJob, EstimateSchedule, LearntModels
+from feederlens.agents.head.health import STALE_STEPS, HealthTracker, MeterHealth
+from feederlens.agents.head.impedance_updates import ImpedanceUpdate
 from feederlens.agents.head.models import ModelPoint, impedances_packet, model_packets, remember
 from feederlens.agents.head.open_ticks import OpenTicks
 from feederlens.agents.head.voltages import LiveVoltages
 from feederlens.agents.protocol import messages as kinds
 from feederlens.agents.protocol.access import readable
 from feederlens.agents.protocol.advice import Advice
-from feederlens.agents.protocol.allowance import Allowance
 from feederlens.agents.protocol.messages import BadMessageError
 from feederlens.agents.protocol.publications import ALERTS, ANSWER, ASK, STATUS, VOLTAGES, publication
+from feederlens.agents.protocol.rate_limits import TokenBucket
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows, any_read
 from feederlens.agents.protocol.sums_message import unpack_sums
-from feederlens.agents.runtime.base import Agent, Settings
+from feederlens.agents.runtime.agent import Agent, Settings
 from feederlens.agents.storage.database import explained, is_damage
 from feederlens.agents.storage.store import Store
 from feederlens.broker.topics import HEAD_AGENT, Packet
@@ -54,11 +54,11 @@ class HeadAgent(Agent):
         self.store_failure: str | None = None  # why it cannot be written just now
         self.stored_readings = 0  # since the start
         self.scenarios = tuple(scenarios)
-        self.schedule = Schedule()
-        self.learnt: Learnt | None = None
+        self.schedule = EstimateSchedule()
+        self.learnt: LearntModels | None = None
         self.history: list[ModelPoint] = []
         self.model_number = 0
-        self._briefing: Briefing | None = None  # the last that was sent
+        self._last_update: ImpedanceUpdate | None = None  # the last that was sent
         self.sums_through_ms: dict[str, int] = {}
         self.step_s = store.step_s()
         self._lives: dict[str, str] = {}
@@ -69,11 +69,11 @@ class HeadAgent(Agent):
         self._open = OpenTicks(list(roles.of), settings.patience_s, present_ms)
         self._arrived: list[tuple[str, Rows]] = []  # until they are stored, in the same call
         self._moved_at = -math.inf  # when the present last did
-        self._roll = Roll(roles.of, private=settings.private)
+        self._health = HealthTracker(roles.of, private=settings.private)
         self._alerts = Alerts()
         self._advice: dict[str, Advice] = {}
-        self._asks = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
-        self._refusals = Allowance(answers.ASKS_PER_S, answers.ASK_BURST)
+        self._asks = TokenBucket(answers.ASKS_PER_S, answers.ASK_BURST)
+        self._refusals = TokenBucket(answers.ASKS_PER_S, answers.ASK_BURST)
         feeder = self.tree.feeder
         self.band_v = voltage_band(feeder)
         self._envelopes: LiveEnvelopes | None = None
@@ -123,18 +123,18 @@ class HeadAgent(Agent):
         return self.age_s(now) > STALE_STEPS * self.step_s
 
     def health(self, now: float) -> dict[str, MeterHealth]:
-        return self._roll.health(self._open, self.step_s, now)
+        return self._health.health(self._open, self.step_s, now)
 
     def answer(self, payload: bytes) -> dict[str, Any]:
         """The fields of the answer to a what-if request."""
         return self._answer(answers.read_request(payload, self.tree.feeder))
 
-    def job(self, now: float) -> Job:
+    def job(self, now: float) -> EstimateJob:
         """An estimate to work out elsewhere and hand to `adopt`, while readings go on coming."""
         self.schedule.start(now)
-        return Job(self._edge, dict(self._sums), self.store.folder, self.settings.private)
+        return EstimateJob(self._edge, dict(self._sums), self.store.folder, self.settings.private)
 
-    def adopt(self, learnt: Learnt, now: float) -> list[Packet]:
+    def adopt(self, learnt: LearntModels, now: float) -> list[Packet]:
         if self.settings.private:
             learnt = replace(learnt, through_ms=max(self.sums_through_ms.values(), default=None))
         model = learnt.joint.model
@@ -145,29 +145,29 @@ class HeadAgent(Agent):
         remember(self.history, learnt)
         self._alerts.find(learnt.findings)
         told, self._advice = self._advice, learnt.advice(self._roles)
-        last, briefing = self._briefing, Briefing.of(learnt, now)
-        due = last is None or self.settings.replay or told != self._advice or briefing.supersedes(last)
-        return self._model_packets(told, briefing if due else None)
+        last, update = self._last_update, ImpedanceUpdate.of(learnt, now)
+        due = last is None or self.settings.replay or told != self._advice or update.supersedes(last)
+        return self._model_packets(told, update if due else None)
 
     def connected(self) -> list[Packet]:
         return [*super().connected(), *self._envelope_packets()]
 
     def report(self) -> list[Packet]:
-        return self._model_packets({}, Briefing.of(self.learnt, self._advanced)) if self.learnt else []
+        return self._model_packets({}, ImpedanceUpdate.of(self.learnt, self._advanced)) if self.learnt else []
 
     def condition(self) -> dict[str, Any]:
         return super().condition() | {"disk": self.store_failure, "private": self.settings.private}
 
-    def _model_packets(self, told: dict[str, Advice], briefing: Briefing | None) -> list[Packet]:
+    def _model_packets(self, told: dict[str, Advice], update: ImpedanceUpdate | None) -> list[Packet]:
         assert self.learnt
         sent = [
             each.pack(self._codec, meter, retain=self.settings.retain)
             for meter, each in self._advice.items()
             if each != told.get(meter)
         ]
-        if briefing:
-            self._briefing = briefing
-            sent.append(impedances_packet(briefing, self.model_number, self._codec, self.settings))
+        if update:
+            self._last_update = update
+            sent.append(impedances_packet(update, self.model_number, self._codec, self.settings))
         models = model_packets(self.learnt, self.settings)
         return [*sent, *models, self._published(ALERTS, self._alerts.fields())]
 
@@ -190,7 +190,7 @@ class HeadAgent(Agent):
         if packet.kind == ASK:
             return self._take_request(packet, now)
         if packet.kind == STATUS:
-            self._roll.note_status(packet.sender, packet.payload)
+            self._health.note_status(packet.sender, packet.payload)
         elif packet.kind == kinds.READINGS:
             self._take_readings(packet)
         elif self._take_sums(packet):
@@ -212,7 +212,7 @@ class HeadAgent(Agent):
         """In one commit, after which each meter is told."""
         arrived, self._arrived, sent = self._arrived, [], []
         for meter, rows in arrived:
-            self._roll.note_readings(meter, any_read=any_read(rows), now=now)
+            self._health.note_readings(meter, any_read=any_read(rows), now=now)
         with self.writing():
             for (meter, rows), added in zip(arrived, self.store.add_all(arrived), strict=True):
                 self.stored_readings += added
@@ -267,8 +267,8 @@ class HeadAgent(Agent):
             self._moved_at, self.step_s = now, self.store.step_s()
         size = max(1, MOST_VALUES // (len(self.tree.feeder.connections) * (1 + len(self.scenarios))))
         sent += [self._voltages(closed[start : start + size]) for start in range(0, len(closed), size)]
-        due = self._alerts.roll_call_due(now, grace_s=STALE_STEPS * self.step_s)
-        if due and not self.settings.replay and self._alerts.call_roll(self.health(now), now):
+        due = self._alerts.health_check_due(now, grace_s=STALE_STEPS * self.step_s)
+        if due and not self.settings.replay and self._alerts.note_health(self.health(now), now):
             sent.append(self._published(ALERTS, self._alerts.fields()))
         return sent
 

@@ -14,7 +14,7 @@ from feederlens.errors import counted, named, printable, quoted
 from feederlens.measurements.findings import Finding
 from feederlens.measurements.readings import time_texts
 
-ROLL_CALL_S = 5.0
+HEALTH_CHECK_S = 5.0
 
 log = logging.getLogger("feederlens.agents.alerts")
 
@@ -26,7 +26,7 @@ class Alerts:
         self.findings: tuple[Finding, ...] = ()
         self._unwell: dict[str, str] = {}
         self._started = math.inf
-        self._called = -math.inf
+        self._checked = -math.inf
 
     def find(self, findings: Sequence[Finding]) -> None:
         before = {(each.severity, each.kind, each.element) for each in self.findings}
@@ -37,14 +37,14 @@ class Alerts:
                 about = each.severity.capitalize(), each.kind, quoted(each.element), _text(each.since)
                 log.log(level, "%s %s at %s, since %s: %s", *about, printable(each.detail))
 
-    def roll_call_due(self, now: float, grace_s: float) -> bool:
+    def health_check_due(self, now: float, grace_s: float) -> bool:
         """Not until the meters have had time to be heard."""
         self._started = min(self._started, now)
-        return now >= self._started + grace_s and now >= self._called + ROLL_CALL_S
+        return now >= self._started + grace_s and now >= self._checked + HEALTH_CHECK_S
 
-    def call_roll(self, health: Mapping[str, MeterHealth], now: float) -> bool:
+    def note_health(self, health: Mapping[str, MeterHealth], now: float) -> bool:
         """Whether anything has changed."""
-        before, self._called = self._unwell, now
+        before, self._checked = self._unwell, now
         self._unwell = {meter: each.state for meter, each in health.items() if each.state != OK}
         for state in STATES:
             if changed := [m for m, each in health.items() if each.state == state != before.get(m, OK)]:

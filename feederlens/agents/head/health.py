@@ -33,7 +33,7 @@ class MeterHealth:
     status: Mapping[str, Any]  # its last, as it came
 
 
-class Roll:
+class HealthTracker:
     def __init__(self, meters: Iterable[str], *, private: bool) -> None:
         self._private = private
         self._online: dict[str, bool | None] = dict.fromkeys(meters)

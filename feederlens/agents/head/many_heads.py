@@ -17,7 +17,7 @@ from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.head.service import RETENTION_DAYS, check_retention, keep_learning, keep_pruning
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.provisioning.user_files import CREDENTIALS
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.open_files import FILES_A_FEEDER, allow_open_files
 from feederlens.agents.runtime.runner import Runner, alongside, run_to_end
@@ -137,7 +137,7 @@ class _Heads:
             try:
                 async with alongside(runner.run(), keep_pruning(agent, self.retention_days)):
                     file = feeder if self.relearn else None
-                    await keep_learning(runner, agent, monitoring.Estimates(), file, self.turn)
+                    await keep_learning(runner, agent, monitoring.EstimateStats(), file, self.turn)
             finally:
                 del self.running[feeder.name]
 

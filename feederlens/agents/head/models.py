@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from feederlens.agents.head.learning import Learnt
-from feederlens.agents.head.model_updates import Briefing
+from feederlens.agents.head.estimates import LearntModels
+from feederlens.agents.head.impedance_updates import ImpedanceUpdate
 from feederlens.agents.protocol import messages as kinds
 from feederlens.agents.protocol.messages import Codec
 from feederlens.agents.protocol.publications import EDGE, MODEL, publication, time_text
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.uncertainty.paths import Paths
 from feederlens.formats.feeder.writer import feeder_document
@@ -28,21 +28,21 @@ class ModelPoint:
     paths: Paths
 
 
-def remember(history: list[ModelPoint], learnt: Learnt) -> None:
+def remember(history: list[ModelPoint], learnt: LearntModels) -> None:
     """The first point and the last always stay, and the older ones thin out."""
     history.append(ModelPoint(learnt.through_ms, learnt.ticks, learnt.joint.paths))
     if len(history) > MOST_POINTS:
         del history[1:-1:2]
 
 
-def impedances_packet(briefing: Briefing, number: int, codec: Codec, settings: Settings) -> Packet:
-    arrays = {name: array.astype("<c16").tobytes() for name, array in vars(briefing.impedances).items()}
+def impedances_packet(update: ImpedanceUpdate, number: int, codec: Codec, settings: Settings) -> Packet:
+    arrays = {name: array.astype("<c16").tobytes() for name, array in vars(update.impedances).items()}
     return codec.pack(
-        kinds.IMPEDANCES, retain=settings.retain, number=number, doubted=briefing.doubted, **arrays
+        kinds.IMPEDANCES, retain=settings.retain, number=number, doubted=update.doubted, **arrays
     )
 
 
-def model_packets(learnt: Learnt, settings: Settings) -> list[Packet]:
+def model_packets(learnt: LearntModels, settings: Settings) -> list[Packet]:
     packets = []
     for kind, estimate in ((EDGE, learnt.edge), (MODEL, learnt.joint)):
         fields = {

@@ -18,7 +18,7 @@ PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
 
 
 @dataclass
-class Estimates:
+class EstimateStats:
     """How the head's estimates have fared."""
 
     failures: int = 0
@@ -26,7 +26,7 @@ class Estimates:
     seconds: float = math.nan  # of the last one
 
 
-def health(head: HeadAgent, link: Link, estimates: Estimates) -> tuple[int, str, bytes]:
+def health(head: HeadAgent, link: Link, estimates: EstimateStats) -> tuple[int, str, bytes]:
     """It needs no token, so it names nothing of the feeder's."""
     checks = {
         "broker": link.connected,
@@ -39,7 +39,7 @@ def health(head: HeadAgent, link: Link, estimates: Estimates) -> tuple[int, str,
     return 200 if well else 503, "application/json", json.dumps(body).encode()
 
 
-def metrics(head: HeadAgent, link: Link, estimates: Estimates) -> tuple[int, str, bytes]:
+def metrics(head: HeadAgent, link: Link, estimates: EstimateStats) -> tuple[int, str, bytes]:
     now, learnt = time.monotonic(), head.learnt
     meters = head.health(now)
     states = Counter(each.state for each in meters.values())

@@ -14,12 +14,12 @@ from pathlib import Path
 from feederlens.agents.head import monitoring
 from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.head.envelopes import EnvelopeOptions, voltage_band
-from feederlens.agents.head.learning import Learnt
+from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.head.models import PRIVATE_NOTE
 from feederlens.agents.head.page import Page
 from feederlens.agents.meter.service import paced_source, serve_meter
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.runner import TIMER_S, Runner, alongside, in_background, run_to_end, until
 from feederlens.agents.runtime.systemd import supervised
@@ -84,7 +84,7 @@ def run_head_agent(
     own = paced_source(source, feeder, meter, speed) if source else None
 
     async def run(agent: HeadAgent) -> None:
-        runner, estimates = Runner(agent, address), monitoring.Estimates()
+        runner, estimates = Runner(agent, address), monitoring.EstimateStats()
         work = [
             runner.run(),
             keep_envelopes(runner, agent),
@@ -119,7 +119,7 @@ async def _serve_page(
     access: Access,
     runner: Runner,
     agent: HeadAgent,
-    estimates: monitoring.Estimates,
+    estimates: monitoring.EstimateStats,
     *,
     or_any_port: bool,
 ) -> None:
@@ -164,7 +164,11 @@ async def keep_pruning(agent: HeadAgent, days: int) -> None:
 
 
 async def keep_learning(
-    runner: Runner, agent: HeadAgent, estimates: monitoring.Estimates, file: Feeder | None, turn: asyncio.Lock
+    runner: Runner,
+    agent: HeadAgent,
+    estimates: monitoring.EstimateStats,
+    file: Feeder | None,
+    turn: asyncio.Lock,
 ) -> None:
     """Until cancelled. Heads that share a `turn` estimate one at a time."""
     wait_s = RETRY_S[0]
@@ -189,7 +193,7 @@ async def keep_learning(
             wait_s, estimates.failing, estimates.seconds = RETRY_S[0], False, time.monotonic() - started
 
 
-def _record(folder: Path, learnt: Learnt, before: Learnt | None, file: Feeder | None) -> None:
+def _record(folder: Path, learnt: LearntModels, before: LearntModels | None, file: Feeder | None) -> None:
     try:
         write_feeder(folder / "edge.toml", learnt.edge.model)
         write_feeder(folder / "model.toml", learnt.joint.model)

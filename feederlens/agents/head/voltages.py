@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from feederlens.agents.head.learning import Learnt
+from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.protocol.publications import table_axes, table_values
 from feederlens.agents.storage.store import Store
 from feederlens.diagnosis.corrections import Shift
@@ -49,7 +49,7 @@ class Loading:
 class LiveVoltages:
     """The readings are corrected for the faults that were found along with the model, in `learnt`."""
 
-    def __init__(self, feeder: Feeder, model: Feeder | None, learnt: Learnt | None = None) -> None:
+    def __init__(self, feeder: Feeder, model: Feeder | None, learnt: LearntModels | None = None) -> None:
         self.model = model
         self.connections = (model or feeder).connections  # a meter on the wrong phase has its true one
         self._feeder, self._faulty = feeder, learnt if learnt and learnt.faults else None

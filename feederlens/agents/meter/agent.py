@@ -11,9 +11,9 @@ import numpy as np
 from feederlens.agents.meter.known_lines import KnownLines
 from feederlens.agents.meter.learner import Learner
 from feederlens.agents.meter.neighbours import Neighbours
-from feederlens.agents.meter.post import Post
 from feederlens.agents.meter.reporter import Reporter
 from feederlens.agents.meter.standby import Standby
+from feederlens.agents.meter.tick_queue import TickQueue
 from feederlens.agents.protocol import messages as kinds
 from feederlens.agents.protocol.access import Subscription, readable
 from feederlens.agents.protocol.advice import Advice, advice_kind
@@ -21,8 +21,8 @@ from feederlens.agents.protocol.messages import MOST_TICKS, BadMessageError, Blo
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows
 from feederlens.agents.protocol.streams import ASK_EVERY_S
-from feederlens.agents.runtime.base import Agent, Settings
-from feederlens.agents.storage.meter_state import Learning, MeterState
+from feederlens.agents.runtime.agent import Agent, Settings
+from feederlens.agents.storage.meter_state import MeterState, StoredLearning
 from feederlens.agents.storage.outbox import REPLAY_RESEND_S, RESEND_S, Outbox
 from feederlens.agents.storage.timeline import Timeline
 from feederlens.broker.topics import HEAD_AGENT, Packet
@@ -52,7 +52,7 @@ class MeterAgent(Agent):
         self._lines = KnownLines(self.tree)
         self._learner = Learner(roles, meter, settings.half_life_days, standby_spans=standby_spans)
         self._neighbours = Neighbours(roles, self._codec, settings.patience_s, standby_spans=standby_spans)
-        self._post = Post(roles, meter, meter, self._neighbours, self._lines)
+        self._queue = TickQueue(roles, meter, meter, self._neighbours, self._lines)
         standbys = math.isfinite(settings.patience_s)
         wards = roles.wards(meter) if standbys else []
         self._standbys = {ward: Standby(roles, ward, meter, self._neighbours, self._lines) for ward in wards}
@@ -101,7 +101,7 @@ class MeterAgent(Agent):
     @property
     def busy(self) -> bool:
         """Whether a tick that was read still waits for a neighbour."""
-        return bool(self._post.times_ms) or any(each.waiting_ms for each in self._standbys.values())
+        return bool(self._queue.times_ms) or any(each.waiting_ms for each in self._standbys.values())
 
     @property
     def wake_at(self) -> float:
@@ -137,7 +137,7 @@ class MeterAgent(Agent):
             self._start_over()
         blocks = [] if self.settings.private else self._outbox.add(rows, now)
         self._save(blocks)
-        skipped, before = self._post.add(rows, now), self._ticks_skipped
+        skipped, before = self._queue.add(rows, now), self._ticks_skipped
         self._ticks_skipped += skipped
         if self._ticks_skipped.bit_length() > before.bit_length():
             log.warning(
@@ -176,7 +176,7 @@ class MeterAgent(Agent):
         sent = self._reporter.packets(through_ms, lines, usual, standby)
         if self._hands_over:
             fields = {
-                "usual_a": self._post.relay.usual_a.astype("<c16").tobytes(),
+                "usual_a": self._queue.sweep.usual_a.astype("<c16").tobytes(),
                 **self._lines.handover(self.role),
             }
             sent.append(self._codec.pack(kinds.HANDOVER, retain=self.settings.retain, **fields))
@@ -213,26 +213,26 @@ class MeterAgent(Agent):
         return []
 
     def _work(self, now: float) -> list[Packet]:
-        due = self._neighbours.stirred or now >= self._looked + self._look_s / 2
-        sent = self._pass_on(now) if due and self.busy else []
+        due = self._neighbours.unblocked or now >= self._looked + self._look_s / 2
+        sent = self._work_on_ticks(now) if due and self.busy else []
         if self._reporter.due:
             sent += self.report()
         if (rows := self._outbox.due(now)) is not None:
             sent.append(self._codec.pack_block(kinds.READINGS, Block(rows)))
         return sent
 
-    def _pass_on(self, now: float) -> list[Packet]:
+    def _work_on_ticks(self, now: float) -> list[Packet]:
         sent: list[Packet] = []
-        post, learner, done = self._post, self._learner, self._reporter.ticks
+        queue, learner, done = self._queue, self._learner, self._reporter.ticks
         self._looked = now
         self._neighbours.look()
         while True:  # its own part and its wards' wait for each other
             count = len(sent)
             for standby in self._standbys.values():
                 sent += standby.work(now)
-            while currents := post.first_step(learner.impedance_ohm, now, self.advice):
+            while currents := queue.send_currents(learner.impedance_ohm, now, self.advice):
                 sent.append(currents)
-            while finished := post.second_step(learner.streams, now):
+            while finished := queue.send_bounds(learner.streams, now):
                 sent += finished.packets
                 self._reporter.ticks += len(finished.time_ms)
                 self._unsaved = True
@@ -261,7 +261,7 @@ class MeterAgent(Agent):
     def _start_over(self) -> None:
         """Its clock was set back. Nobody else has the ticks that still wait."""
         log.warning("The meter's clock went back. Going on from its new time.")
-        self._post.skip(len(self._post.times_ms))
+        self._queue.skip(len(self._queue.times_ms))
         for standby in self._standbys.values():
             standby.clear()
         self._neighbours.start_over()
@@ -270,10 +270,10 @@ class MeterAgent(Agent):
     def _save_learning(self, sums: list[SpanSums] | None = None) -> None:
         if self._state:
             stored = self._learner.stored(sums or [each for part in self._learner.sums() for each in part])
-            self._save([], Learning(stored, self._lines.stored(), self.advice.to_json()))
+            self._save([], StoredLearning(stored, self._lines.stored(), self.advice.to_json()))
         self._unsaved = False
 
-    def _save(self, blocks: list[Rows], learning: Learning | None = None) -> None:
+    def _save(self, blocks: list[Rows], learning: StoredLearning | None = None) -> None:
         if self._state:
             self._state.save(self._timeline, self._outbox, blocks, learning)
         self._outbox.released.clear()

@@ -78,13 +78,13 @@ class Learner:
         ]
         self._waiting: list[tuple[dict[str, Rows], Floats]] = []  # ticks' currents by sender, and angles
         self._elapsed_ms = 0  # over those
-        self._adrift = False  # whether an anchor's voltage was missing at the last tick
+        self._anchor_missing = False  # whether an anchor's voltage was missing at the last tick
         self._choose_lead()
 
     @property
     def streams(self) -> list[Stream]:
         """What it needs for the next ticks."""
-        return self._streams[self._adrift]
+        return self._streams[self._anchor_missing]
 
     def update(
         self, rows: Callable[[Stream, NDArray[np.int64]], Rows], time_ms: NDArray[np.int64], angle_rad: Floats
@@ -96,13 +96,16 @@ class Learner:
         for each_ms in time_ms.tolist():
             self._elapsed_ms += min(max(each_ms - (self.through_ms or each_ms), 0), DAY_MS)
             self.through_ms = each_ms
-        adrift = any(
+        anchor_missing = any(
             math.isnan(currents[usual.anchor]["voltage_v"].item(-1, usual.phase)) for usual, _ in self._pairs
         )
         # The estimate moves only once a batch, and a batch takes hardly longer than a tick.
-        if adrift != self._adrift or sum(len(angles) for _, angles in self._waiting) >= BATCH_TICKS:
+        if (
+            anchor_missing != self._anchor_missing
+            or sum(len(angles) for _, angles in self._waiting) >= BATCH_TICKS
+        ):
             self._learn()
-        self._adrift = adrift
+        self._anchor_missing = anchor_missing
 
     def _learn(self) -> None:
         if not self._waiting:
@@ -115,7 +118,7 @@ class Learner:
             if usual.unknowns:
                 usual.update(currents, own_v[:, usual.phase], angle_rad, forgetting)
         for usual, standby in self._pairs:
-            if self._adrift:
+            if self._anchor_missing:
                 missing = np.isnan(currents[usual.anchor]["voltage_v"][:, usual.phase])
                 standby.update(
                     currents, np.where(missing, own_v[:, usual.phase], np.nan), angle_rad, forgetting

@@ -66,8 +66,8 @@ class Neighbours:
             kind: History(layout(*stream), rationed=standbys) for stream, kind in self._kinds.items()
         }
         self._wants: list[Packet] = []
-        self._holding_up = set[Inbox]()  # for each wait since `look`, one stream that it cannot end without
-        self.stirred = False  # whether one of those has had a block
+        self._blocking = set[Inbox]()  # for each wait since `look`, one stream that it cannot end without
+        self.unblocked = False  # whether one of those has had a block
         self.channels = [channel for channel, inbox in self._channels.items() if inbox.sender != meter]
         self._fresh_s = min(ASK_EVERY_S, first_ask_s(patience_s))  # too soon to ask again, or to give up
 
@@ -91,8 +91,8 @@ class Neighbours:
             return False
         had_given_up = inbox.given_up
         inbox.add(self._codec.unpack(packet).block(inbox.layout), now)
-        if inbox in self._holding_up:
-            self.stirred = True
+        if inbox in self._blocking:
+            self.unblocked = True
         if had_given_up and not inbox.given_up and kind in KINDS:
             log.info("The %s from %s are back.", kind, quoted(sender))
             for spare in self._inboxes[channel][1:]:
@@ -110,10 +110,10 @@ class Neighbours:
 
     def look(self) -> None:
         """All that waits is about to be looked at anew."""
-        self._holding_up.clear()
-        self.stirred = False
+        self._blocking.clear()
+        self.unblocked = False
 
-    def settled(self, streams: Sequence[Stream], times_ms: list[int], since: float, now: float) -> int:
+    def ready_ticks(self, streams: Sequence[Stream], times_ms: list[int], since: float, now: float) -> int:
         """How many of these ticks need no more waiting for any of these streams. The first waits `since`."""
         count, last, fresh = len(times_ms), None, now - since < self._fresh_s
         for stream in reversed(streams):
@@ -126,15 +126,15 @@ class Neighbours:
             elif patient or self._awaited(inboxes, times_ms, since, now):
                 count, last = 0, last or inboxes
         if last:
-            self._holding_up.update(last)
+            self._blocking.update(last)
         return count
 
-    def attended(self, ward: str, times_ms: list[int], since: float, now: float) -> int | None:
+    def done_by_ward(self, ward: str, times_ms: list[int], since: float, now: float) -> int | None:
         """How many of these ticks a ward has seen to by itself; None once it is given up on."""
         own = self._inboxes[ward, CURRENTS][:1]
         patient = now - since < self._fresh_s and not own[0].given_up
         if (ready := _arrived(own, times_ms)) or patient or self._awaited(own, times_ms, since, now):
-            self._holding_up.update(own)
+            self._blocking.update(own)
             return ready
         for kind in KINDS:
             if spare := self._channels.get((self._meter, self._kinds[ward, kind])):

@@ -10,7 +10,7 @@ import numpy as np
 from feederlens.agents.protocol.messages import SUMS, Codec
 from feederlens.agents.protocol.publications import LINES, line_report, publication
 from feederlens.agents.protocol.sums_message import sums_fields
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.broker.topics import Packet
 from feederlens.estimation.bci.recursive import BATCH_TICKS
 from feederlens.estimation.bci.sums import SpanSums

@@ -15,7 +15,7 @@ from feederlens.agents.protocol.publications import line_report
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import Rows
 from feederlens.agents.protocol.streams import ASK_EVERY_S
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.runner import Runner, alongside, run_to_end
 from feederlens.agents.runtime.systemd import supervised

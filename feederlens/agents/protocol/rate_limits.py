@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
-from feederlens.agents.protocol.allowance import Allowance
 from feederlens.agents.protocol.messages import MOST_BYTES
 from feederlens.broker.topics import Packet
 
@@ -13,11 +13,27 @@ BURST_MESSAGES = 5000  # several times the queue that a link or a broker lets go
 MESSAGE_BYTES = 50_000  # a larger one counts as several
 
 
-class Rates:
+class TokenBucket:
+    """So many a second in the long run, and a burst of so many at once."""
+
+    def __init__(self, per_s: float, burst: int) -> None:
+        self._per_s, self._burst = per_s, burst
+        self._left, self._counted_at = float(burst), -math.inf
+
+    def take(self, now: float) -> bool:
+        self._left = min(self._burst, self._left + (now - self._counted_at) * self._per_s)
+        self._counted_at = now
+        if self._left < 1:
+            return False
+        self._left -= 1
+        return True
+
+
+class SenderLimits:
     """A bucket for each of the feeder's agents. Other senders share one, so their names cost nothing."""
 
     def __init__(self, senders: Iterable[str]) -> None:
-        self._buckets = {sender: Allowance(MESSAGES_PER_S, BURST_MESSAGES) for sender in (*senders, None)}
+        self._buckets = {sender: TokenBucket(MESSAGES_PER_S, BURST_MESSAGES) for sender in (*senders, None)}
 
     def __contains__(self, sender: str) -> bool:
         return sender in self._buckets

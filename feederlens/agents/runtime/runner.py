@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
-from feederlens.agents.runtime.base import Agent
+from feederlens.agents.runtime.agent import Agent
 from feederlens.broker.address import Address
 from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet, topic

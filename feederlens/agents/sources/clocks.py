@@ -44,7 +44,7 @@ def hours_apart(meter_s: float, gateway_s: float) -> int:
     return hours if alike and abs(hours) <= WIDEST_ZONE_HOURS else 0
 
 
-class Timekeeper:
+class ClockMonitor:
     """Watches one clock against a steady one. Its times go back only after a leap that lasts."""
 
     def __init__(self, whose: str, after_s: float, gap_s: tuple[float, float], notices: Notices) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows
 from feederlens.agents.sources.averaging import HOLD_S, LEAST_COVERED, Averager, Tick
-from feederlens.agents.sources.clocks import Timekeeper, hours_apart, p1_time_s
+from feederlens.agents.sources.clocks import ClockMonitor, hours_apart, p1_time_s
 from feederlens.agents.sources.interpretation import VALUES, Interpreter, Wiring
 from feederlens.agents.sources.notices import Notices
 from feederlens.agents.sources.samples import Sample
@@ -47,7 +47,7 @@ class Ticker:
     def resume(self, after_ms: int | None, gap_ms: Gap | None = None) -> None:
         after_s = -math.inf if after_ms is None else (after_ms // 1000 // self.tick_s + 1) * self.tick_s
         gap_s = (gap_ms[0] / 1000 + self.tick_s, gap_ms[1] / 1000) if gap_ms else (0.0, 0.0)
-        self._keeper = Timekeeper("meter" if self._zone else "gateway", after_s, gap_s, self._notices)
+        self._keeper = ClockMonitor("meter" if self._zone else "gateway", after_s, gap_s, self._notices)
 
     def add(self, sample: Sample, wall_s: float, steady_s: float) -> list[Rows]:
         if self._zone:

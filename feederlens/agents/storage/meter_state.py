@@ -43,7 +43,7 @@ class StoredSums(NamedTuple):
     sums: SpanSums
 
 
-class Learning(NamedTuple):
+class StoredLearning(NamedTuple):
     """The large state, which is saved seldom."""
 
     sums: Sequence[StoredSums]
@@ -60,7 +60,7 @@ class MeterState:
         self._path = folder / FILE_NAME
         self._database = open_database(self._path, SCHEMA, FORMAT, f"{feeder}/{meter}")
         self._database.execute(f"PRAGMA wal_autocheckpoint = {LOG_PAGES}")
-        self._unsaved: Learning | None = None
+        self._unsaved: StoredLearning | None = None
         self._skipped = self._failures = 0
 
     def close(self) -> None:
@@ -78,16 +78,20 @@ class MeterState:
             data += row
         return np.frombuffer(data, READINGS_LAYOUT)
 
-    def learning(self) -> Learning:
+    def learning(self) -> StoredLearning:
         sums = []
         for span, data, meaning in self._database.execute("SELECT span, gram, meaning FROM sums").fetchall():
             gram = np.frombuffer(data, "<f8").reshape(math.isqrt(len(data) // 8), -1)
             sums.append(StoredSums(span=span, sums=SpanSums(gram), **json.loads(meaning)))
         (advice,) = self._database.execute("SELECT advice FROM progress").fetchone()
-        return Learning(sums, dict(self._database.execute("SELECT line, ohm FROM impedances")), advice)
+        return StoredLearning(sums, dict(self._database.execute("SELECT line, ohm FROM impedances")), advice)
 
     def save(
-        self, timeline: Timeline, outbox: Outbox, new: Sequence[Rows] = (), learning: Learning | None = None
+        self,
+        timeline: Timeline,
+        outbox: Outbox,
+        new: Sequence[Rows] = (),
+        learning: StoredLearning | None = None,
     ) -> None:
         """One commit, so the sums on disk never hold a tick that the timeline there lacks.
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.meter.agent import MeterAgent
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.runner import Runner, until
 from feederlens.agents.storage.store import Store
 from feederlens.broker.address import Address

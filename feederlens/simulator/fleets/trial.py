@@ -10,7 +10,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from feederlens.agents.head.learning import Learnt
+from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.protocol.publications import VOLTAGES, time_text
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import Rows
@@ -73,7 +73,7 @@ class Trial:
         made = simulate(feeder, days=days, step_s=STEP_S, start=start, seed=source.seed, meters=meters)
         self.roles = Roles(tree_to_learn(feeder, relearn=True))
         self.rows: dict[str, Rows] = {m: meter_rows(feeder, made.readings, m) for m in self.roles.of}
-        self.learnt: Learnt | None = None
+        self.learnt: LearntModels | None = None
         self._time_ms, self._truth_v = made.truth.time_ms, made.truth.meters.voltage_v[history:].copy()
         self._awaited: tuple[bytes, float] | None = None  # a tick's time, and when its last reading was given
         self._live = False

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.meter.service import feed
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.credentials_file import broker_address
 from feederlens.agents.runtime.runner import Runner, alongside, run_to_end
 from feederlens.agents.sources import Pace, meter_rows

@@ -11,11 +11,11 @@ from pathlib import Path
 from random import Random
 
 from feederlens.agents.head.agent import HeadAgent
-from feederlens.agents.head.learning import Learnt
+from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.access import Subscription
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Agent, Settings
+from feederlens.agents.runtime.agent import Agent, Settings
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.store import Store
 from feederlens.broker.topics import HEAD_AGENT, Packet
@@ -102,7 +102,7 @@ class Network:
             while any(agent.busy for agent in live):
                 self._wait_until(deadline)
 
-    def learn(self) -> Learnt:
+    def learn(self) -> LearntModels:
         """Have the head estimate from the agents' latest sums, and send them its model."""
         unheard = [
             each for each in self.meters.values() if each.role.connections and each.sender not in self.down

@@ -20,12 +20,12 @@ from typing import Any
 import numpy as np
 
 from feederlens.agents.head.agent import HeadAgent
-from feederlens.agents.head.learning import Learnt
+from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.advice import advice_kind
 from feederlens.agents.protocol.publications import ANSWER, ASK, INTERVALS, STATUS
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.runner import Runner, alongside, until
 from feederlens.agents.sources import Pace, meter_rows
 from feederlens.agents.storage.store import Store
@@ -87,7 +87,7 @@ class Fleet:
             progress(done - start)
         return results
 
-    async def learn(self) -> Learnt:
+    async def learn(self) -> LearntModels:
         """Have the head estimate from all that was played, and the meter agents take up its model."""
 
         def unheard() -> list[Runner]:

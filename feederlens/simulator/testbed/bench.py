@@ -17,7 +17,7 @@ from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.publications import STATUS, VOLTAGES
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import CHANNELS, Rows
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.runner import Runner, until
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.sources.interpretation import own_phases

@@ -7,7 +7,7 @@ import pytest
 from feederlens import Channels, InputError, read_scenarios
 from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.protocol.messages import Block, Codec
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.store import Store
 from feederlens.broker.topics import Packet

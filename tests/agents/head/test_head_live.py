@@ -14,7 +14,7 @@ from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.head.envelopes import EnvelopeOptions
 from feederlens.agents.protocol.messages import Block, Codec
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.store import Store
 from feederlens.broker.address import Address
@@ -221,7 +221,7 @@ def test_metrics_keep_awkward_names_as_text_for_prometheus_own_parser(tmp_path):
     bench = Bench(odd, tmp_path)
     bench.play(reference.solve(odd, [[500], [900]], 238))
     link = Link(Address("127.0.0.1", 1), "", name, [], Packet("", "status", b""))
-    text = monitoring.metrics(bench.head, link, monitoring.Estimates())[2].decode()
+    text = monitoring.metrics(bench.head, link, monitoring.EstimateStats())[2].decode()
     samples = [each for family in text_string_to_metric_families(text) for each in family.samples]
     values = {(each.name, *each.labels.values()): each.value for each in samples}
     assert values["feederlens_meter_tick_timestamp_seconds", name, name] == 1767571260

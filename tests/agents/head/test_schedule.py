@@ -1,6 +1,6 @@
 import math
 
-from feederlens.agents.head.learning import Schedule
+from feederlens.agents.head.estimates import EstimateSchedule
 
 ESTIMATE_S, TICKS = 10, 20_000
 
@@ -17,7 +17,7 @@ def starts(schedule, seconds, news):
 
 
 def test_sums_alone_bring_estimates_ever_more_seldom_until_the_readings_have_grown():
-    schedule = Schedule()
+    schedule = EstimateSchedule()
     # Each takes 10 s, and is followed by a rest of 50, 100, 200, 400, 800 and then always 1,600 s.
     assert starts(schedule, range(5000), math.inf) == [0, 60, 170, 380, 790, 1600, 3210, 4820]
     assert starts(schedule, [5000], TICKS / 100) == [5000]
@@ -25,6 +25,6 @@ def test_sums_alone_bring_estimates_ever_more_seldom_until_the_readings_have_gro
 
 
 def test_a_few_readings_wait_an_hour_and_no_news_brings_no_estimate():
-    schedule = Schedule()
+    schedule = EstimateSchedule()
     assert starts(schedule, range(0, 9000, 10), 0) == [0]
     assert starts(schedule, range(9000, 15_000, 10), 0.01) == [9000, 12_610]

@@ -11,7 +11,7 @@ from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.advice import Advice
 from feederlens.agents.protocol.roles import Roles, fingerprint
 from feederlens.agents.protocol.rows import currents_layout
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.meter_state import MeterState
 from feederlens.network.reduction import tree_to_learn

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feederlens.agents.head.advising import advise
+from feederlens.agents.head.advice import advise
 from feederlens.agents.protocol.advice import Advice
 from feederlens.agents.protocol.messages import BadMessageError, Codec
 from feederlens.agents.protocol.roles import Roles

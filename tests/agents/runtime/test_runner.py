@@ -5,7 +5,7 @@ import math
 
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import STATUS_EVERY_S, Settings
+from feederlens.agents.runtime.agent import STATUS_EVERY_S, Settings
 from feederlens.agents.runtime.runner import Runner, alongside, until
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.outbox import RESEND_S
@@ -35,7 +35,7 @@ def test_an_agent_has_a_deadline_only_while_something_is_left_to_do(chain_truth,
 
 
 async def test_by_its_deadlines_alone_it_gives_up_on_its_neighbours_and_says_so(chain_truth, monkeypatch):
-    monkeypatch.setattr("feederlens.agents.runtime.base.STATUS_EVERY_S", 0.1)
+    monkeypatch.setattr("feederlens.agents.runtime.agent.STATUS_EVERY_S", 0.1)
     roles, sent = Roles(tree_to_learn(chain(), relearn=False)), []
     agent = MeterAgent(roles, "m4", Settings(patience_s=0.2, private=True))
 

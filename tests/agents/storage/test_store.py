@@ -8,7 +8,7 @@ import pytest
 from feederlens import FeederlensError, InputError, read_readings
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.database import held
 from feederlens.agents.storage.maintenance import back_up_state, check_state, export_readings

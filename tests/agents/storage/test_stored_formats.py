@@ -12,7 +12,7 @@ import pytest
 from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.meter.agent import MeterAgent
 from feederlens.agents.protocol.roles import Roles
-from feederlens.agents.runtime.base import Settings
+from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.storage.meter_state import MeterState
 from feederlens.agents.storage.store import Store
 from feederlens.network.reduction import tree_to_learn

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feederlens.agents.head.advising import advise
+from feederlens.agents.head.advice import advise
 from feederlens.agents.protocol.advice import Advice
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.storage.store import Store
@@ -45,7 +45,7 @@ TAKEN_AS_TRANSPOSED = (
 
 
 @dataclass(frozen=True)
-class Learnt:
+class LearntModels:
     edge: Estimate
     joint: Estimate
     ticks: int
@@ -81,7 +81,7 @@ class Learnt:
 
 
 @dataclass(frozen=True)
-class Job:
+class EstimateJob:
     """Safe to call in another thread: it reads the store through a connection of its own."""
 
     edge: Edge
@@ -89,11 +89,11 @@ class Job:
     folder: Path
     private: bool = False  # no readings come, only sums
 
-    def __call__(self) -> Learnt:
+    def __call__(self) -> LearntModels:
         tree, from_sums = self.edge.tree, partial(self.edge.estimate, self.sums, self.edge.fit(self.sums))
         if self.private:
             edge = from_sums()
-            return Learnt(
+            return LearntModels(
                 edge, edge, round(max((s.ticks for s in self.sums.values()), default=0)), None, tree
             )
         with closing(Store(self.folder, tree.feeder)) as store:
@@ -108,7 +108,7 @@ class Job:
         edge = from_sums(found=found)
         if np.isnan(usable_voltages(tree, readings)).all():  # the sums are all there is to learn from
             joint = replace(edge, notes=(*data_notes(tree, readings), *edge.notes), findings=joint.findings)
-        return Learnt(edge, joint, len(time_ms), through_ms, tree, diagnosis.faults)
+        return LearntModels(edge, joint, len(time_ms), through_ms, tree, diagnosis.faults)
 
 
 def _edge_doubts(diagnosis: Diagnosis, tree: Tree, readings: Readings) -> Iterator[str]:
@@ -121,7 +121,7 @@ def _edge_doubts(diagnosis: Diagnosis, tree: Tree, readings: Readings) -> Iterat
         yield from doubts.imbalance(tree, while_live(tree.feeder, readings)[0])
 
 
-class Schedule:
+class EstimateSchedule:
     """Estimates come quickly while there is little data, and seldom once there is much."""
 
     def __init__(self) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederlens.agents.meter.known_lines import KnownLines
+from feederlens.agents.meter.local_sweep import LocalSweep
 from feederlens.agents.meter.neighbours import Neighbours
-from feederlens.agents.meter.relay import Relay
 from feederlens.agents.protocol import messages as kinds
 from feederlens.agents.protocol.access import Stream, above
 from feederlens.agents.protocol.advice import Advice
@@ -37,28 +37,28 @@ MOST_WAITING_TICKS = 720  # half a day of minutes, and well within what the neig
 DOUBTED = "the head has doubts about the model behind this"
 
 
-class Finished(NamedTuple):
+class FinishedTicks(NamedTuple):
     time_ms: NDArray[np.int64]
     angle_rad: Floats  # (ticks, 3), at the meter
     packets: list[Packet]
 
 
-class Post:
+class TickQueue:
     def __init__(
         self, roles: Roles, meter: str, agent: str, neighbours: Neighbours, lines: KnownLines
     ) -> None:
         self.role = role = roles.of[meter]
-        self.relay = Relay(roles, meter, vacant=agent != meter)
+        self.sweep = LocalSweep(roles, meter, vacant=agent != meter)
         self.times_ms: list[int] = []  # of the ticks that wait, those before their second step first
         self._since: list[float] = []
         self._agent, self._neighbours, self._lines = agent, neighbours, lines
         self._connections = connection_names([roles.tree.connections[index] for index in role.connections])
         self._intervals_kind = INTERVALS if agent == meter else kinds.standby_kind(INTERVALS, meter)
-        self._below: list[Stream] = [(child.meter, CURRENTS) for child in self.relay.children]
+        self._below: list[Stream] = [(child.meter, CURRENTS) for child in self.sweep.children]
         self._above = above(role)
-        self._passes_bounds = any(child.connections for child in self.relay.children)
+        self._passes_bounds = any(child.connections for child in self.sweep.children)
         self._to_send: Rows = np.empty(0, READINGS_LAYOUT)
-        self._to_finish: Rows = np.empty(0, self.relay.midway_layout)
+        self._to_finish: Rows = np.empty(0, self.sweep.state_layout)
         self._step_ticks = kinds.most_ticks(currents_layout(len(role.lines)))
 
     def add(self, rows: Rows, now: float) -> int:
@@ -75,53 +75,53 @@ class Post:
         self._to_finish = self._to_finish[count:]
         del self.times_ms[:count], self._since[:count]
 
-    def first_step(
+    def send_currents(
         self, impedance_ohm: Callable[[], Complexes], now: float, advice: Advice | None = None
     ) -> Packet | None:
         """The currents of the ticks that are ready. The impedances are those of its lines."""
         start, neighbours = len(self._to_finish), self._neighbours
         waiting_ms = self.times_ms[start : start + self._step_ticks]
         if not waiting_ms or not (
-            count := neighbours.settled(self._below, waiting_ms, self._since[start], now)
+            count := neighbours.ready_ticks(self._below, waiting_ms, self._since[start], now)
         ):
             return None
         read, self._to_send = self._to_send[:count], self._to_send[count:]
         time_ms = read["time_ms"]
         below = {stream[0]: neighbours.rows(stream, time_ms) for stream in self._below}
-        currents, midway = self.relay.up(
+        currents, state = self.sweep.backward(
             advice.apply(read) if advice else read, below, impedance_ohm(), self._lines.drops(self.role)
         )
         self._since[start : start + count] = [now] * count  # the second step's patience starts here
-        self._to_finish = joined(midway.dtype, [self._to_finish, midway])
+        self._to_finish = joined(state.dtype, [self._to_finish, state])
         return neighbours.send((self.role.meter, CURRENTS), currents, now)
 
-    def second_step(self, also: Sequence[Stream], now: float) -> Finished | None:
+    def send_bounds(self, also: Sequence[Stream], now: float) -> FinishedTicks | None:
         """Finish the ticks for which the parent's bounds and those other streams are in."""
         neighbours, waiting_ms = (
             self._neighbours,
             self.times_ms[: min(len(self._to_finish), self._step_ticks)],
         )
         if not waiting_ms or not (
-            count := neighbours.settled([*also, *self._above], waiting_ms, self._since[0], now)
+            count := neighbours.ready_ticks([*also, *self._above], waiting_ms, self._since[0], now)
         ):
             return None
-        midway = self._to_finish[:count]
-        time_ms = midway["time_ms"].copy()
+        state = self._to_finish[:count]
+        time_ms = state["time_ms"].copy()
         self.skip(count)
         if not self.role.connections:
-            return Finished(time_ms, np.zeros((count, 3)), [])
+            return FinishedTicks(time_ms, np.zeros((count, 3)), [])
         from_above = neighbours.rows(self._above[0], time_ms) if self._above else None
-        passed_on, angle, table = self._down(midway, from_above)
+        passed_on, angle, table = self._intervals(state, from_above)
         sent = [neighbours.send((self.role.meter, BOUNDS), passed_on, now)] if self._passes_bounds else []
         if not self.role.parent:  # so that the head's meter, reading from a file, does not run ahead
             sent.append(neighbours.send((self.role.meter, TICKS), time_ms.view(TICKS_LAYOUT), now))
         sent.append(publication(self._agent, self._intervals_kind, table, retain=False))
-        return Finished(time_ms, angle, sent)
+        return FinishedTicks(time_ms, angle, sent)
 
-    def _down(self, midway: Rows, from_above: Rows | None) -> tuple[Rows, Floats, dict[str, Any]]:
+    def _intervals(self, state: Rows, from_above: Rows | None) -> tuple[Rows, Floats, dict[str, Any]]:
         """The bounds to pass on, the angles at the meter, and the fields of its intervals."""
-        passed_on, bounds, angle = self.relay.down(midway, from_above, self._lines.drops(self.role))
-        phases, time = self.relay.phases, midway["time_ms"].astype("datetime64[ms]")
+        passed_on, bounds, angle = self.sweep.forward(state, from_above, self._lines.drops(self.role))
+        phases, time = self.sweep.phases, state["time_ms"].astype("datetime64[ms]")
         low, high, status = reported(bounds.low_v[:, phases], bounds.high_v[:, phases])
         if self._lines.doubted:
             status[np.isfinite(low)] = DOUBTED

@@ -11,7 +11,7 @@ from typing import Any
 
 from feederlens.agents.protocol.messages import BadMessageError, Codec, OtherFeederError, about_lines
 from feederlens.agents.protocol.publications import STATUS, publication
-from feederlens.agents.protocol.rate_limits import Rates
+from feederlens.agents.protocol.rate_limits import SenderLimits
 from feederlens.agents.protocol.roles import fingerprint
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.errors import InputError, quoted
@@ -50,7 +50,7 @@ class Agent(ABC):
         self.dropped = 0
         self._codec = Codec(sender, fingerprint(tree), settings.replay)
         self.disagreeing: set[str] = set()  # senders whose last message was about another feeder
-        self._rates = Rates([HEAD_AGENT, tree.feeder.head.meter, *(m.id for m in tree.feeder.meters)])
+        self._rates = SenderLimits([HEAD_AGENT, tree.feeder.head.meter, *(m.id for m in tree.feeder.meters)])
         self._told: dict[str, Any] | None = None  # the condition in the last status
         self._checked = self._advanced = -math.inf  # when its status last was, and its time
 

@@ -15,7 +15,7 @@ from feederlens.voltage.bounds import Bounds
 from feederlens.voltage.sectors import Drop, Sectors
 
 
-class Relay:
+class LocalSweep:
     def __init__(self, roles: Roles, meter: str, *, vacant: bool = False) -> None:
         """A `vacant` one is a standby's. It reads nothing, and takes the meter to draw `usual_a`."""
         self.usual_a: Complexes = np.zeros(3, complex)  # the meter's mean current over about a day
@@ -42,7 +42,7 @@ class Relay:
         self._bounds_layout = bounds_layout(len(role.buses))
         # What the way up leaves for the way down, at each bus kept.
         names = ("low_v", "high_v", "excess_a", "turn_rad")
-        self.midway_layout = np.dtype(
+        self.state_layout = np.dtype(
             [("time_ms", "<i8"), *((name, "<f8", (len(role.buses) or 1, 3)) for name in names)]
         )
 
@@ -52,7 +52,7 @@ class Relay:
         below = roles.tree.feeds[role.lines[-1]] if role.lines else list(role.connections)
         return np.isin(np.arange(3), roles.tree.phase[below])
 
-    def up(
+    def backward(
         self, read: Rows, below: Mapping[str, Rows], impedance_ohm: Complexes, drops: list[Drop]
     ) -> tuple[Rows, Rows]:
         """The currents message, and the rows for `down`. Impedances and drops are those of the own lines."""
@@ -60,12 +60,12 @@ class Relay:
         bounds = Bounds.read(values[..., 0], self.phases, self._accuracy_pct)
         sent = blank(self._currents_layout, read["time_ms"])
         sent["voltage_v"] = read["voltage_v"]
-        midway = np.zeros(len(read), self.midway_layout)
-        midway["time_ms"] = read["time_ms"]
-        midway["low_v"][:, 0], midway["high_v"][:, 0] = bounds.low_v, bounds.high_v
+        state = np.zeros(len(read), self.state_layout)
+        state["time_ms"] = read["time_ms"]
+        state["low_v"][:, 0], state["high_v"][:, 0] = bounds.low_v, bounds.high_v
         if not self.role.connections:  # the head's meter: its current is no load, and it lends its voltage
             sent["low_v"], sent["high_v"] = bounds.low_v, bounds.high_v
-            return sent, midway
+            return sent, state
 
         flow, volts = self._current.flow(values)
         if self._vacant:
@@ -82,15 +82,15 @@ class Relay:
                 flow += Flow(here["current_a"].sum(axis=1), here["doubt_a2"].sum(axis=1))
                 bounds &= Bounds(here["low_v"].max(axis=1), here["high_v"].min(axis=1))
                 excess = excess + here["excess_a"].sum(axis=1)
-            midway["low_v"][:, at], midway["high_v"][:, at] = bounds.low_v, bounds.high_v
-            midway["excess_a"][:, at] = excess
+            state["low_v"][:, at], state["high_v"][:, at] = bounds.low_v, bounds.high_v
+            state["excess_a"][:, at] = excess
             if at < len(self.role.lines):
                 sent["current_a"][:, at], sent["doubt_a2"][:, at] = flow.current_a, flow.variance_a2
-                flow, volts, midway["turn_rad"][:, at] = cross_line(impedance_ohm[at], flow, volts)
+                flow, volts, state["turn_rad"][:, at] = cross_line(impedance_ohm[at], flow, volts)
                 bounds = bounds.upstream(drops[at], excess)
         sent["current_a"][:, -1], sent["doubt_a2"][:, -1] = flow.current_a, flow.variance_a2
         sent["low_v"], sent["high_v"], sent["excess_a"] = bounds.low_v, bounds.high_v, excess
-        return sent, midway
+        return sent, state
 
     def _brought(self, below: Mapping[str, Rows]) -> dict[str, np.ndarray]:
         """What the children bring, (ticks, children, 3). Last currents stand in for missing ones."""
@@ -104,18 +104,18 @@ class Relay:
         fields["doubt_a2"] = (doubt + held_doubt) * self._used
         return {name: values.reshape(len(values), -1, 3) for name, values in fields.items()}
 
-    def down(self, midway: Rows, above: Rows | None, drops: list[Drop]) -> tuple[Rows, Bounds, Floats]:
+    def forward(self, state: Rows, above: Rows | None, drops: list[Drop]) -> tuple[Rows, Bounds, Floats]:
         """The bounds message, and the interval and the angles at the own bus."""
-        bounds, angle = Bounds.unbounded(len(midway)), np.zeros((len(midway), 3))
+        bounds, angle = Bounds.unbounded(len(state)), np.zeros((len(state), 3))
         if above is not None:
             at = self._parent_buses.index(self.role.joins)
             bounds, angle = Bounds(above["low_v"][:, at], above["high_v"][:, at]), above["angle_rad"][:, at]
-        sent = blank(self._bounds_layout, midway["time_ms"])
+        sent = blank(self._bounds_layout, state["time_ms"])
         for at in reversed(range(len(self.role.buses) or 1)):
             if at < len(self.role.lines):
-                bounds = bounds.downstream(drops[at], midway["excess_a"][:, at])
-            bounds &= Bounds(midway["low_v"][:, at], midway["high_v"][:, at])
-            angle = angle - midway["turn_rad"][:, at]
+                bounds = bounds.downstream(drops[at], state["excess_a"][:, at])
+            bounds &= Bounds(state["low_v"][:, at], state["high_v"][:, at])
+            angle = angle - state["turn_rad"][:, at]
             if self.role.buses:
                 sent["low_v"][:, at], sent["high_v"][:, at] = bounds.low_v, bounds.high_v
                 sent["angle_rad"][:, at] = angle

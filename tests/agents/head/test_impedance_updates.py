@@ -4,7 +4,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from feederlens.agents.head.model_updates import Briefing
+from feederlens.agents.head.impedance_updates import ImpedanceUpdate
 from feederlens.voltage.sectors import Impedances
 from tests.agent_network import Network
 from tests.feeders import chain
@@ -12,10 +12,10 @@ from tests.feeders import chain
 pytestmark = pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
 
 
-def briefing(value_ohm=0.2, sigma_ohm=0.01, *, doubted=False, ticks=1000, at=0):
+def update(value_ohm=0.2, sigma_ohm=0.01, *, doubted=False, ticks=1000, at=0):
     """Of a line that the file gives, one that nothing is known of, and this one."""
     both = np.array([[0.1, np.nan, value_ohm], [0, np.nan, sigma_ohm]], complex)
-    return Briefing(Impedances(*both[..., None, None] * np.eye(3)), doubted, ticks, at)
+    return ImpedanceUpdate(Impedances(*both[..., None, None] * np.eye(3)), doubted, ticks, at)
 
 
 @pytest.mark.parametrize(
@@ -35,12 +35,12 @@ def briefing(value_ohm=0.2, sigma_ohm=0.01, *, doubted=False, ticks=1000, at=0):
     ids=str,
 )
 def test_a_refinement_waits_and_a_correction_does_not(change, sent):
-    assert briefing(**change).supersedes(briefing()) is sent
+    assert update(**change).supersedes(update()) is sent
 
 
 def test_a_line_newly_learnt_and_doubts_that_end_do_not_wait():
-    assert briefing().supersedes(briefing(np.nan, np.nan))
-    assert briefing().supersedes(briefing(doubted=True))
+    assert update().supersedes(update(np.nan, np.nan))
+    assert update().supersedes(update(doubted=True))
 
 
 def test_a_head_publishes_every_model_and_sends_the_agents_few(chain_truth, tmp_path):

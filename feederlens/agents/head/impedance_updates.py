@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.agents.head.learning import STALE_S, Learnt
+from feederlens.agents.head.estimates import STALE_S, LearntModels
 from feederlens.agents.meter.reporter import next_report
 from feederlens.voltage.sectors import SIGMAS, Impedances
 
@@ -18,17 +18,17 @@ WIDER = 2.0  # an uncertainty that has grown this much is a correction
 
 
 @dataclass(frozen=True, eq=False)
-class Briefing:
+class ImpedanceUpdate:
     impedances: Impedances
     doubted: bool
     ticks: int
     at: float
 
     @classmethod
-    def of(cls, learnt: Learnt, now: float) -> Briefing:
+    def of(cls, learnt: LearntModels, now: float) -> ImpedanceUpdate:
         return cls(Impedances.of(learnt.for_agents), learnt.doubted, learnt.ticks, now)
 
-    def supersedes(self, last: Briefing) -> bool:
+    def supersedes(self, last: ImpedanceUpdate) -> bool:
         new, old = self.impedances, last.impedances
         sigma_ohm = np.abs(old.sigma_ohm)
         return bool(
