@@ -10,7 +10,7 @@ import numpy as np
 
 from feederlens.errors import quoted
 from feederlens.formats.feeder.writer import DIGITS
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.network import validation
 from feederlens.network.arrays import Complexes
 from feederlens.network.customers import Shape
@@ -31,24 +31,24 @@ def finished(
     feeder: Feeder,
     names: Mapping[str, Sequence[str]],
     coordinates: Mapping[str, tuple[float, float]],
-    findings: Findings,
+    log: ImportLog,
 ) -> Feeder:
     """A feeder that is fit for its file. `names` are the source's, for each "line" and each "meter"."""
-    findings.stop_at_problems()
+    log.stop_at_problems()
     feeder = replace(feeder, buses=_buses(feeder, coordinates))
     if supplied(feeder).any():
         for kind, at, text in validation.problems(feeder):
-            findings.refuse(names[kind][at] if kind in names else f"{kind}.{feeder.head.bus}", text)
+            log.refuse(names[kind][at] if kind in names else f"{kind}.{feeder.head.bus}", text)
     else:
         head = quoted(feeder.head.bus)
-        findings.problems.append(f"{findings.source}: no load is joined to the head, bus {head}.")
+        log.problems.append(f"{log.source}: no load is joined to the head, bus {head}.")
     for name, line in zip(names["line"], feeder.lines, strict=True):
         if line.impedance_ohm and (np.array(line.impedance_ohm).real.diagonal() < 0).any():
-            findings.refuse(name, "its resistance is negative.")
-    findings.stop_at_problems()
+            log.refuse(name, "its resistance is negative.")
+    log.stop_at_problems()
     huge = [line.id for line in feeder.lines if np.abs(np.array(line.impedance_ohm or 0)).max() > SUSPECT_OHM]
-    findings.note(f"Check the length and units of {{}} of more than {SUSPECT_OHM:g} ohms", "line", huge)
-    findings.notes += cut_off_notes(feeder)
+    log.note(f"Check the length and units of {{}} of more than {SUSPECT_OHM:g} ohms", "line", huge)
+    log.notes += cut_off_notes(feeder)
     return feeder
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
 from feederlens.errors import InputError, did_you_mean, named, quoted
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.zones import Link, nearest_labels, zones
 
 LOW_VOLTAGE_V = 1000.0  # between phases: where low voltage ends
@@ -49,18 +49,18 @@ def districts(
     open_links: Sequence[Link],
     customers: Sequence[tuple[str, str]],
     wanted: str | None,
-    findings: Findings,
+    log: ImportLog,
 ) -> list[District]:
     """The feeders, or the `wanted` one. `customers` are each a name and a bus."""
     ends = [bus for inlet in inlets for bus in inlet.buses] + [bus for _, bus in customers]
     zone = zones([*ends, *(bus for link in (*links, *open_links) for bus in link)], links)
     feeds = _feeds(inlets, zone)
     heads = _heads(feeds, zone, {zone[bus] for _, bus in customers})
-    _account_for_idle(inlets, feeds, zone, findings, fatal=not heads)
-    if not heads and not findings.problems:
+    _account_for_idle(inlets, feeds, zone, log, fatal=not heads)
+    if not heads and not log.problems:
         text = "no load is joined to the head" if customers else "it has no loads, so it would have no meters"
-        findings.problems.append(f"{findings.source}: {text}.")
-    findings.stop_at_problems()
+        log.problems.append(f"{log.source}: {text}.")
+    log.stop_at_problems()
 
     # What is cut off goes to the feeder from which the fewest open lines part it.
     nearest = nearest_labels({each: each for each in feeds}, [(zone[a], zone[b]) for a, b in open_links])
@@ -85,23 +85,23 @@ def districts(
     placed = {bus for buses in members.values() for bus in buses}
     strays = [name for name, bus in customers if bus not in placed]
     high = [name for name, bus in customers if bus not in placed and nearest.get(zone[bus]) in feeds]
-    findings.note("Left out {} on a transformer's high side", "element", high)
-    findings.note("Left out {} that nothing supplies", "element", sorted(set(strays) - set(high)))
+    log.note("Left out {} on a transformer's high side", "element", high)
+    log.note("Left out {} that nothing supplies", "element", sorted(set(strays) - set(high)))
 
-    chosen = _chosen(found, wanted, findings.source)
+    chosen = _chosen(found, wanted, log.source)
     for district in chosen:
-        _check(district, feeds, zone, findings)
-    findings.stop_at_problems()
+        _check(district, feeds, zone, log)
+    log.stop_at_problems()
     return chosen
 
 
 def note_outsiders(
-    found: Sequence[District], elements: Iterable[tuple[str, Sequence[str]]], findings: Findings
+    found: Sequence[District], elements: Iterable[tuple[str, Sequence[str]]], log: ImportLog
 ) -> None:
     """Name those of some elements, each a name and its buses, that touch no feeder and no supply."""
     inside = frozenset().union(*(each.buses for each in found), *{each.above for each in found})
     outside = [name for name, buses in elements if inside.isdisjoint(buses)]
-    findings.note("Left out {} in a part with no customers", "element", outside)
+    log.note("Left out {} in a part with no customers", "element", outside)
 
 
 def only(feeders: Mapping[str, T], source: object) -> T:
@@ -150,18 +150,18 @@ def _heads(feeds: _Feeds, zone: dict[str, str], loaded: Collection[str]) -> list
 
 
 def _account_for_idle(
-    inlets: Sequence[Inlet], feeds: _Feeds, zone: dict[str, str], findings: Findings, *, fatal: bool
+    inlets: Sequence[Inlet], feeds: _Feeds, zone: dict[str, str], log: ImportLog, *, fatal: bool
 ) -> None:
     working = {inlet.name for fed in feeds.values() for inlet, _ in fed}
     idle = [inlet for inlet in inlets if inlet.name not in working]
     for inlet in idle:
         if inlet.closed and zone[inlet.buses[0]] in feeds:
             if min(inlet.rated_v) <= LOW_VOLTAGE_V:
-                findings.refuse(inlet.name, "both of its sides can be reached from a source without it.")
+                log.refuse(inlet.name, "both of its sides can be reached from a source without it.")
         elif fatal:
             dead = "neither of its sides can be reached from the source."
-            findings.refuse(inlet.name, dead if inlet.closed else "it is open, so it supplies nothing.")
-    findings.note("Left out {} without supply, or open", "element", [i.name for i in idle])
+            log.refuse(inlet.name, dead if inlet.closed else "it is open, so it supplies nothing.")
+    log.note("Left out {} without supply, or open", "element", [i.name for i in idle])
 
 
 def _chosen(found: list[District], wanted: str | None, source: str) -> list[District]:
@@ -177,19 +177,19 @@ def _chosen(found: list[District], wanted: str | None, source: str) -> list[Dist
     )
 
 
-def _check(district: District, feeds: _Feeds, zone: dict[str, str], findings: Findings) -> None:
+def _check(district: District, feeds: _Feeds, zone: dict[str, str], log: ImportLog) -> None:
     (first, end), *others = feeds[zone[district.head]]
     for other, other_end in others:
         if other.buses[other_end] != district.head:
             text = f"it supplies the same lines as {quoted(first.name)}, and a feeder has one head. "
-            findings.refuse(other.name, text + "Open a line between them.")
+            log.refuse(other.name, text + "Open a line between them.")
     rated_v = first.rated_v[end]
     if rated_v > max(first.rated_v[:end] + first.rated_v[end + 1 :], default=math.inf):
-        findings.refuse(first.name, "the source is on its low side.")
+        log.refuse(first.name, "the source is on its low side.")
     if rated_v > LOW_VOLTAGE_V:
-        findings.notes.append(
+        log.notes.append(
             f"The head, {quoted(district.head)}, is at {rated_v / 1e3:g} kV, which is not low voltage."
         )
     below = {i.name: None for fed in feeds.values() for i, _ in fed if district.buses.intersection(i.buses)}
     drawing = [name for name in below if name not in {inlet.name for inlet in district.inlets}]
-    findings.note("Left out {} whose power no meter reads, so voltages will differ", "transformer", drawing)
+    log.note("Left out {} whose power no meter reads, so voltages will differ", "transformer", drawing)

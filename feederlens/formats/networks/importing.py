@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from feederlens.errors import InputError
+from feederlens.formats.networks.bus_branch import bus_branch_feeders
 from feederlens.formats.networks.districts import only
-from feederlens.formats.networks.network import network_feeders
 from feederlens.formats.networks.opendss import opendss_feeders
 from feederlens.formats.networks.pandapower import read_pandapower
 from feederlens.formats.networks.pandapower_tables import is_pandapower
@@ -65,9 +65,9 @@ def import_feeders(
     if document is None:
         return opendss_feeders(name, head)
     if isinstance(document, Mapping) and is_pandapower(document):
-        return network_feeders(read_pandapower(document, name), head)
+        return bus_branch_feeders(read_pandapower(document, name), head)
     if isinstance(document, Mapping) and is_power_grid_model(document):
-        return network_feeders(read_power_grid_model(document, name), head)
+        return bus_branch_feeders(read_power_grid_model(document, name), head)
     raise InputError(f"{name} is neither a pandapower network nor a power-grid-model dataset.")
 
 

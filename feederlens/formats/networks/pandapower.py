@@ -13,19 +13,19 @@ from typing import Any
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import Fields, is_number
+from feederlens.formats.networks.appliances import Appliance, distinct_ids
 from feederlens.formats.networks.assembly import from_sequences
-from feederlens.formats.networks.customers import Customer, distinct_ids
-from feederlens.formats.networks.districts import Inlet
-from feederlens.formats.networks.findings import Findings
-from feederlens.formats.networks.network import (
+from feederlens.formats.networks.bus_branch import (
     EQUAL_NEUTRAL,
     OWN_KEY,
     Branch,
-    Network,
+    BusBranchModel,
     branch_line,
     label_of,
     stated_phases,
 )
+from feederlens.formats.networks.districts import Inlet
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.pandapower_tables import net_contents
 from feederlens.network.phases import PHASES
 
@@ -38,7 +38,7 @@ _SUPPLIES = {"ext_grid": ("bus",), "trafo": ("hv_bus", "lv_bus"), "trafo3w": ("h
 _DEPENDENCE = ("const_z", "const_i")  # how the columns start that make a load depend on its voltage
 
 
-def read_pandapower(net: Mapping[str, Any], source: str) -> Network:
+def read_pandapower(net: Mapping[str, Any], source: str) -> BusBranchModel:
     reader = _Reader(net, source)
     reader.read_buses()
     reader.read_switches()
@@ -52,11 +52,11 @@ def read_pandapower(net: Mapping[str, Any], source: str) -> Network:
 class _Reader:
     def __init__(self, net: Mapping[str, Any], source: str) -> None:
         self._tables, self._others = net_contents(net, source)
-        self._findings = Findings(source)
-        top = Fields(self._others, lambda text: self._findings.problems.append(f"{source}: {text}"))
+        self._log = ImportLog(source)
+        top = Fields(self._others, lambda text: self._log.problems.append(f"{source}: {text}"))
         self._frequency_hz = top.number("f_hz", above=0) or 50.0
         doubts = top.texts(f"{OWN_KEY}_doubts") or ()
-        self.network = Network(label_of(top) or Path(source).stem, self._findings, doubts=doubts)
+        self.network = BusBranchModel(label_of(top) or Path(source).stem, self._log, doubts=doubts)
         self._bus_ids: dict[object, str] = {}
         self._dead: set[str] = set()  # buses out of service
         self._opened: set[str] = set()  # elements with an open switch
@@ -64,8 +64,8 @@ class _Reader:
     def _rows(self, kind: str) -> Iterator[tuple[str, Fields]]:
         for index, row in self._tables.get(kind, {}).items():
             label = f"{kind} {index}" + (f" {quoted(str(row['name']))}" if "name" in row else "")
-            self._findings.labels[f"{kind}.{index}"] = label
-            yield f"{kind}.{index}", Fields(row, partial(self._findings.refuse, f"{kind}.{index}"))
+            self._log.labels[f"{kind}.{index}"] = label
+            yield f"{kind}.{index}", Fields(row, partial(self._log.refuse, f"{kind}.{index}"))
 
     def _buses(self, fields: Fields, *columns: str) -> tuple[str, ...] | None:
         indices = [fields.number(column, required=True) for column in columns]
@@ -173,7 +173,7 @@ class _Reader:
                     continue
                 phases = stated_phases(fields)
                 steady = kind != "gen" and not any(v for key, v in row.items() if key.startswith(_DEPENDENCE))
-                customer = Customer(
+                customer = Appliance(
                     name, label_of(fields), buses[0], tuple(scale * s for s in power_va), phases
                 )
                 delta = fields.raw("type") == "delta"
@@ -181,7 +181,7 @@ class _Reader:
                 self.network.customers.append(
                     replace(customer, generates=generates, delta=delta, constant_power=steady)
                 )
-        self._findings.note("Left out {} out of service", "element", idle)
+        self._log.note("Left out {} out of service", "element", idle)
 
     def read_the_rest(self) -> None:
         """Any other table that names a bus, which takes in those of later versions."""
@@ -201,7 +201,7 @@ class _Reader:
                     Branch(name, link, closed=True)
                 )  # so that what it supplies is found
         controls = [name for name, _ in self._rows("controller")]
-        self._findings.note("Left out {}, so nothing switches or regulates", "control", controls)
+        self._log.note("Left out {}, so nothing switches or regulates", "control", controls)
 
 
 def _derating(fields: Fields) -> float:

@@ -13,19 +13,19 @@ import numpy as np
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import Fields, is_number, shown
+from feederlens.formats.networks.appliances import Appliance, distinct_ids
 from feederlens.formats.networks.assembly import from_sequences
-from feederlens.formats.networks.customers import Customer, distinct_ids
-from feederlens.formats.networks.districts import Inlet
-from feederlens.formats.networks.findings import Findings
-from feederlens.formats.networks.network import (
+from feederlens.formats.networks.bus_branch import (
     EQUAL_NEUTRAL,
     OWN_KEY,
     Branch,
-    Network,
+    BusBranchModel,
     branch_line,
     label_of,
     stated_phases,
 )
+from feederlens.formats.networks.districts import Inlet
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.network.arrays import Complexes
 from feederlens.network.phases import PHASES
 
@@ -45,12 +45,12 @@ def is_power_grid_model(document: Mapping[str, Any]) -> bool:
     return {"type", "data"} <= document.keys() or isinstance(document.get("node"), list)
 
 
-def read_power_grid_model(document: Mapping[str, Any], source: str) -> Network:
-    findings = Findings(source)
-    top = Fields(document, lambda text: findings.problems.append(f"{source}: {text}"))
+def read_power_grid_model(document: Mapping[str, Any], source: str) -> BusBranchModel:
+    log = ImportLog(source)
+    top = Fields(document, lambda text: log.problems.append(f"{source}: {text}"))
     doubts = top.texts(f"{OWN_KEY}_doubts") or ()
-    network = Network(label_of(top) or Path(source).stem, findings, doubts=doubts)
-    components = _components(document, top, findings)
+    network = BusBranchModel(label_of(top) or Path(source).stem, log, doubts=doubts)
+    components = _components(document, top, log)
 
     nodes = [fields for kind, _, fields in components if kind == "node"]
     ids = distinct_ids([label_of(node) for node in nodes], [str(node.raw("id")) for node in nodes])
@@ -86,21 +86,17 @@ def read_power_grid_model(document: Mapping[str, Any], source: str) -> Network:
             network.unmetered.append((name, buses[0]))
         else:
             network.customers.append(_customer(kind, name, fields, buses[0]))
-    findings.note("Left out {} whose status is 0", "element", idle)
-    findings.note(
-        "Left out {}, such as sensors and regulators, of which a feeder has none", "element", unused
-    )
+    log.note("Left out {} whose status is 0", "element", idle)
+    log.note("Left out {}, such as sensors and regulators, of which a feeder has none", "element", unused)
     return network
 
 
-def _components(
-    document: Mapping[str, Any], top: Fields, findings: Findings
-) -> list[tuple[str, str, Fields]]:
+def _components(document: Mapping[str, Any], top: Fields, log: ImportLog) -> list[tuple[str, str, Fields]]:
     """The kind, name and attributes of each. A row is an object, or a list in the order of `attributes`."""
     data = document.get("data", document)  # early versions had nothing around the data
     if document.get("type", "input") != "input" or document.get("is_batch") or not isinstance(data, dict):
         top.complain('this is no single dataset of type "input", which alone describes a network.')
-    findings.stop_at_problems()
+    log.stop_at_problems()
     attributes, found, seen = document.get("attributes"), [], set()
     for kind, rows in data.items():
         columns = attributes.get(kind) if isinstance(attributes, dict) else None
@@ -113,12 +109,14 @@ def _components(
                 continue
             seen.add(row["id"])
             name = f"{kind}.{row['id']}"
-            findings.labels[name] = f"{kind} {row['id']}"
-            found.append((kind, name, Fields(row, partial(findings.refuse, name))))
+            log.labels[name] = f"{kind} {row['id']}"
+            found.append((kind, name, Fields(row, partial(log.refuse, name))))
     return sorted(found, key=lambda each: each[2].raw("id"))
 
 
-def _add_inlet(network: Network, name: str, fields: Fields, buses: tuple[str, ...], *, closed: bool) -> None:
+def _add_inlet(
+    network: BusBranchModel, name: str, fields: Fields, buses: tuple[str, ...], *, closed: bool
+) -> None:
     rated_v = tuple(network.voltage_v[bus] for bus in buses)
     network.inlets.append(Inlet(name, buses, rated_v, closed))
     network.ratings_va[name] = fields.number("sn", above=0)
@@ -159,7 +157,7 @@ def _matrix(fields: Fields) -> Complexes:
     return full[:3, :3]
 
 
-def _customer(kind: str, name: str, fields: Fields, bus: str) -> Customer:
+def _customer(kind: str, name: str, fields: Fields, bus: str) -> Appliance:
     """A power that is absent is zero: a dataset often leaves it to each update."""
     size, parts = 3 if kind.startswith("asym") else 1, []
     for key in ("p_specified", "q_specified"):
@@ -175,5 +173,5 @@ def _customer(kind: str, name: str, fields: Fields, bus: str) -> Customer:
         parts.append(values)
     sign = _CUSTOMERS[kind]
     power_va = tuple(sign * complex(watts, var) for watts, var in zip(*parts, strict=True))
-    customer = Customer(name, label_of(fields), bus, power_va, stated_phases(fields))
+    customer = Appliance(name, label_of(fields), bus, power_va, stated_phases(fields))
     return replace(customer, generates=sign < 0, constant_power=not fields.raw("type"))

@@ -11,7 +11,7 @@ from feederlens.formats.networks import line_rows
 from feederlens.formats.networks.assembly import finished
 from feederlens.formats.networks.columns import Sheet, bus_spellings, read_phases, yes_or_no
 from feederlens.formats.networks.districts import LOW_VOLTAGE_V
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.text import PathLike
 from feederlens.network import validation
 from feederlens.network.feeder import Feeder, Head, Meter
@@ -34,8 +34,8 @@ _METER_NUMBERS = ("voltage_accuracy_pct", "min_power_factor", "max_import_a", "m
 def read_tables(
     lines_path: PathLike, meters_path: PathLike, head: str | None, nominal_voltage_v: float | None
 ) -> Feeder:
-    findings = Findings(str(lines_path))
-    nominal_v = _nominal(nominal_voltage_v, findings)
+    log = ImportLog(str(lines_path))
+    nominal_v = _nominal(nominal_voltage_v, log)
     line_sheet = Sheet(lines_path, line_rows.TEXTS, line_rows.NUMBERS, ("id", "from", "to"))
     meter_sheet = Sheet(meters_path, _METER_TEXTS, _METER_NUMBERS, ("id", "bus", "phases"))
     cells = line_sheet.phase_cells() | meter_sheet.phase_cells()
@@ -59,23 +59,21 @@ def read_tables(
     _check_both(line_sheet, meter_sheet)
 
     if not phased:
-        findings.notes.append(f"{lines_path} has no column of phases, so every line has all three.")
+        log.notes.append(f"{lines_path} has no column of phases, so every line has all three.")
     if numbered:
-        findings.notes.append(f"{meters_path}: 1, 2 and 3 were taken as phases a, b and c, not as counts.")
-    findings.note(
-        "Left out {}", "open line", [each.id for each, on in zip(lines, closed, strict=True) if not on]
-    )
-    findings.note(
+        log.notes.append(f"{meters_path}: 1, 2 and 3 were taken as phases a, b and c, not as counts.")
+    log.note("Left out {}", "open line", [each.id for each, on in zip(lines, closed, strict=True) if not on])
+    log.note(
         "Took the impedance of {} as that of one conductor, and assumed a neutral like it. Columns for the "
         "neutral (rn, xn) or the zero sequence (r0, x0) would settle that",
         "line",
         [line.id for line, guessed in read if guessed],
     )
     kept = tuple(each for each, on in zip(lines, closed, strict=True) if on)
-    feeder = replace(feeder, head=Head(_head(lines, kept, head and same[head], findings)), lines=kept)
+    feeder = replace(feeder, head=Head(_head(lines, kept, head and same[head], log)), lines=kept)
     names = {"line": [f"line.{each.id}" for each in kept], "meter": [f"meter.{each.id}" for each in meters]}
-    feeder = finished(feeder, names, {}, findings)
-    for note in findings.notes:
+    feeder = finished(feeder, names, {}, log)
+    for note in log.notes:
         warn(note)
     return feeder
 
@@ -105,11 +103,9 @@ def _check_both(*sheets: Sheet) -> None:
         raise InputError("\n".join(errors))
 
 
-def _nominal(volts: float | None, findings: Findings) -> float:
+def _nominal(volts: float | None, log: ImportLog) -> float:
     if volts is None:
-        findings.notes.append(
-            f"Took the nominal voltage as {USUAL_VOLTAGE_V:g} V. --nominal-voltage sets it."
-        )
+        log.notes.append(f"Took the nominal voltage as {USUAL_VOLTAGE_V:g} V. --nominal-voltage sets it.")
         return USUAL_VOLTAGE_V
     if not 1 < volts < LOW_VOLTAGE_V or BETWEEN_PHASES_V[0] <= volts <= BETWEEN_PHASES_V[1]:
         raise InputError(
@@ -118,7 +114,7 @@ def _nominal(volts: float | None, findings: Findings) -> float:
     return float(volts)
 
 
-def _head(lines: tuple[Line, ...], closed: tuple[Line, ...], given: str | None, findings: Findings) -> str:
+def _head(lines: tuple[Line, ...], closed: tuple[Line, ...], given: str | None, log: ImportLog) -> str:
     buses = dict.fromkeys(bus for line in lines for bus in (line.from_bus, line.to_bus))
     if given is not None:
         if given not in buses:
@@ -132,8 +128,6 @@ def _head(lines: tuple[Line, ...], closed: tuple[Line, ...], given: str | None, 
             break
     if len(starts) != 1:
         could = f" No line runs to any of {named(starts)}." if starts else ""
-        raise InputError(
-            f"{findings.source} does not show which bus is the head. Name it with --head.{could}"
-        )
-    findings.notes.append(f"Took {quoted(starts[0])} as the head, as no line runs to it. --head sets it.")
+        raise InputError(f"{log.source} does not show which bus is the head. Name it with --head.{could}")
+    log.notes.append(f"Took {quoted(starts[0])} as the head, as no line runs to it. --head sets it.")
     return starts[0]

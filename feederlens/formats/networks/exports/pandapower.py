@@ -11,9 +11,9 @@ import numpy as np
 
 from feederlens.errors import FeederlensError, named
 from feederlens.formats.networks.assembly import LEAST_OHM, from_sequences, sequences
+from feederlens.formats.networks.bus_branch import OWN_KEY
 from feederlens.formats.networks.deviation import EXACT_V, deviation_text, deviation_v
 from feederlens.formats.networks.exports import three_phase
-from feederlens.formats.networks.network import OWN_KEY
 from feederlens.network.feeder import Feeder, connection_phases
 from feederlens.network.lines import Line
 from feederlens.network.phases import PHASES, as_matrix

@@ -12,8 +12,8 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.formats.networks.assembly import LEAST_OHM, from_sequences, invertible, sequences
+from feederlens.formats.networks.bus_branch import OWN_KEY
 from feederlens.formats.networks.exports import three_phase
-from feederlens.formats.networks.network import OWN_KEY
 from feederlens.network.feeder import Feeder
 from feederlens.network.lines import Line
 from feederlens.network.phases import PHASES, as_matrix, on_all_phases, phase_indices

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.errors import named
-from feederlens.formats.networks.network import OWN_KEY
+from feederlens.formats.networks.bus_branch import OWN_KEY
 from feederlens.network.arrays import Complexes
 from feederlens.network.feeder import Feeder, Meter
 from feederlens.network.lines import Line

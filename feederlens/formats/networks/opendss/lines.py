@@ -9,7 +9,7 @@ import numpy as np
 
 from feederlens.formats.fields import LARGEST
 from feederlens.formats.networks.assembly import tidy
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH, Node
 from feederlens.formats.networks.opendss.engine import Element, Engine, admittance_s
 from feederlens.formats.networks.opendss.phasing import Phasing, conductors
@@ -33,13 +33,13 @@ class Wires:
 
 
 def read_lines(
-    engine: Engine, elements: list[Element], phasing: Phasing, stated: Collection[str], findings: Findings
+    engine: Engine, elements: list[Element], phasing: Phasing, stated: Collection[str], log: ImportLog
 ) -> list[Wires]:
     """The elements that are not wholly open."""
     found, opened, partly, rescaled, unset = [], [], [], [], []
     frequency_hz = engine.Solution.Frequency()
     for element in elements:
-        wires = _wires(engine, element, phasing, findings)
+        wires = _wires(engine, element, phasing, log)
         if element.opened and wires and wires.line:
             partly.append(element.id)
         elif element.opened:
@@ -48,7 +48,7 @@ def read_lines(
             engine.Lines.Name(element.id)
             code, length = engine.Lines.LineCode(), engine.Lines.Length()
             if length <= 0:
-                findings.refuse(element.name, "its length must be above zero.")
+                log.refuse(element.name, "its length must be above zero.")
                 continue
             if float(engine.Properties.Value("basefreq")) != frequency_hz:
                 rescaled.append(element.id)
@@ -60,28 +60,28 @@ def read_lines(
         if wires:
             found.append(wires)
 
-    findings.note("Left out {} that the script opens", "line", opened)
-    findings.note("Left out the open phases of {}", "line", partly)
-    findings.note(
+    log.note("Left out {} that the script opens", "line", opened)
+    log.note("Left out the open phases of {}", "line", partly)
+    log.note(
         f"The circuit runs at {frequency_hz:g} Hz, so OpenDSS rescaled the reactance of {{}} given at "
         "another frequency (`set defaultbasefrequency` at the script's start prevents that)",
         "line",
         rescaled,
     )
-    findings.note("OpenDSS's default resistance stands in for that of {}", "line", unset)
+    log.note("OpenDSS's default resistance stands in for that of {}", "line", unset)
     return found
 
 
-def _wires(engine: Engine, element: Element, phasing: Phasing, findings: Findings) -> Wires | None:
+def _wires(engine: Engine, element: Element, phasing: Phasing, log: ImportLog) -> Wires | None:
     ends = conductors(element)
     neutrals = [at for at, pair in ends.items() if not phasing.neutral.isdisjoint(pair)]
     others = [at for at in ends if at not in neutrals]
     earths_a_phase = any(EARTH in (ends[at][0][1], ends[at][1][1]) for at in others)
     if element.kind == "reactor" and not element.in_series and (others or len(element.buses) < 2):
-        findings.refuse(element.name, "a feeder has no impedance from a phase to earth, or between phases.")
+        log.refuse(element.name, "a feeder has no impedance from a phase to earth, or between phases.")
         return None
     if earths_a_phase:
-        findings.refuse(element.name, "a conductor joins a phase to node 0, which is earth.")
+        log.refuse(element.name, "a conductor joins a phase to node 0, which is earth.")
         return None
     if not ends:
         return None
@@ -92,7 +92,7 @@ def _wires(engine: Engine, element: Element, phasing: Phasing, findings: Finding
     )
     phases = "".join(phasing.phase[ends[at][0]] for at in kept)
     if not (phases or neutrals) or len(set(phases)) < len(phases):
-        findings.refuse(element.name, "its conductors are not each on a phase of their own.")
+        log.refuse(element.name, "its conductors are not each on a phase of their own.")
         return None
 
     engine.Circuit.SetActiveElement(element.name)
@@ -100,7 +100,7 @@ def _wires(engine: Engine, element: Element, phasing: Phasing, findings: Finding
     series_ohm, shunt_s = _series_and_shunt(engine, list(ends))
     series_ohm = series_ohm[np.ix_(order, order)]
     if not (np.abs(series_ohm) < LARGEST).all():
-        findings.refuse(element.name, "its length and its impedance must be finite and above zero.")
+        log.refuse(element.name, "its length and its impedance must be finite and above zero.")
         return None
     line = None
     if phases:

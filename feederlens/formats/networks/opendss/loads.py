@@ -8,7 +8,7 @@ from dataclasses import replace
 from feederlens.errors import quoted
 from feederlens.formats.fields import is_number
 from feederlens.formats.networks.assembly import GENERATION_NOTE, HEAD_METER, free_id
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH
 from feederlens.formats.networks.opendss.engine import Element, Engine, run
 from feederlens.formats.networks.opendss.generation import generator_output, solar_output
@@ -25,7 +25,7 @@ PROBE = "feederlens_probe"  # a shape of 1 kW
 
 
 def read_customers(
-    engine: Engine, elements: list[Element], phasing: Phasing, options: Mapping[str, str], findings: Findings
+    engine: Engine, elements: list[Element], phasing: Phasing, options: Mapping[str, str], log: ImportLog
 ) -> tuple[tuple[Meter, ...], tuple[Shape, ...], dict[str, int]]:
     """The meters, their shapes, and the node that each returns to. `options` are the script's, from `set`."""
     meters, other_models, between, returns = [], [], [], {}
@@ -33,9 +33,9 @@ def read_customers(
     shapes: dict[Shape, Shape] = {}  # by their values, so that like inverters share one
     if PROBE not in engine.LoadShape.AllNames():
         run(engine, f"new loadshape.{PROBE} npts=1 mult=[1] useactual=yes")
-    for element, meter_id in zip(elements, _meter_ids(elements, findings), strict=True):
+    for element, meter_id in zip(elements, _meter_ids(elements, log), strict=True):
         engine.Circuit.SetActiveElement(element.name)
-        phases, back = _phases(element, phasing, findings)
+        phases, back = _phases(element, phasing, log)
         if back is None:
             between.append(element.id)
         returns[meter_id] = phasing.neutral_at(element.buses[0]) if back is None else back
@@ -44,7 +44,7 @@ def read_customers(
         rated = float(engine.Properties.Value("kv")) > 0
         shape_id = _shape_id(engine, element, options.get("mode", ""))
         if shape_id and shape_id not in profiles:
-            profiles[shape_id] = read_profile(engine, shape_id, findings)
+            profiles[shape_id] = read_profile(engine, shape_id, log)
 
         profile = profiles.get(shape_id)
         shape = profile.shape if profile else None
@@ -56,20 +56,20 @@ def read_customers(
         if shape:
             shape = shapes.setdefault(replace(shape, id="") if element.kind == "pvsystem" else shape, shape)
         if not (is_number(power_va.real) and is_number(power_va.imag) and rated):
-            findings.refuse(element.name, "it needs a finite kW, a power factor within ±1, and a kV above 0.")
+            log.refuse(element.name, "it needs a finite kW, a power factor within ±1, and a kV above 0.")
         watts, var = (round(float(part), 6) + 0.0 for part in (power_va.real, power_va.imag))
         meter = Meter(meter_id, element.buses[0], phases, load_w=watts, load_var=var)
         meters.append(replace(meter, shape=shape.id if shape else None))
 
-    findings.note("Took {} of another model as constant power", "load", other_models)
-    findings.note("Took {} between phases as drawing equally from each to the neutral", "load", between)
-    findings.note(GENERATION_NOTE, "generator", [each.name for each in elements if each.kind != "load"])
+    log.note("Took {} of another model as constant power", "load", other_models)
+    log.note("Took {} between phases as drawing equally from each to the neutral", "load", between)
+    log.note(GENERATION_NOTE, "generator", [each.name for each in elements if each.kind != "load"])
     if options.get("year", "0") not in ("0", "1"):
-        findings.notes.append(f"Left out the loads' growth up to year {options['year']}.")
+        log.notes.append(f"Left out the loads' growth up to year {options['year']}.")
     return tuple(meters), tuple(shapes.values()), returns
 
 
-def _meter_ids(elements: list[Element], findings: Findings) -> list[str]:
+def _meter_ids(elements: list[Element], log: ImportLog) -> list[str]:
     """Each element's own id, unless the head or a load has it."""
     taken, owners = {HEAD_METER, *(each.id for each in elements)}, {HEAD_METER: "the head"}
     for each in sorted(elements, key=lambda each: each.kind != "load"):
@@ -79,13 +79,13 @@ def _meter_ids(elements: list[Element], findings: Findings) -> list[str]:
         ids.append(each.id if owners[each.id] == each.name else free_id(each.id, taken, f"-{each.kind}"))
         taken.add(ids[-1])
         if ids[-1] != each.id:
-            findings.notes.append(
+            log.notes.append(
                 f"{each.kind.capitalize()} {quoted(each.id)} is meter {quoted(ids[-1])}: its own id is taken."
             )
     return ids
 
 
-def _phases(customer: Element, phasing: Phasing, findings: Findings) -> tuple[str, int | None]:
+def _phases(customer: Element, phasing: Phasing, log: ImportLog) -> tuple[str, int | None]:
     """Its phases, and the node that it returns to. That is None for a customer between phases."""
     bus, numbers = customer.buses[0], list(customer.nodes[0])
     back: int | None = None
@@ -95,10 +95,10 @@ def _phases(customer: Element, phasing: Phasing, findings: Findings) -> tuple[st
     live = any((bus, number) in phasing.live for number in numbers)
     if "" in phases or len(phases) < len(numbers):
         nodes = ".".join(map(str, (bus, *numbers)))
-        findings.refuse(customer.name, f"the nodes of {quoted(nodes)} are not each on a phase of their own.")
+        log.refuse(customer.name, f"the nodes of {quoted(nodes)} are not each on a phase of their own.")
     elif live and back not in (None, EARTH) and (bus, back) not in phasing.returning:
         text = f"it returns to node {back}, which no conductor joins to the head's neutral or to earth."
-        findings.refuse(customer.name, text)
+        log.refuse(customer.name, text)
     return "".join(sorted(phases)), back
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from feederlens.errors import quoted
 from feederlens.formats.networks.assembly import tidy
 from feederlens.formats.networks.deviation import EXACT_V, deviation_text, deviation_v
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH, NodalNetwork, Node, Port, Primitive, in_series
-from feederlens.formats.networks.opendss.head import Busbar
+from feederlens.formats.networks.opendss.busbar import Busbar
 from feederlens.formats.networks.opendss.lines import Wires
 from feederlens.formats.networks.opendss.phasing import Phasing
 from feederlens.network.arrays import Complexes
@@ -38,7 +38,7 @@ def without_neutrals(
     wires: Sequence[Wires],
     phasing: Phasing,
     returns: Mapping[str, int],
-    findings: Findings,
+    log: ImportLog,
 ) -> tuple[Feeder, complex]:
     """The feeder with its neutrals folded in, and a note of any error. `returns` are each meter's node.
 
@@ -61,16 +61,16 @@ def without_neutrals(
         text = (
             f"the head's neutral, node {busbar.neutral}, is not earthed, but some current returns by earth."
         )
-        findings.problems.append(f"{findings.source}: {text} Give each load its neutral's node, or earth it.")
-    findings.stop_at_problems()
+        log.problems.append(f"{log.source}: {text} Give each load its neutral's node, or earth it.")
+    log.stop_at_problems()
     used = any(back[1] != EARTH for _, back in ports)
     neutral_at = {bus: (bus, number) for bus, number in sorted(phasing.returning, reverse=True)}
     lines = tuple(_folded(each, each.line, volts, neutral_at, used=used) for each in wires if each.line)
     feeder = replace(feeder, lines=lines)
     for each, line in zip((each for each in wires if each.line), lines, strict=True):
         if (np.array(line.impedance_ohm).real.diagonal() < 0).any():
-            findings.refuse(each.name, "its neutral cannot be folded in. Check the neutral's nodes near it.")
-    findings.stop_at_problems()
+            log.refuse(each.name, "its neutral cannot be folded in. Check the neutral's nodes near it.")
+    log.stop_at_problems()
 
     phase = connection_phases(feeder)[live]
     earthing_ohm = 0j if used else complex(responses[star][-1])
@@ -83,11 +83,9 @@ def without_neutrals(
         f"which a feeder can only approximate. Voltages are {deviation_text(error_v)}."
     )
     if error_v >= EXACT_V:
-        findings.notes.append(text)
+        log.notes.append(text)
     bypassing = [m.id for m in feeder.meters if returns[m.id] == EARTH and m.bus in neutral_at and used]
-    findings.note(
-        "The current of {} returns by earth (node 0), though a neutral is there", "meter", bypassing
-    )
+    log.note("The current of {} returns by earth (node 0), though a neutral is there", "meter", bypassing)
     return replace(feeder, doubts=(text,)) if error_v > DOUBTFUL_V else feeder, earthing_ohm
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from feederlens.errors import quoted
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH, Node
+from feederlens.formats.networks.opendss.busbar import Busbar
 from feederlens.formats.networks.opendss.engine import Element
-from feederlens.formats.networks.opendss.head import Busbar
 from feederlens.network.phases import PHASES
 
 
@@ -33,7 +33,7 @@ def conductors(line: Element) -> dict[int, tuple[Node, Node]]:
     }
 
 
-def trace_phases(busbar: Busbar, lines: list[Element], loads: list[Element], findings: Findings) -> Phasing:
+def trace_phases(busbar: Busbar, lines: list[Element], loads: list[Element], log: ImportLog) -> Phasing:
     phase = {(busbar.bus, number): each for number, each in busbar.phases.items()}
     holder = {(bus, each): number for (bus, number), each in phase.items()}
     links, queue, refused = _links(lines), list(phase), set()
@@ -49,7 +49,7 @@ def trace_phases(busbar: Busbar, lines: list[Element], loads: list[Element], fin
                 text = f"it joins phase {phase[near]} to phase {phase[far]}."
             if text and line.id not in refused:
                 refused.add(line.id)
-                findings.refuse(line.name, text)
+                log.refuse(line.name, text)
     live = frozenset(phase)
 
     earthed = [
@@ -57,7 +57,7 @@ def trace_phases(busbar: Busbar, lines: list[Element], loads: list[Element], fin
     ]
     star = [] if busbar.neutral == EARTH else [(busbar.bus, busbar.neutral)]
     if not live.isdisjoint(star):
-        findings.problems.append(f"{findings.source}: lines join a phase of the head to its neutral.")
+        log.problems.append(f"{log.source}: lines join a phase of the head to its neutral.")
     returning = _joined([*star, *earthed], links) - live
     returns = [(load.buses[0], load.nodes[0][-1]) for load in loads if load.nodes[0][-1] > len(PHASES)]
     neutral = returning | _joined(returns, links) - live

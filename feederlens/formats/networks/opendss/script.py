@@ -12,7 +12,7 @@ from pathlib import Path
 
 from feederlens.errors import did_you_mean, quoted
 from feederlens.formats.fields import is_number
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.opendss import vocabulary as known
 from feederlens.formats.networks.opendss.engine import Engine, ScriptError, run
 from feederlens.formats.networks.opendss.files import (
@@ -40,7 +40,7 @@ class Script:
         engine: Engine,
         vocabulary: known.Vocabulary,
         scratch: Path,
-        findings: Findings,
+        log: ImportLog,
         begin: Callable[[str], None],
     ) -> None:
         self._begin = begin
@@ -48,11 +48,11 @@ class Script:
         self.options: dict[str, str] = {}
         self.stated: set[str] = set()  # properties that the script gives, such as line.main.normamps
         self.switches = Switches()
-        self._engine, self._vocabulary, self._scratch, self._findings = engine, vocabulary, scratch, findings
+        self._engine, self._vocabulary, self._scratch, self._log = engine, vocabulary, scratch, log
         self._variables: dict[str, Word] = {}
         self._reading: list[Path] = []
         self._folder = Path()
-        self._place = findings.source
+        self._place = log.source
         self._active = ""  # the element that `~` goes on with
         self._incomplete = False  # something is missing that later rows are bound to miss too
 
@@ -66,7 +66,7 @@ class Script:
                 self._statement(words)
             except ScriptError as error:
                 if not (self._incomplete and re.search("not found|not defined|no circuit", str(error))):
-                    self._findings.problems.append(f"{place}: {without_copies(str(error), self._scratch)}")
+                    self._log.problems.append(f"{place}: {without_copies(str(error), self._scratch)}")
                 self._incomplete |= isinstance(error, MissingFileError) or "no circuit" in str(error)
         self._reading.pop()
 
@@ -113,10 +113,10 @@ class Script:
                 raise ScriptError("setbusxy needs a bus and two numbers.")
         elif command in ("clear", "clearall"):
             run(self._engine, "clear")
-            for kept in (self._findings.places, self.coordinates, self.options, self.stated, self.switches):
+            for kept in (self._log.places, self.coordinates, self.options, self.stated, self.switches):
                 kept.clear()
         elif command == "doscmd":
-            self._findings.notes.append(f"{self._place}: DOScmd was not run: an import starts no program.")
+            self._log.notes.append(f"{self._place}: DOScmd was not run: an import starts no program.")
 
     def _substituted(self, word: Word) -> Word:
         if whole := self._variables.get(word.value.lower()):
@@ -129,7 +129,7 @@ class Script:
         return word._replace(value=re.sub(r"@\w+", value, word.value))
 
     def _on_element(self, command: str, target: str, words: list[Word]) -> None:
-        places = self._findings.places
+        places = self._log.places
         kind, dot, element_id = target.partition(".")
         if not dot:
             kind, element_id = self._active.partition(".")[0], target
@@ -165,9 +165,9 @@ class Script:
 
     def _build(self, command: str, kind: str, name: str, words: list[Word]) -> None:
         several = command == "batchedit" or (command in ("enable", "disable") and name == f"{kind}.*")
-        if not several and name not in self._findings.places and name != "loadshape.default":
+        if not several and name not in self._log.places and name != "loadshape.default":
             # The engine passes over some of these in silence, which would leave a switch closed.
-            hint = did_you_mean(name, self._findings.places) if not self._incomplete else ""
+            hint = did_you_mean(name, self._log.places) if not self._incomplete else ""
             raise ScriptError(f"{quoted(name)} is not defined.{hint}")
         if command in ("new", "edit", "batchedit"):
             self._send(command, name, kind, words)
@@ -194,7 +194,7 @@ class Script:
             if name is None:
                 given = word.name or word.value
                 hint = did_you_mean(given, self._vocabulary.options)
-                self._findings.notes.append(f"{self._place}: the option {quoted(given)} was ignored.{hint}")
+                self._log.notes.append(f"{self._place}: the option {quoted(given)} was ignored.{hint}")
                 continue
             self.options[name] = word.value.lower()
             if name in known.OPTIONS:
@@ -220,7 +220,7 @@ class Script:
             self._folder = locate(self._folder, written)
         except MissingFileError:  # often a folder for results, or one on the author's machine
             text = f"there is no folder {quoted(written)}, so files are still read from {self._folder}."
-            self._findings.notes.append(f"{self._place}: {text}")
+            self._log.notes.append(f"{self._place}: {text}")
 
     def _read_coordinates(self, written: str, *, swapped: bool) -> None:
         path, unread = locate(self._folder, written), []
@@ -228,7 +228,7 @@ class Script:
             bus, *numbers = (word.value for word in words[:3])
             if not self._place_bus([bus, *(numbers[::-1] if swapped else numbers)]):
                 unread.append(f"{path}:{number}")
-        self._findings.note("No bus and two coordinates could be read in {}", "row", unread)
+        self._log.note("No bus and two coordinates could be read in {}", "row", unread)
 
     def _place_bus(self, cells: list[str]) -> bool:
         try:

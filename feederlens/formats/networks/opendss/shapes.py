@@ -8,7 +8,7 @@ import numpy as np
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import LARGEST
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.opendss.engine import Engine
 from feederlens.network.arrays import Floats
 from feederlens.network.customers import Shape
@@ -22,31 +22,29 @@ class Profile:
     peak_va: complex | None  # for a shape in kW and kvar (useactual): what a multiplier of 1 stands for
 
 
-def read_profile(engine: Engine, shape_id: str, findings: Findings) -> Profile | None:
+def read_profile(engine: Engine, shape_id: str, log: ImportLog) -> Profile | None:
     """A shape, or None after noting its problem."""
     shapes, name = engine.LoadShape, f"loadshape.{shape_id}"
     shapes.Name(shape_id)
     if not shapes.Npts() or not engine.Properties.Value("mult"):
-        findings.refuse(name, "it has no values. Give npts, and then mult.")
+        log.refuse(name, "it has no values. Give npts, and then mult.")
         return None
     series = [shapes.PMult(), shapes.QMult()] if engine.Properties.Value("qmult") else [shapes.PMult()]
     values, step_s = np.array(series, float), round(shapes.SInterval(), 6)
     if not (np.abs(values) < LARGEST).all() or not step_s < LARGEST:
-        findings.refuse(name, "its values and its interval must be finite numbers.")
+        log.refuse(name, "its values and its interval must be finite numbers.")
         return None
 
     if step_s <= 0:
         times_s = np.round(3600 * np.array(shapes.TimeArray(), float))
         rising = len(times_s) == values.shape[1] and (np.diff(times_s) > 0).all()
         if not (rising and times_s[0] >= 0 and 0 < times_s[-1] < LARGEST):
-            findings.refuse(
-                name, "it needs an interval, or an hour for each value, rising by a second or more."
-            )
+            log.refuse(name, "it needs an interval, or an hour for each value, rising by a second or more.")
             return None
         step_s = float(np.gcd.reduce(times_s.astype(np.int64)))
         if times_s[-1] > MOST_STEPS * step_s:
             step_s = float(np.ceil(times_s[-1] / MOST_STEPS))
-            findings.notes.append(
+            log.notes.append(
                 f"Load shape {quoted(shape_id)} was resampled every {step_s:g} s, between its points."
             )
         held = engine.Properties.Value("interpolation").lower() == "edge"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from feederlens.errors import quoted
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.opendss.engine import Engine, ScriptError, run
 from feederlens.formats.networks.opendss.vocabulary import in_full
 from feederlens.formats.networks.opendss.words import Word, join
@@ -35,16 +35,16 @@ class Switches:
             if word.name in _POSITIONS:
                 control["position"] = value
 
-    def operate(self, engine: Engine, findings: Findings) -> None:
+    def operate(self, engine: Engine, log: ImportLog) -> None:
         opened = []
         for name, control in self._controls.items():
             enabled = control.get("enabled", "y").startswith(("y", "t"))
             if not control.get("position" if enabled else "state", "").startswith("o"):
                 continue
             switch = control.get("switchedobj", "")
-            if switch in findings.places and switch.startswith(("line.", "reactor.", "transformer.")):
+            if switch in log.places and switch.startswith(("line.", "reactor.", "transformer.")):
                 run(engine, join([Word("", "open"), Word("", switch), Word("", "1")]))
                 opened.append(switch)
             else:
-                findings.refuse(name, f"it opens {quoted(switch)}, which is no line of the circuit.")
-        findings.note("Opened {} whose swtcontrol says so", "element", opened)
+                log.refuse(name, f"it opens {quoted(switch)}, which is no line of the circuit.")
+        log.note("Opened {} whose swtcontrol says so", "element", opened)

@@ -6,25 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH, Primitive
 from feederlens.formats.networks.opendss.engine import Element, Engine, admittance_s, phasors
-from feederlens.formats.networks.supplies import Upstream
+from feederlens.formats.networks.thevenin import Upstream
 from feederlens.network.supply import Nameplate
 
 SOLVED = ("vsource", "transformer", "line", "reactor")  # of any other kind the engine knows only the place
 DEFAULT_MVA = 2000.0  # OpenDSS's, for a source's short-circuit power
 
 
-def read_upstream(engine: Engine, elements: Sequence[Element], findings: Findings) -> Upstream:
+def read_upstream(engine: Engine, elements: Sequence[Element], log: ImportLog) -> Upstream:
     """`elements` are the sources, and what lies between them and the heads."""
     primitives, unset = [], []
     for element in elements:
         primitives.append(_primitive(engine, element))
         if element.kind == "vsource" and float(engine.Properties.Value("mvasc3")) == DEFAULT_MVA:
             unset.append(element.name)
-    findings.note("Check the short-circuit power of {} at OpenDSS's default of 2,000 MVA", "source", unset)
-    return Upstream(primitives, findings)
+    log.note("Check the short-circuit power of {} at OpenDSS's default of 2,000 MVA", "source", unset)
+    return Upstream(primitives, log)
 
 
 def _primitive(engine: Engine, element: Element) -> Primitive:

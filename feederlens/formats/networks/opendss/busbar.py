@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederlens.formats.networks.districts import District, Inlet
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH, Port
 from feederlens.formats.networks.opendss.engine import Element, Engine, phasors
 from feederlens.network.phases import PHASES, ROTATION
@@ -53,7 +53,7 @@ def inlet_of(engine: Engine, element: Element) -> Inlet:
 
 
 def find_busbar(
-    engine: Engine, district: District, elements: list[Element], stated: Collection[str], findings: Findings
+    engine: Engine, district: District, elements: list[Element], stated: Collection[str], log: ImportLog
 ) -> Busbar:
     """The head, in a circuit that has been solved with no load. Nothing else can be judged without it."""
     by_name = {each.name: each for each in elements}
@@ -67,36 +67,36 @@ def find_busbar(
             nodes, returns = element.nodes
         else:
             nodes, returns = element.nodes[end][: element.phases], element.nodes[end][element.phases :]
-            earthing_s += _winding(engine, element, end, findings)
+            earthing_s += _winding(engine, element, end, log)
             rating_va = _rating_va(engine, element, stated)
         ratings_va.append(rating_va)
         neutrals.update(returns)
         if len(neutrals) > 1 or neutrals & {1, 2, 3} or not set(nodes) <= {1, 2, 3}:
             text = "its phases must be on nodes 1 to 3, and its neutral on one other node. "
-            findings.refuse(element.name, text + "Split-phase supplies are not supported.")
+            log.refuse(element.name, text + "Split-phase supplies are not supported.")
         if element.opened:
-            findings.refuse(element.name, "some of it is open, so it does not supply the feeder.")
-        findings.stop_at_problems()
+            log.refuse(element.name, "some of it is open, so it does not supply the feeder.")
+        log.stop_at_problems()
         phases |= {node: PHASES[node - 1] for node in nodes}
 
     nominal_v = round(inlet.rated_v[end] / math.sqrt(3), 3)
     total_va = sum(filter(None, ratings_va)) if all(ratings_va) else None
     busbar = Busbar(district.head, phases, neutrals.pop(), earthing_s, nominal_v, total_va)
-    _check_voltages(engine, element, busbar, findings)
+    _check_voltages(engine, element, busbar, log)
     return busbar
 
 
-def _winding(engine: Engine, transformer: Element, end: int, findings: Findings) -> complex:
+def _winding(engine: Engine, transformer: Element, end: int, log: ImportLog) -> complex:
     """Check the winding that faces the feeder, and give the admittance by which it earths its neutral."""
     windings = engine.Transformers
     windings.Name(transformer.id)
     windings.Wdg(end + 1)
     if transformer.buses.count(transformer.buses[end]) > 1:
         text = "two of its windings are on the head's bus. Split-phase supplies are not supported."
-        findings.refuse(transformer.name, text)
+        log.refuse(transformer.name, text)
     elif windings.IsDelta() and transformer.phases > 1:
-        findings.refuse(transformer.name, "its low side is in delta, so there is no voltage to neutral.")
-    findings.stop_at_problems()
+        log.refuse(transformer.name, "its low side is in delta, so there is no voltage to neutral.")
+    log.stop_at_problems()
     return 0j if windings.Rneut() < 0 else 1 / (complex(windings.Rneut(), windings.Xneut()) or SOLID_OHM)
 
 
@@ -108,15 +108,15 @@ def _rating_va(engine: Engine, transformer: Element, stated: Collection[str]) ->
     return 1e3 * kva if kva > 0 and (given or kva != DEFAULT_KVA) else None
 
 
-def _check_voltages(engine: Engine, element: Element, busbar: Busbar, findings: Findings) -> None:
+def _check_voltages(engine: Engine, element: Element, busbar: Busbar, log: ImportLog) -> None:
     engine.Circuit.SetActiveBus(busbar.bus)
     at_node = dict(zip(engine.Bus.Nodes(), phasors(engine.Bus.Voltages()), strict=True))
     neutral_v = 0 if busbar.neutral == EARTH else at_node[busbar.neutral]
     volts = np.array([(at_node[node] - neutral_v) / ROTATION[node - 1] for node in busbar.phases])
     if not np.isfinite(volts).all():
-        findings.problems.append(f"{findings.source}: OpenDSS cannot solve the circuit, even with no load.")
+        log.problems.append(f"{log.source}: OpenDSS cannot solve the circuit, even with no load.")
     elif not (np.abs(volts) > DEAD_SHARE * busbar.nominal_voltage_v).all() or busbar.nominal_voltage_v <= 0:
         text = "it gives the head no voltage. Check its ratings, and the source's frequency."
-        findings.refuse(element.name, text)
+        log.refuse(element.name, text)
     elif np.abs(np.angle(volts / volts[0])).max() > SKEW_RAD:
-        findings.refuse(element.name, "nodes 1, 2 and 3 of the head are not at 0°, −120° and +120°.")
+        log.refuse(element.name, "nodes 1, 2 and 3 of the head are not at 0°, −120° and +120°.")

@@ -10,7 +10,7 @@ from feederlens.errors import InputError, counted, named, quoted
 
 
 @dataclass
-class Findings:
+class ImportLog:
     source: str
     places: dict[str, str] = field(default_factory=dict)  # `file:row` by element name, such as line.main
     labels: dict[str, str] = field(default_factory=dict)  # in place of a name, where there are no rows

@@ -13,7 +13,7 @@ from feederlens.formats.feeder.supply import read_supply
 from feederlens.formats.feeder.writer import feeder_document
 from feederlens.formats.fields import LARGEST, Fields
 from feederlens.formats.networks.assembly import SUSPECT_OHM, sequences, tidy
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import NodalNetwork, Port, Primitive
 from feederlens.network.arrays import Complexes
 from feederlens.network.feeder import Feeder, Head
@@ -32,8 +32,8 @@ LEAK = 1e-12  # of a node's own admittance, to earth: it fixes the voltage of a 
 class Upstream:
     """The network above the heads, with no load on it."""
 
-    def __init__(self, elements: Sequence[Primitive], findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, elements: Sequence[Primitive], log: ImportLog) -> None:
+        self._log = log
         self._network: NodalNetwork | None = None
         if all(np.isfinite(each.admittance_s).all() for each in elements):
             with suppress(np.linalg.LinAlgError):
@@ -70,18 +70,18 @@ class Upstream:
         return self._with_voltage(supply, volts / ROTATION[list(ports)], nominal_v)
 
     def left_out(self, reason: str) -> Supply | None:
-        self._findings.notes.append(f"Left out the supply, so the head is taken as fixed: {reason}")
+        self._log.notes.append(f"Left out the supply, so the head is taken as fixed: {reason}")
         return None
 
     def _note_oddities(self, impedance_ohm: Complexes) -> None:
         largest_ohm = np.abs(impedance_ohm).max()
         if largest_ohm > SUSPECT_OHM:
-            self._findings.notes.append(
+            self._log.notes.append(
                 f"The supply has {largest_ohm:.3g} ohms. Check the transformer's ratings, and that its "
                 "windings give the neutral's current a path."
             )
         if (skew := np.abs(impedance_ohm - impedance_ohm.T).max() / 2 / largest_ohm) > CLOSE:
-            self._findings.notes.append(
+            self._log.notes.append(
                 "The supply's positive- and negative-sequence impedances differ, and were given their mean. "
                 f"That moves an entry of its matrix by {100 * skew:.2g} % of the largest."
             )
@@ -90,14 +90,14 @@ class Upstream:
         """`aligned_v` are the phases' voltages with no load, each turned back by its nominal angle."""
         source_v = float(np.abs(aligned_v).mean())
         if (spread_v := np.abs(aligned_v - aligned_v.mean()).max()) > UNBALANCED_V:
-            self._findings.notes.append(
+            self._log.notes.append(
                 f"Took the source as balanced at {source_v:.2f} V, though with no load a phase is "
                 f"{spread_v:.2f} V from the mean."
             )
         usual_v = supply.nameplate.no_load_voltage_v if supply.nameplate else nominal_v
         stated = replace(supply, source_voltage_v=_rounded(source_v))
         if _problems(stated, nominal_v):
-            self._findings.notes.append(
+            self._log.notes.append(
                 f"Left out the source's voltage: with no load it gives the head {source_v:.4g} V, far from "
                 f"the nominal {nominal_v:.4g} V. Check the rated voltages and the taps."
             )

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from feederlens.formats.networks import assembly
-from feederlens.formats.networks.findings import Findings
+from feederlens.formats.networks.import_log import ImportLog
 from feederlens.network.feeder import Meter
 from feederlens.network.phases import PHASES, phase_indices
 
 
 @dataclass(frozen=True)
-class Customer:
+class Appliance:
     name: str
     label: str
     bus: str
@@ -39,7 +39,7 @@ def number_of(name: str) -> str:
     return name.replace(".", "-", 1)
 
 
-def customer_meters(customers: list[Customer], findings: Findings) -> tuple[Meter, ...]:
+def customer_meters(customers: list[Appliance], log: ImportLog) -> tuple[Meter, ...]:
     labels, numbers = [each.label for each in customers], [number_of(each.name) for each in customers]
     meters, silent, uneven = {}, [], []
     for each, meter_id in zip(customers, distinct_ids(labels, numbers, [assembly.HEAD_METER]), strict=True):
@@ -75,5 +75,5 @@ def customer_meters(customers: list[Customer], findings: Findings) -> tuple[Mete
             [m.id for c, m in meters.items() if c.label not in ("", m.id)],
         ),
     ):
-        findings.note(text, noun, ids)
+        log.note(text, noun, ids)
     return tuple(meters.values())
