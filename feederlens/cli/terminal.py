@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
-from feederlens.agents.protocol.rate_limits import TokenBucket
+from feederlens.agents.protocol.token_bucket import TokenBucket
 
 QUIET_S = 3.0  # between rows of progress, where there is no terminal to redraw
 REPEAT_S = 60.0  # before the very same words are worth saying again

@@ -27,10 +27,10 @@ from feederlens.agents.protocol.access import readable
 from feederlens.agents.protocol.advice import Advice
 from feederlens.agents.protocol.messages import BadMessageError
 from feederlens.agents.protocol.publications import ALERTS, ANSWER, ASK, STATUS, VOLTAGES, publication
-from feederlens.agents.protocol.rate_limits import TokenBucket
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows, any_read
 from feederlens.agents.protocol.sums_message import unpack_sums
+from feederlens.agents.protocol.token_bucket import TokenBucket
 from feederlens.agents.runtime.agent import Agent, Settings
 from feederlens.agents.storage.database import explained, is_damage
 from feederlens.agents.storage.store import Store

@@ -2,31 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 
 from feederlens.agents.protocol.messages import MOST_BYTES
+from feederlens.agents.protocol.token_bucket import TokenBucket
 from feederlens.broker.topics import Packet
 
 MESSAGES_PER_S = 200.0  # a live agent sends a few a minute, and one that catches up some dozens a second
 BURST_MESSAGES = 5000  # several times the queue that a link or a broker lets go after an outage
 MESSAGE_BYTES = 50_000  # a larger one counts as several
-
-
-class TokenBucket:
-    """So many a second in the long run, and a burst of so many at once."""
-
-    def __init__(self, per_s: float, burst: int) -> None:
-        self._per_s, self._burst = per_s, burst
-        self._left, self._counted_at = float(burst), -math.inf
-
-    def take(self, now: float) -> bool:
-        self._left = min(self._burst, self._left + (now - self._counted_at) * self._per_s)
-        self._counted_at = now
-        if self._left < 1:
-            return False
-        self._left -= 1
-        return True
 
 
 class SenderLimits:
