@@ -18,6 +18,8 @@ from feederlens.network.topology import trace
 
 
 class Case(NamedTuple):
+    """A feeder and its readings: what a correction changes, and what a fit takes."""
+
     feeder: Feeder
     readings: Readings
 
@@ -46,8 +48,8 @@ class Correction(ABC):
     def apply(self, case: Case) -> Case:
         """What to estimate from."""
 
-    def trial(self, case: Case) -> Case:
-        """What to judge the suspicion by."""
+    def for_test(self, case: Case) -> Case:
+        """What to fit for the likelihood ratio, which needs the same readings as the null's fit."""
         return self.apply(case)
 
 
@@ -82,6 +84,8 @@ class MeterCorrection(Correction):
 
 @dataclass(frozen=True)
 class Flip(MeterCorrection):
+    """A meter counts export as import, on some of its phases."""
+
     phases: str
     among: str = ""  # the meter's phases that those are of, where an earlier correction may have changed them
     said = "The sign of its power was corrected."
@@ -104,6 +108,8 @@ class Reorder(MeterCorrection):
 
 @dataclass(frozen=True)
 class Shift(MeterCorrection):
+    """A meter's clock is wrong by a whole number of ticks."""
+
     ahead_ms: int
     said = "Its times were corrected."
 
@@ -114,6 +120,8 @@ class Shift(MeterCorrection):
 
 @dataclass(frozen=True)
 class Silence(MeterCorrection):
+    """A meter's readings are worthless for a time, as when it is stuck."""
+
     runs: tuple[Period, ...]  # within the period
     said = "Those readings were left out."
 
@@ -126,6 +134,8 @@ class Silence(MeterCorrection):
 
 @dataclass(frozen=True)
 class Offset(MeterCorrection):
+    """A meter's voltage is off by a constant. That changes no reading, as every fit has offsets."""
+
     said = "Estimates fit that offset, but no interval should rest on this meter's voltage."
 
     def _mended(self, values: Floats, phases: str, time_ms: Ints) -> Floats:
@@ -194,7 +204,7 @@ class Move(MeterCorrection):
 
 @dataclass(frozen=True, eq=False)
 class AddLoad(Correction):
-    """A meter of our own reads the load."""
+    """A customer with no sensor is added, who draws the given power."""
 
     meter: Meter
     power_va: Complexes  # (ticks,)
@@ -224,7 +234,7 @@ class Restart(Correction):
         volts[: self.tick, self.columns] = np.nan
         return _with_voltages(case, volts)
 
-    def trial(self, case: Case) -> Case:
+    def for_test(self, case: Case) -> Case:
         volts = case.readings.meters.voltage_v.copy()
         volts[self.tick :, self.columns] += self.rise_v
         return _with_voltages(case, volts)

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from feederlens.diagnosis import thresholds
 from feederlens.diagnosis.corrections import Case, Restart
 from feederlens.diagnosis.detectors.layout import misplaced
 from feederlens.diagnosis.detectors.reactive import reactive_signs
 from feederlens.diagnosis.detectors.unmetered import wrong_ratio
 from feederlens.diagnosis.detectors.wiring import backwards
 from feederlens.diagnosis.hypotheses import Hypothesis
-from feederlens.diagnosis.residuals import Examination, examine
-from feederlens.diagnosis.search import FEWEST_TICKS, judge
+from feederlens.diagnosis.residuals import Residuals, fit_residuals
+from feederlens.diagnosis.search import accepted_hypotheses
 from feederlens.errors import counted, named
 from feederlens.estimation.joint.solution import JointFit
 from feederlens.estimation.selection import manageable, while_live
@@ -25,12 +26,10 @@ from feederlens.network.arrays import finite, median
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import Tree, tree_to_learn
 
-LIMIT_SLACK = 1.05  # a current is only known to its meter's class
-
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    faults: tuple[Hypothesis, ...] = ()
+    faults: tuple[Hypothesis, ...] = ()  # those accepted, in the order in which their corrections apply
     others: tuple[Finding, ...] = ()  # those with no correction
     fit: JointFit | None = None  # of all lines to the corrected readings, if there is one
 
@@ -57,6 +56,7 @@ def diagnose(feeder: Feeder, readings: Readings) -> list[Finding]:
 
 
 def find_faults(feeder: Feeder, readings: Readings) -> Diagnosis:
+    """As `diagnose`, on all the ticks given, and with the corrections and the fit that they leave."""
     if not len(readings):
         return Diagnosis()
     tree = tree_to_learn(feeder, relearn=True)
@@ -67,39 +67,39 @@ def find_faults(feeder: Feeder, readings: Readings) -> Diagnosis:
     readings, outages = while_live(feeder, readings)
     notes = list(map(lacking, (*outages, *coverage.data_notes(tree, readings))))
     if (
-        len(readings) < FEWEST_TICKS
+        len(readings) < thresholds.FEWEST_TICKS
         or not tree.lines
         or np.isnan(bad_data.usable_voltages(tree, readings)).all()
     ):
-        detail = f"Nothing was checked: that needs a line, and voltages that vary over {FEWEST_TICKS} ticks."
-        return Diagnosis(others=(lacking(detail), *notes))
+        needs = f"a line, and voltages that vary over {thresholds.FEWEST_TICKS} ticks"
+        return Diagnosis(others=(lacking(f"Nothing was checked: that needs {needs}."), *notes))
 
-    seen = examine(Case(tree.feeder, readings))
-    if whole_table := backwards(seen):
-        return Diagnosis(others=(whole_table, *notes), fit=seen.fit)
-    faults, seen = judge(seen)
-    ratios = list(wrong_ratio(seen)) or list(reactive_signs(seen))
-    misfits = list(_misfit(seen, explained=bool(faults or ratios)))
+    residuals = fit_residuals(Case(tree.feeder, readings))
+    if whole_table := backwards(residuals):
+        return Diagnosis(others=(whole_table, *notes), fit=residuals.fit)
+    faults, residuals = accepted_hypotheses(residuals)
+    ratios = list(wrong_ratio(residuals)) or list(reactive_signs(residuals))
+    misfits = list(_misfit(residuals, explained=bool(faults or ratios)))
     others = (
         *ratios,
-        *(misfits if misfits or ratios else misplaced(seen)),
+        *(misfits if misfits or ratios else misplaced(residuals)),
         *notes,
-        *_beyond_limits(tree, seen.readings),
+        *_beyond_limits(tree, residuals.readings),
     )
-    # A change is judged on other readings than it leaves to estimate from.
+    # A change is tested on other readings than it leaves to estimate from.
     same = not any(isinstance(correction, Restart) for _, correction in faults)
-    return Diagnosis(tuple(faults), others, seen.fit if same else None)
+    return Diagnosis(tuple(faults), others, residuals.fit if same else None)
 
 
-def _misfit(seen: Examination, *, explained: bool) -> Iterator[Finding]:
-    if poor := list(dict.fromkeys(seen.misfit_meters)):
-        typical_v = median(np.abs(seen.error_v), axis=0) * np.isin(seen.meters, poor)
+def _misfit(residuals: Residuals, *, explained: bool) -> Iterator[Finding]:
+    if poor := list(dict.fromkeys(residuals.misfit_meters)):
+        typical_v = median(np.abs(residuals.shortfall_v), axis=0) * np.isin(residuals.meters, poor)
         detail = (
             f"The best model fits {counted(len(poor), 'meter')} worse than their accuracy allows, and no "
             f"{'further ' * explained}cause was found: {named(poor)}."
         )
-        worst = seen.meters[typical_v.argmax()]
-        yield Finding("note" if explained else "fault", "misfit", worst, seen.readings.time[0], detail)
+        worst = residuals.meters[typical_v.argmax()]
+        yield Finding("note" if explained else "fault", "misfit", worst, residuals.readings.time[0], detail)
 
 
 def _beyond_limits(tree: Tree, readings: Readings) -> Iterator[Finding]:
@@ -107,7 +107,9 @@ def _beyond_limits(tree: Tree, readings: Readings) -> Iterator[Finding]:
         volts, watts, var = (each[:, column] for each in vars(readings.meters).values())
         amps = np.sqrt(watts**2 + finite(var) ** 2) / volts
         for limit_a, sign, way in ((meter.max_import_a, 1, "import"), (meter.max_export_a, -1, "export")):
-            over = (sign * watts > 0) & (amps > LIMIT_SLACK * (np.inf if limit_a is None else limit_a))
+            over = (sign * watts > 0) & (
+                amps > thresholds.LIMIT_SLACK * (np.inf if limit_a is None else limit_a)
+            )
             if over.any():
                 detail = (
                     f"Its {way} on {phase} passed its limit of {limit_a:g} A at "

@@ -1,4 +1,4 @@
-"""A suspect: a finding with the correction that would prove it."""
+"""An alternative to the null hypothesis: one fault, and the correction that would undo it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from feederlens.measurements.findings import Finding
 
 
 class Hypothesis(NamedTuple):
-    """It is a fault once its correction has made the feeder fit clearly better."""
+    """It is accepted as a fault if its correction makes the feeder fit clearly better."""
 
     finding: Finding
     correction: Correction

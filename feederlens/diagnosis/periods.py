@@ -7,34 +7,37 @@ from dataclasses import replace
 
 import numpy as np
 
+from feederlens.diagnosis import thresholds
 from feederlens.diagnosis.corrections import MeterCorrection, Move, Period
 from feederlens.diagnosis.hypotheses import Hypothesis
-from feederlens.diagnosis.residuals import FINEST_V, PROOF, Examination, surprise
-from feederlens.estimation.doubts import taken_w
+from feederlens.diagnosis.residuals import Residuals, negative_log_likelihood
 from feederlens.estimation.prediction import voltage_errors
-from feederlens.measurements import meter_errors
+from feederlens.measurements.meter_errors import robust_sigma
+from feederlens.measurements.power_balance import excess_as_read_w
 from feederlens.measurements.readings import Readings, time_texts
-from feederlens.network.arrays import Bools, Floats, median
-
-FINEST_W = 20.0  # of the head's balance
+from feederlens.network.arrays import Bools, Floats
 
 
-def dated(suspect: Hypothesis, proof: Examination, seen: Examination) -> Hypothesis:
-    """The suspect, confined to the ticks at which its correction helps."""
-    finding, correction = suspect
+def dated(hypothesis: Hypothesis, alternative: Residuals, null: Residuals) -> Hypothesis:
+    """The hypothesis, confined to the ticks at which its correction helps.
+
+    `null` is the fit of all ticks as they were read, and `alternative` that of some with the correction.
+    """
+    finding, correction = hypothesis
     assert isinstance(correction, MeterCorrection)
-    time, time_ms = seen.readings.time, seen.readings.time_ms
-    known = np.isin(time, proof.readings.time)
-    corrected = correction.correct(seen.feeder, seen.readings)
-    mended = _errors(proof, corrected, known)
-    # Only the fit of the readings as they are has a meter that moved in its declared place.
-    as_read = _errors(seen if isinstance(correction, Move) else proof, seen.readings, known | True)
-    floor = np.append(np.full(mended.shape[1] - 3, FINEST_V), [FINEST_W] * 3)
-    sigma = np.maximum(meter_errors.MAD_TO_SIGMA * median(np.abs(mended[known]), axis=0), floor)
-    gain = np.nansum(surprise(as_read / sigma) - surprise(mended / sigma), axis=1)
+    time, time_ms = null.readings.time, null.readings.time_ms
+    fitted = np.isin(time, alternative.readings.time)
+    corrected = correction.correct(null.feeder, null.readings)
+    after = _prediction_errors(alternative, corrected, fitted)
+    # Only the null's fit has a meter that moved in its declared place.
+    model = null if isinstance(correction, Move) else alternative
+    before = _prediction_errors(model, null.readings, np.ones_like(fitted))
+    floor = np.repeat([thresholds.SMALLEST_SIGMA_V, thresholds.SMALLEST_SIGMA_W], [after.shape[1] - 3, 3])
+    sigma = np.maximum(robust_sigma(after[fitted]), floor)
+    log_ratio = np.nansum(negative_log_likelihood(before / sigma) - negative_log_likelihood(after / sigma), 1)
     # A shift leaves gaps, at either end too, which say nothing of it.
-    gaps, before = (np.isnan(each.meters.active_power_w) for each in (corrected, seen.readings))
-    first, end = _best_run(np.where((gaps != before).any(axis=1), 0, gain))
+    gaps, own_gaps = (np.isnan(each.meters.active_power_w) for each in (corrected, null.readings))
+    first, end = _change_points(np.where((gaps != own_gaps).any(axis=1), 0, log_ratio))
     period = Period(time_ms[first] if first else -math.inf, time_ms[end] if end < len(time) else math.inf)
     finding = replace(finding, since=time[first])
     if not period.ongoing:
@@ -43,15 +46,22 @@ def dated(suspect: Hypothesis, proof: Examination, seen: Examination) -> Hypothe
     return Hypothesis(finding, replace(correction, period=period))
 
 
-def _errors(fit: Examination, readings: Readings, known: Bools) -> Floats:
+def _prediction_errors(model: Residuals, readings: Readings, fitted: Bools) -> Floats:
     """(ticks, connections + 3): of each voltage, and of the head's balance on each phase."""
-    left_w = readings.head.active_power_w - taken_w(fit.tree, readings)
-    return np.hstack([voltage_errors(fit.tree, fit.impedance_ohm, readings, known), left_w])
+    errors_v = voltage_errors(model.tree, model.impedance_ohm, readings, fitted)
+    return np.hstack([errors_v, excess_as_read_w(model.tree, readings)])
 
 
-def _best_run(gain: Floats) -> tuple[int, int]:
-    """The first tick and the end of the run that gains most. Leaving out either end needs proof."""
-    total = np.append(0, np.cumsum(gain))
+def _change_points(log_ratio: Floats) -> tuple[int, int]:
+    """The first tick and the end of the likeliest period, by the cumulative sum (CUSUM) of the log ratios.
+
+    With Cₜ the sum over the ticks before t, they maximise C_end − C_first. The period reaches either end of
+    the record unless the ticks that it would leave out are significantly against the correction.
+    """
+    total, significant = np.append(0, np.cumsum(log_ratio)), thresholds.LOG_LIKELIHOOD_RATIO
     end = int((total - np.minimum.accumulate(total)).argmax())
     first = int(total[: end + 1].argmin())
-    return first if total[first] < -PROOF else 0, end if total[end] - total[-1] > PROOF else len(gain)
+    return (
+        first if total[first] < -significant else 0,
+        end if total[end] - total[-1] > significant else len(log_ratio),
+    )

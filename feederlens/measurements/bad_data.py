@@ -144,23 +144,20 @@ def usable_voltages(tree: Tree, readings: Readings) -> Floats:
     return np.where((np.isfinite(volts).sum(0) >= FEWEST_TICKS) & varies(volts), volts, np.nan)
 
 
-def repeats(voltage_v: Floats) -> list[Ints]:
-    """The ticks of each long run of one value in a series, (ticks,). A gap does not end a run."""
-    ticks = np.flatnonzero(np.isfinite(voltage_v))
-    edges = np.flatnonzero(np.diff(voltage_v[ticks], prepend=np.nan, append=np.nan))
-    return [ticks[edges[at] : edges[at + 1]] for at in np.flatnonzero(np.diff(edges) >= STUCK_READINGS)]
+def stuck_runs(voltage_v: Floats, column: int, others: Bools) -> list[tuple[Ints, float]]:
+    """Each long run of one value in a column while the `others` of its phase moved: its ticks, and how far.
 
-
-def stuck_runs(voltage_v: Floats, others_v: Floats) -> list[tuple[Ints, float]]:
-    """Those `repeats` during which the other voltmeters of the phase moved, each with how far they did.
-
-    `others_v` is (ticks, voltmeters). Their movement is the range of their median from its first decile to
-    its last, which their spikes do not widen.
+    A gap does not end a run. The others' movement is the range of their median from its first decile to its
+    last, which their spikes do not widen.
     """
-    if not (runs := repeats(voltage_v)) or not others_v.size:
+    own_v = voltage_v[:, column]
+    ticks = np.flatnonzero(np.isfinite(own_v))
+    edges = np.flatnonzero(np.diff(own_v[ticks], prepend=np.nan, append=np.nan))
+    runs = [ticks[edges[at] : edges[at + 1]] for at in np.flatnonzero(np.diff(edges) >= STUCK_READINGS)]
+    if not runs or not others.any():
         return []
-    level_v = median(others_v - median(others_v, axis=0), axis=1)
-    enough_v = max(STUCK_V, STUCK_STEPS * float(rounding_steps_v(voltage_v)))
+    level_v = median(voltage_v[:, others] - median(voltage_v[:, others], axis=0), axis=1)
+    enough_v = max(STUCK_V, STUCK_STEPS * float(rounding_steps_v(own_v)))
     moves_v = [float(np.ptp(np.quantile(level_v[run], [0.1, 0.9]))) for run in runs]
     return [(run, move_v) for run, move_v in zip(runs, moves_v, strict=True) if move_v > enough_v]
 

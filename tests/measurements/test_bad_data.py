@@ -78,9 +78,9 @@ def test_a_value_is_stuck_only_while_the_others_move():
     moving = 230 + 0.1 * np.arange(100.0)
     own = moving.copy()
     own[40:81], own[50] = 234, NAN
-    ((ticks, move_v),) = bad_data.stuck_runs(own, moving[:, None])
+    ((ticks, move_v),) = bad_data.stuck_runs(np.column_stack([own, moving]), 0, np.array([False, True]))
     assert (ticks[0], ticks[-1], move_v) == (40, 80, pytest.approx(3.22))
-    assert not bad_data.stuck_runs(own, np.full((100, 1), 230.0))
+    assert not bad_data.stuck_runs(np.column_stack([own, np.full(100, 230.0)]), 0, np.array([False, True]))
 
 
 def test_a_misfit_is_half_again_the_class_and_at_least_a_fifth_of_a_volt():

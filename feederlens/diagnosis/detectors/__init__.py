@@ -1,1 +1,1 @@
-"""One kind of fault a file."""
+"""Quick statistics, one kind of evidence a file, which propose hypotheses or give findings outright."""

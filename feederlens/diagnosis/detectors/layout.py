@@ -9,39 +9,41 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feederlens.diagnosis.residuals import Examination
+from feederlens.diagnosis import thresholds
+from feederlens.diagnosis.residuals import Residuals
 from feederlens.errors import quoted
 from feederlens.measurements import meter_errors
 from feederlens.measurements.findings import Finding
 from feederlens.network.reduction import used_phases
 
-SIGMAS = 7.0  # every pair of meters on a phase is tried, and chance alone reaches about 4
-LEAST_OHM, LEAST_SHARE = 0.003, 0.05  # of the longer path: meters' errors in power explain less
-MOST_UNREAD = 0.2  # of a meter's power, or of its reactive power
 
+def misplaced(residuals: Residuals) -> Iterator[Finding]:
+    """The pair of meters between which the model is most clearly wrong, if there is one.
 
-def misplaced(seen: Examination) -> Iterator[Finding]:
-    """The pair of meters between which the model is most clearly wrong, if there is one."""
-    tree, found = seen.tree, []
-    if seen.readings.interpolated or (np.isnan(seen.values[:, :-3, 1:]).mean(axis=0) > MOST_UNREAD).any():
+    Each voltmeter's residuals r, with weights w, are regressed on each current I of its phase, about their
+    means. The slope ΔR = Σ w·r·I / Σ w·I² is zero if the tree is right, with a variance of 1 / Σ w·I².
+    """
+    tree, meters, found = residuals.tree, residuals.meters, []
+    unread = np.isnan(residuals.values[:, :-3, 1:]).mean(axis=0) > thresholds.LAYOUT_UNREAD_SHARE
+    if residuals.readings.interpolated or unread.any():
         return  # currents that are smeared or stood in for leave such signs too
-    path_ohm = (seen.impedance_ohm[:, tree.phase, tree.phase].real * tree.feeds).sum(axis=0)
+    path_ohm = (residuals.impedance_ohm[:, tree.phase, tree.phase].real * tree.feeds).sum(axis=0)
     for phase in used_phases(tree):
         on = np.flatnonzero(tree.phase == phase)
         on = on[[tree.connections[each].meter.metered for each in on]]
-        amps, weight = seen.current_a[:, on].real, seen.weight[:, on]
-        amps, pull = amps - amps.mean(axis=0), weight * np.nan_to_num(seen.error_v[:, on])
-        pull -= weight * pull.sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-12)
-        trust = np.maximum(weight.T @ amps**2, 1.0)  # (voltmeters, currents), as is the next
-        ohms = pull.T @ amps / trust
-        least = np.maximum(LEAST_OHM, LEAST_SHARE * np.maximum.outer(path_ohm[on], path_ohm[on]))
-        for own, other in np.argwhere((np.abs(ohms) > least) & (np.abs(ohms) * np.sqrt(trust) > SIGMAS)):
-            left = (pull[:, own] - weight[:, own] * ohms[own, other] * amps[:, other]) * amps[:, other]
-            sigma = abs(ohms[own, other]) * np.sqrt(
-                trust[own, other] / meter_errors.persistence(left[:, None])
-            )
-            if sigma > SIGMAS and own != other:
-                found.append((sigma, seen.meters[on[own]], seen.meters[on[other]], ohms[own, other]))
+        amps, weight = residuals.current_a[:, on].real, residuals.weight[:, on]
+        amps, score = amps - amps.mean(axis=0), weight * np.nan_to_num(residuals.shortfall_v[:, on])
+        score -= weight * score.sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-12)
+        precision = np.maximum(weight.T @ amps**2, 1.0)  # (voltmeters, currents), as is the next
+        ohms = score.T @ amps / precision
+        sigmas = np.abs(ohms) * np.sqrt(precision)
+        least_ohm = thresholds.LAYOUT_SHARE * np.maximum.outer(path_ohm[on], path_ohm[on])
+        large = np.abs(ohms) > np.maximum(least_ohm, thresholds.SMALLEST_OHM)
+        for own, other in np.argwhere(large & (sigmas > thresholds.LAYOUT_SIGMAS)):
+            left = (score[:, own] - weight[:, own] * ohms[own, other] * amps[:, other]) * amps[:, other]
+            sigma = sigmas[own, other] / np.sqrt(meter_errors.persistence(left[:, None]))
+            if sigma > thresholds.LAYOUT_SIGMAS and own != other:
+                found.append((sigma, meters[on[own]], meters[on[other]], ohms[own, other]))
     if found:
         sigma, meter, beside, ohm = max(found)
         detail = (
@@ -49,4 +51,4 @@ def misplaced(seen: Examination) -> Iterator[Finding]:
             f"each ampere at {quoted(beside)} than the feeder's layout allows, by {sigma:.0f} standard "
             "deviations. One of them, or a meter near them, may be on another bus."
         )
-        yield Finding("fault", "misfit", meter, seen.readings.time[0], detail)
+        yield Finding("fault", "misfit", meter, residuals.readings.time[0], detail)

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from feederlens.diagnosis import search
+from feederlens.diagnosis import thresholds
 from feederlens.errors import counted, named
 from feederlens.formats.readings.series.channel import usual_step_ms
 from feederlens.measurements import meter_errors
@@ -133,8 +133,8 @@ def _estimate(seen: Coverage) -> tuple[list[str], list[str]]:
 
 def _diagnose(seen: Coverage) -> tuple[list[str], list[str]]:
     bars = []
-    if len(seen.readings) < search.FEWEST_TICKS:
-        bars.append(f"it needs {search.FEWEST_TICKS} ticks")
+    if len(seen.readings) < thresholds.FEWEST_TICKS:
+        bars.append(f"it needs {thresholds.FEWEST_TICKS} ticks")
     if np.count_nonzero(seen.voltage) < 2 or not seen.voltage[len(PHASES) :].any():
         bars.append("it needs customers' voltages to compare")
     return bars, [] if seen.at_head(seen.active) else ["unmetered load shows only in power at the head"]

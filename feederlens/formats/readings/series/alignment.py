@@ -17,6 +17,7 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.formats.readings.series.channel import SAMPLE, SLACK
+from feederlens.measurements.bad_data import series_spikes
 from feederlens.network.arrays import Bools, Floats, Ints
 
 STRAY = 0.05  # of the ticks, that may fall between the others' in a file that is aligned
@@ -24,7 +25,6 @@ NEAR, NEAR_MS = 0.02, 2000  # a time this near to the grid, as a share of its st
 NEAREST = 0.05  # of a step, at the most, however short that is
 COVERED = 0.9  # of a tick, that a meter must have read
 STRADDLING_STEPS = 4  # of a meter's own in a tick, so that error bars hold: benchmarks/alignment.py
-SPIKE, SPIKE_SPREADS = 0.013, 10.0  # of the voltage, and of its usual distance from its neighbours
 
 
 class Intervals(NamedTuple):
@@ -98,7 +98,7 @@ class Grid:
         sound = share >= COVERED - 1e-9
         if is_voltage and step_ms < self.step_ms:
             # A mean would hide a spike from the estimators, and leave them its error.
-            sound &= weighted(_spikes(value)) < 1e-9
+            sound &= weighted(series_spikes(value)) < 1e-9
         means: Floats = level + weighted(value - level) / np.where(sound, share, np.nan)
         return means.round(6)
 
@@ -153,11 +153,3 @@ def _near_ms(step_ms: int) -> int:
 
 def _from_nearest(ms: Ints, step_ms: int) -> Ints:
     return (ms + step_ms // 2) % step_ms - step_ms // 2
-
-
-def _spikes(voltage_v: Floats) -> Bools:
-    """Readings far beyond both their neighbours, on the same side."""
-    padded = np.pad(voltage_v, 1, mode="reflect")
-    apart = np.abs(voltage_v - np.median([padded[:-2], voltage_v, padded[2:]], axis=0))
-    usual = np.median(np.abs(np.diff(padded)))
-    return np.asarray(apart > max(SPIKE * np.median(voltage_v), SPIKE_SPREADS * usual))
