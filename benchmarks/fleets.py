@@ -50,12 +50,12 @@ HOUSES = (38, 58)  # with the head and its meter, 50 agents on average
 BATCH = 16  # ticks after which a meter's agent learns, so the fewest that show a tick's mean cost
 METERS = 55
 PARTS = {  # of a tick, by file and function; none holds another
-    "currents up the feeder": ("post.py", "first_step"),
-    "bounds down it, and intervals": ("post.py", "second_step"),
+    "currents up the feeder": ("tick_queue.py", "send_currents"),
+    "bounds down it, and intervals": ("tick_queue.py", "send_bounds"),
     "learning": ("learner.py", "_learn"),
-    "taking neighbours' messages": ("meter.py", "_take"),
-    "the head storing readings": ("head.py", "_store_arrived"),
-    "the head's voltages": ("head.py", "_voltages"),
+    "taking neighbours' messages": ("meter/agent.py", "_take"),
+    "the head storing readings": ("head/agent.py", "_store_arrived"),
+    "the head's voltages": ("head/agent.py", "_voltages"),
     "the network itself": ("networks.py", "send"),
 }
 
