@@ -1,4 +1,11 @@
-"""A bus's voltage interval, and how it widens across a line."""
+"""A bus's voltage interval, and how it widens across a line: interval arithmetic on voltage magnitudes.
+
+A reading and its meter's accuracy give an interval at one bus. Each line's worst-case drops (`sectors.py`)
+carry it to the next bus, and where several intervals reach one bus the voltage lies in their intersection.
+
+This follows T. B. Rasmussen et al., International Journal of Electrical Power and Energy Systems, 2019,
+doi:10.1016/j.ijepes.2019.05.041, section 2.3 and Algorithm 1.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +37,10 @@ class Bounds:
 
     @classmethod
     def read(cls, voltage_v: Floats, phases: list[int], accuracy_pct: float) -> Bounds:
-        """What one meter's voltages, (ticks, phases), prove."""
+        """What one meter's voltages, (ticks, phases), prove.
+
+        A meter of accuracy ε reads r = V·(1 + e) with |e| ≤ ε, so r / (1 + ε) ≤ V ≤ r / (1 − ε).
+        """
         bounds = cls.unbounded(len(voltage_v))
         silent = np.isnan(voltage_v)
         bounds.low_v[:, phases] = np.where(silent, -np.inf, voltage_v / (1 + accuracy_pct / 100))
@@ -38,15 +48,18 @@ class Bounds:
         return bounds
 
     def __and__(self, other: Bounds) -> Bounds:
+        """The intersection: [max of the lows, min of the highs], and a contradiction where that is empty."""
         low, high = np.maximum(self.low_v, other.low_v), np.minimum(self.high_v, other.high_v)
         empty = ~(low <= high)
         return Bounds(np.where(empty, np.nan, low), np.where(empty, np.nan, high))
 
     def upstream(self, drop: Drop, excess_a: Floats) -> Bounds:
+        """From a line's far end to its near end: [low + least drop, high + most drop]."""
         least, most = drop.at(excess_a)
         return Bounds(self.low_v + least, self.high_v + most)
 
     def downstream(self, drop: Drop, excess_a: Floats) -> Bounds:
+        """From a line's near end to its far end: [low − most drop, high − least drop]."""
         least, most = drop.at(excess_a)
         return Bounds(self.low_v - most, self.high_v - least)
 

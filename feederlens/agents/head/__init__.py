@@ -1,1 +1,20 @@
-"""The agent at the head."""
+"""The agent at the feeder's head. `HeadAgent`, in `agent.py`, does two things at two paces.
+
+For each tick:
+
+1. **Store.** Each meter's readings go into `storage/store.py`, once, and the meter is told so.
+2. **Close.** `open_ticks.py` closes the tick when every meter has passed it, or after the patience.
+3. **Solve.** `voltages.py` solves the latest model for the tick, and for any standing scenarios.
+4. **Limit.** If asked to, `envelopes.py` works out each customer's export and import limits.
+
+Now and then, in another thread:
+
+5. **Estimate.** `estimates.py` decides when. It fits the whole feeder to the stored readings and diagnoses
+   them, and it fits the *edge* model to the sums that the meter agents have sent.
+6. **Publish.** `models.py` makes the messages. `impedance_updates.py` decides whether the meter agents get
+   the new impedances, and `advice.py` tells each of them what to do about a fault.
+
+Besides, `answers.py` answers what-if requests, `health.py` and `alerts.py` say what needs a person, `page.py`
+feeds the dashboard, and `monitoring.py` serves /health and /metrics. `service.py` runs all of it as a program
+for one feeder, and `many_heads.py` for many.
+"""

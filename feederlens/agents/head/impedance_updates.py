@@ -1,7 +1,7 @@
 """When the meter agents are sent a new model's impedances.
 
-A young head estimates at every tick. Each model costs a gateway half a tick's work, and 288 bytes a line of a
-link that may be metered. So one that only refines the last waits, and one that corrects it goes at once.
+A young head estimates at every tick. Each update takes 288 bytes a line, over a link that may be metered. So
+one that only refines the last waits, and one that corrects it goes at once.
 """
 
 from __future__ import annotations

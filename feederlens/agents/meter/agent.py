@@ -222,6 +222,7 @@ class MeterAgent(Agent):
         return sent
 
     def _work_on_ticks(self, now: float) -> list[Packet]:
+        """Sweep backward and forward over all the ticks that are ready, and learn from those that finish."""
         sent: list[Packet] = []
         queue, learner, done = self._queue, self._learner, self._reporter.ticks
         self._looked = now

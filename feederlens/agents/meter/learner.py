@@ -1,5 +1,6 @@
-"""What one meter agent learns: recursive BCI on the span of each of its connections.
+"""What one meter agent learns, by recursive BCI (Backward Calculation of Impedances).
 
+Each of its connections has a regression over its span, the route to a nearby meter that is its anchor.
 While an anchor's voltage is missing, the connection's standby span takes the ticks. Each span has sums of its
 own, as each pair of meters has its own offset, and no tick enters both.
 """

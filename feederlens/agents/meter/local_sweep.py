@@ -1,4 +1,20 @@
-"""One meter agent's stretch of the feeder: currents and bounds go up through it, and bounds come down."""
+"""One meter agent's share of a backward/forward sweep of the feeder, over the lines that it carries.
+
+Backward, towards the head, at each of its buses and then across the line above, of impedance Z:
+
+    j = j_own + Σ j_child                       Kirchhoff's current law
+    v_near = v_far + Z·j                        and j is turned by the angle between the two voltages
+    B = B_own ∩ B_child ∩ …                     the interval that the readings at and below the bus allow
+    B_near = B_far + [least drop, most drop]
+
+Forward, away from the head, across each line again:
+
+    B_far = B_far ∩ (B_near − [least drop, most drop])
+
+Meters share no phase reference, so each current is relative to the voltage where it flows. That is the
+backward model of Iakovlev, Evans and Mareels (Proposition 1); `estimation/bci` has the source. The intervals
+are those of `voltage/bounds.py`. They rest on the customers' limits, and not on j.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +33,7 @@ from feederlens.voltage.sectors import Drop, Sectors
 
 class LocalSweep:
     def __init__(self, roles: Roles, meter: str, *, vacant: bool = False) -> None:
-        """A `vacant` one is a standby's. It reads nothing, and takes the meter to draw `usual_a`."""
+        """A `vacant` one is run by a standby. It reads nothing, and takes the meter to draw `usual_a`."""
         self.usual_a: Complexes = np.zeros(3, complex)  # the meter's mean current over about a day
         self._vacant, self._ticks = vacant, 0
         tree = roles.tree
@@ -40,7 +56,7 @@ class LocalSweep:
         ]
         self._currents_layout = currents_layout(len(role.lines))
         self._bounds_layout = bounds_layout(len(role.buses))
-        # What the way up leaves for the way down, at each bus kept.
+        # What the backward sweep leaves for the forward one, at each of the agent's buses.
         names = ("low_v", "high_v", "excess_a", "turn_rad")
         self.state_layout = np.dtype(
             [("time_ms", "<i8"), *((name, "<f8", (len(role.buses) or 1, 3)) for name in names)]
@@ -55,7 +71,10 @@ class LocalSweep:
     def backward(
         self, read: Rows, below: Mapping[str, Rows], impedance_ohm: Complexes, drops: list[Drop]
     ) -> tuple[Rows, Rows]:
-        """The currents message, and the rows for `down`. Impedances and drops are those of the own lines."""
+        """The rows of the currents message, and the state that `forward` needs for the same ticks.
+
+        `below` has each child's currents. The impedances, (lines, 3, 3), and the drops are of its own lines.
+        """
         values = np.stack([read[name][:, self.phases] for name in CHANNELS], axis=-1)
         bounds = Bounds.read(values[..., 0], self.phases, self._accuracy_pct)
         sent = blank(self._currents_layout, read["time_ms"])
@@ -75,10 +94,10 @@ class LocalSweep:
             self.usual_a = self.usual_a + (flow.current_a - self.usual_a).sum(axis=0) / self._ticks
         excess = np.zeros((len(read), 3))
         excess[:, self.phases] = self._sectors.excess_a(values, self._nominal_voltage_v)
-        brought = self._brought(below) if self.children else {}
+        from_children = self._from_children(below) if self.children else {}
         for at, joining in enumerate(self._joining):
             if joining:
-                here = {name: values[:, joining] for name, values in brought.items()}
+                here = {name: values[:, joining] for name, values in from_children.items()}
                 flow += Flow(here["current_a"].sum(axis=1), here["doubt_a2"].sum(axis=1))
                 bounds &= Bounds(here["low_v"].max(axis=1), here["high_v"].min(axis=1))
                 excess = excess + here["excess_a"].sum(axis=1)
@@ -92,8 +111,8 @@ class LocalSweep:
         sent["low_v"], sent["high_v"], sent["excess_a"] = bounds.low_v, bounds.high_v, excess
         return sent, state
 
-    def _brought(self, below: Mapping[str, Rows]) -> dict[str, np.ndarray]:
-        """What the children bring, (ticks, children, 3). Last currents stand in for missing ones."""
+    def _from_children(self, below: Mapping[str, Rows]) -> dict[str, np.ndarray]:
+        """The children's currents and bounds, (ticks, children, 3), with missing currents filled in."""
         rows = [below[child.meter] for child in self.children]
         fields = {name: np.hstack([each[name] for each in rows]) for name in ("low_v", "high_v", "excess_a")}
         current, doubt = (
@@ -105,7 +124,7 @@ class LocalSweep:
         return {name: values.reshape(len(values), -1, 3) for name, values in fields.items()}
 
     def forward(self, state: Rows, above: Rows | None, drops: list[Drop]) -> tuple[Rows, Bounds, Floats]:
-        """The bounds message, and the interval and the angles at the own bus."""
+        """The rows of the bounds message, and the interval and the voltage angles at the meter's bus."""
         bounds, angle = Bounds.unbounded(len(state)), np.zeros((len(state), 3))
         if above is not None:
             at = self._parent_buses.index(self.role.joins)

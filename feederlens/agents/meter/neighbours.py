@@ -66,8 +66,8 @@ class Neighbours:
             kind: History(layout(*stream), rationed=standbys) for stream, kind in self._kinds.items()
         }
         self._wants: list[Packet] = []
-        self._blocking = set[Inbox]()  # for each wait since `look`, one stream that it cannot end without
-        self.unblocked = False  # whether one of those has had a block
+        self._blocking = set[Inbox]()  # for each wait since `look`, a stream without which it cannot end
+        self.unblocked = False  # whether one of those has sent rows, so that another look is worth while
         self.channels = [channel for channel, inbox in self._channels.items() if inbox.sender != meter]
         self._fresh_s = min(ASK_EVERY_S, first_ask_s(patience_s))  # too soon to ask again, or to give up
 

@@ -1,7 +1,7 @@
-"""One agent's part in passing ticks on, done by that agent or by its standby.
+"""The ticks that a meter agent has read and not yet finished, and the two steps that finish them.
 
-Each tick takes two steps. When the children's currents are in, its own go upstream. When the parent's bounds
-are in, they go on down, and the meter's interval is published.
+When the children's currents are in, `send_currents` sweeps backward. When the parent's bounds are in,
+`send_bounds` sweeps forward and publishes the meter's interval. Each takes all the ticks that are ready.
 """
 
 from __future__ import annotations
@@ -47,18 +47,19 @@ class TickQueue:
     def __init__(
         self, roles: Roles, meter: str, agent: str, neighbours: Neighbours, lines: KnownLines
     ) -> None:
+        """For `meter`'s lines. `agent` does the work: that meter's own agent, or its standby."""
         self.role = role = roles.of[meter]
         self.sweep = LocalSweep(roles, meter, vacant=agent != meter)
-        self.times_ms: list[int] = []  # of the ticks that wait, those before their second step first
-        self._since: list[float] = []
+        self.times_ms: list[int] = []  # of all the ticks that wait, the oldest first
+        self._since: list[float] = []  # when each began to wait for its next step
         self._agent, self._neighbours, self._lines = agent, neighbours, lines
         self._connections = connection_names([roles.tree.connections[index] for index in role.connections])
         self._intervals_kind = INTERVALS if agent == meter else kinds.standby_kind(INTERVALS, meter)
         self._below: list[Stream] = [(child.meter, CURRENTS) for child in self.sweep.children]
         self._above = above(role)
         self._passes_bounds = any(child.connections for child in self.sweep.children)
-        self._to_send: Rows = np.empty(0, READINGS_LAYOUT)
-        self._to_finish: Rows = np.empty(0, self.sweep.state_layout)
+        self._to_send: Rows = np.empty(0, READINGS_LAYOUT)  # those that wait for the children
+        self._to_finish: Rows = np.empty(0, self.sweep.state_layout)  # and the older ones, for the parent
         self._step_ticks = kinds.most_ticks(currents_layout(len(role.lines)))
 
     def add(self, rows: Rows, now: float) -> int:

@@ -19,7 +19,7 @@ from feederlens.broker.backoff import Backoff
 SILENT_S = 120.0  # a connection can die without a word, so one this quiet is made again
 RENEW = 0.1  # of that: the wait begins anew at most this often
 LOOK_S = 60.0  # at the clock, at least this often, as it may jump
-MOST_GATHERED = 64  # samples that wait for their tick's end: code that runs once a second runs cold
+MOST_GATHERED = 64  # samples that are worked on together, which takes far less CPU than one each second
 
 
 class LiveSource:
