@@ -95,9 +95,12 @@ def profile() -> None:
             for tick in range(60 + 2 * BATCH, 60 + 4 * BATCH):
                 network.give(slice(tick, tick + 1))
     stats = pstats.Stats(profiler)
-    spent = {(Path(file).name, name): row[3] for (file, _, name), row in stats.stats.items()}
-    for name, where in PARTS.items():
-        print(f"  {100 * spent[where] / stats.total_tt:3.0f} % {name}")
+    profiled = stats.stats.items()
+    for part, (file, function) in PARTS.items():
+        (spent_s,) = (
+            row[3] for (path, _, name), row in profiled if name == function and Path(path).match(file)
+        )
+        print(f"  {100 * spent_s / stats.total_tt:3.0f} % {part}")
 
 
 def latency(speed: float, ticks: int) -> None:

@@ -31,16 +31,13 @@ class Source:
         return {"errors": ["no."]} if request == b"bad" else {"voltage_v": [[230]]}
 
 
-def fetch(access, path, method="GET", source=None, **options):
-    async def run():
-        async with (
-            serving(access, source or Source(), ROUTES) as url,
-            aiohttp.ClientSession() as client,
-            client.request(method, url + path, **options) as reply,
-        ):
-            return reply.status, reply.headers, await reply.text()
-
-    return asyncio.run(run())
+async def fetch(access, path, method="GET", source=None, **options):
+    async with (
+        serving(access, source or Source(), ROUTES) as url,
+        aiohttp.ClientSession() as client,
+        client.request(method, url + path, **options) as reply,
+    ):
+        return reply.status, reply.headers, await reply.text()
 
 
 @pytest.mark.parametrize("listen", ["0.0.0.0:8750", "[::]:8750", "192.0.2.1:8750", "localhost.example:80"])
@@ -67,53 +64,54 @@ def test_addresses_and_tokens_are_read_or_refused_in_words(tmp_path):
         assert TOKEN not in str(refusal.value)
 
 
-def test_the_token_guards_all_that_tells_of_the_feeder():
+async def test_the_token_guards_all_that_tells_of_the_feeder():
     for path in ("api/v1/state", "api/v1/feeder", "metrics", f"api/v1/state?token={TOKEN}"):
-        assert fetch(GUARDED, path)[0] == 401
-        assert fetch(GUARDED, path, headers={"Authorization": f"Bearer {TOKEN}é"})[0] == 401
-        assert fetch(GUARDED, path, headers={"Authorization": f"Bearer {TOKEN}"})[0] == 200
-    assert fetch(GUARDED, "api/v1/whatif", "POST", json={})[0] == 401
-    assert [fetch(GUARDED, path)[0] for path in ("", "health")] == [200, 200]
+        assert (await fetch(GUARDED, path))[0] == 401
+        assert (await fetch(GUARDED, path, headers={"Authorization": f"Bearer {TOKEN}é"}))[0] == 401
+        assert (await fetch(GUARDED, path, headers={"Authorization": f"Bearer {TOKEN}"}))[0] == 200
+    assert (await fetch(GUARDED, "api/v1/whatif", "POST", json={}))[0] == 401
+    assert [(await fetch(GUARDED, path))[0] for path in ("", "health")] == [200, 200]
 
 
-def test_other_sites_cannot_read_drive_or_frame_it():
+async def test_other_sites_cannot_read_drive_or_frame_it():
     source = Source()
-    assert fetch(OPEN, "api/v1/state", headers={"Host": "rebound.example:8750"})[0] == 421
-    assert fetch(OPEN, "api/v1/state", headers={"Host": "localhost:9000"})[0] == 200  # as through a tunnel
+    assert (await fetch(OPEN, "api/v1/state", headers={"Host": "rebound.example:8750"}))[0] == 421
+    assert (await fetch(OPEN, "api/v1/state", headers={"Host": "localhost:9000"}))[
+        0
+    ] == 200  # as through a tunnel
     for origin in ("http://other.example", "null", "http://127.0.0.1:1"):
-        assert fetch(OPEN, "api/v1/whatif", "POST", source, json={}, headers={"Origin": origin})[0] == 403
-    assert fetch(OPEN, "api/v1/whatif", "POST", source, data="{}")[0] == 415
+        assert (await fetch(OPEN, "api/v1/whatif", "POST", source, json={}, headers={"Origin": origin}))[
+            0
+        ] == 403
+    assert (await fetch(OPEN, "api/v1/whatif", "POST", source, data="{}"))[0] == 415
     assert not source.asked
     for path, method in (("", "GET"), ("nothing", "GET"), ("api/v1/whatif", "OPTIONS")):
-        headers = fetch(OPEN, path, method)[1]
+        headers = (await fetch(OPEN, path, method))[1]
         assert "frame-ancestors 'none'" in headers["Content-Security-Policy"]
         assert not [name for name in headers if name.lower().startswith("access-control")]
 
 
-def test_a_bad_request_gets_its_status_and_a_reason():
+async def test_a_bad_request_gets_its_status_and_a_reason():
     as_json = {"headers": {"Content-Type": "application/json"}}
-    assert fetch(OPEN, "api/v1/whatif", "POST", data=b"bad", **as_json)[::2] == (
+    assert (await fetch(OPEN, "api/v1/whatif", "POST", data=b"bad", **as_json))[::2] == (
         422,
         '{"format":1,"errors":["no."]}',
     )
-    assert fetch(OPEN, "api/v1/whatif", "POST", data=b" " * 70_000, **as_json)[0] == 413
-    assert fetch(OPEN, "static/..%2Fserver.py")[0] == 404
+    assert (await fetch(OPEN, "api/v1/whatif", "POST", data=b" " * 70_000, **as_json))[0] == 413
+    assert (await fetch(OPEN, "static/..%2Fserver.py"))[0] == 404
 
 
-def test_the_token_stays_out_of_the_log_even_in_a_malformed_request(caplog):
-    async def run():
+async def test_the_token_stays_out_of_the_log_even_in_a_malformed_request(caplog):
+    with caplog.at_level(logging.DEBUG):
         async with serving(GUARDED, Source()) as url:
             reader, writer = await asyncio.open_connection("127.0.0.1", int(url.split(":")[2][:-1]))
             writer.write(f"GET / HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {TOKEN}\0\r\n\r\n".encode())
             assert b" 400 " in await reader.readline()
             writer.close()
-
-    with caplog.at_level(logging.DEBUG):
-        asyncio.run(run())
     assert TOKEN not in caplog.text
 
 
-def test_a_port_in_use_is_a_failure_unless_any_port_will_do():
+async def test_a_port_in_use_is_a_failure_unless_any_port_will_do():
     async def address(port, **options):
         async with serving(Access("127.0.0.1", port), Source(), **options) as url:
             return url
@@ -121,5 +119,5 @@ def test_a_port_in_use_is_a_failure_unless_any_port_will_do():
     with socket.create_server(("127.0.0.1", 0)) as ours:
         port = ours.getsockname()[1]
         with pytest.raises(FeederlensError, match="already in use"):
-            asyncio.run(address(port))
-        assert f":{port}/" not in asyncio.run(address(port, or_any_port=True))
+            await address(port)
+        assert f":{port}/" not in await address(port, or_any_port=True)

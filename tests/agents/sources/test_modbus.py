@@ -114,9 +114,9 @@ async def test_an_eastron_is_read_on_a_serial_line_in_spite_of_a_damaged_answer(
 
     try:
         asyncio.get_running_loop().add_reader(master, meter)
-        found = await first_reading(f"modbus:{os.ttyname(port)}?map=eastron&unit=7&tick=1")
-        same(found, VALUES)
+        same(await first_reading(f"modbus:{os.ttyname(port)}?map=eastron&unit=7&tick=1"), VALUES)
     finally:
+        asyncio.get_running_loop().remove_reader(master)
         os.close(master)
         os.close(port)
     assert set(units) == {7}
