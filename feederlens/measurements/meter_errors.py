@@ -76,6 +76,8 @@ def snapshot_variance(
     power_va: Complexes,
     nominal_voltage_v: float,
     tick_s: float = math.inf,
+    *,
+    common_mode: bool = False,
 ) -> Floats:
     """(ticks, sensors) in V²: how far a voltage at one instant is from its mean over the tick.
 
@@ -90,13 +92,17 @@ def snapshot_variance(
     the share T / (T + T₀) lies within a tick of length T; with no `tick_s`, all of it is allowed for. So
 
         variance = T / (T + T₀) · (Σ |Z|²·A·|S| / V² + the source's own).
+
+    `common_mode` is for a fit that takes what the voltmeters share for the source's doing. Snapshots share
+    much of their swing, so there a sensor that reads means among them differs by about the least of theirs.
     """
     snapshots = np.array([sensor.voltage_sampling == "snapshot" for sensor in sensors], bool)
     if not snapshots.any():
         return np.zeros((len(power_va), len(sensors)))
     swing_a2 = APPLIANCE_VA * np.nan_to_num(np.abs(power_va), nan=APPLIANCE_VA) / nominal_voltage_v**2
     variance = swing_a2 @ squared_size(coupling_ohm) + (SOURCE_SWING * nominal_voltage_v) ** 2
-    return np.asarray(snapshots * variance / (1 + SWITCHING_S / tick_s))
+    shared = variance[:, snapshots].min(axis=1, keepdims=True) if common_mode else 0
+    return np.asarray(np.where(snapshots, variance, shared) / (1 + SWITCHING_S / tick_s))
 
 
 def tolerance_v(feeder: Feeder, variance_v2: ArrayLike = 0.0) -> Floats:

@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from feederlens.measurements.meter_errors import FEWEST_TICKS
+from feederlens.measurements.pseudo_measurements import complete_reactive
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.reduction import Tree
+from feederlens.powerflow.load_models import Terminals
 
 OWN_USE_W = 150.0  # on a phase: the meters' own consumption, which none of them reads
 LOSS_ERROR = 0.01  # of the power moved: the error of the losses that a fitted model gives
@@ -34,23 +36,20 @@ def phase_sums(values: np.ndarray, phase: Ints) -> np.ndarray:
     return np.column_stack([values[:, phase == each].sum(axis=1) for each in range(3)])
 
 
-def sent_power(power: np.ndarray, voltage_v: np.ndarray, head_v: np.ndarray, phase: Ints) -> np.ndarray:
-    """(ticks, 3): what the head sends for these loads, losses included: Σ S·V_head / V.
-
-    Each load's current S*/V* leaves the head unchanged, so with complex powers and a power flow's phasors
-    this is exact. With watts and the magnitudes that were read it needs no model, and is off only by the
-    reactive power times the angle across the feeder. A load with no voltage is taken to cause no loss.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = head_v[:, phase] / voltage_v
-    return phase_sums(power * np.where(np.isfinite(ratio), ratio, 1), phase)
-
-
 def excess_as_read_w(tree: Tree, readings: Readings) -> Floats:
-    """(ticks, 3): the excess with no model; NaN where the head's power or a customer's was not read."""
-    meters, head = readings.meters, readings.head
-    watts, volts = meters.active_power_w[:, tree.columns], meters.voltage_v[:, tree.columns]
-    return np.asarray(head.active_power_w - sent_power(watts, volts, head.voltage_v, tree.phase))
+    """(ticks, 3): the excess with no model; NaN where the head's power or a customer's was not read.
+
+    A load's current is conj(S / U), for the voltage U across it, and leaves the head unchanged. So the head
+    sends Σ S·V_head / U, losses included. With the voltages that were read, at their nominal angles, that is
+    off only by the reactive power times the angle across the feeder. A load with no voltage loses nothing.
+    """
+    meters, terminals = readings.meters, Terminals.of(tree.connections)
+    watts, var = meters.active_power_w[:, tree.columns], meters.reactive_power_var[:, tree.columns]
+    volts, head_v = meters.voltage_v[:, tree.columns], readings.head.voltage_v[:, tree.phase]
+    relative = np.divide(volts, head_v, out=np.ones(volts.shape), where=(volts > 0) & (head_v > 0))
+    with np.errstate(invalid="ignore"):
+        sent_va = terminals.total(complete_reactive(watts, var)[0]) / terminals.across(relative + 0j)
+    return np.asarray(readings.head.active_power_w - phase_sums(sent_va.real, tree.phase))
 
 
 def tolerance_w(active_w: Floats, phase: Ints, accuracy_pct: ArrayLike, head_accuracy_pct: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,11 @@ def check_match(feeder: Feeder, readings: Readings) -> None:
     found, wanted = readings.meters.voltage_v.shape[1], len(feeder.connections)
     if found != wanted:
         raise InputError(f"The readings have {found} connections, but the feeder has {wanted}.")
+
+
+def tick_seconds(time: Times) -> float:
+    """The usual length of a tick; infinite if there is only one."""
+    return float(np.median(np.diff(time) / np.timedelta64(1, "s"))) if len(time) > 1 else math.inf
 
 
 def time_texts(time: Times) -> list[str]:

@@ -5,7 +5,9 @@ import pytest
 
 from feederlens import Channels, cigre_feeder, diagnose, simulate, write_findings
 from feederlens.measurements.findings import Finding
-from feederlens.network.feeder import without_impedances
+from feederlens.network.feeder import Meter, from_source, without_impedances
+from feederlens.network.phases import ROTATION
+from feederlens.network.supply import Nameplate, Supply
 from tests import reference
 from tests.feeders import busy_loads, in_the_field, street, times
 
@@ -40,6 +42,31 @@ def changed(readings, columns, change):
 
 def test_sound_readings_raise_nothing(truth):
     assert diagnose(BARE, in_the_field(truth)) == []
+
+
+@pytest.fixture(scope="module")
+def behind_a_transformer():
+    """OpenDSS solves the street from its source, with an idle meter at the busbar."""
+    supply, head = Supply(Nameplate(50, 4, 1100, 400, upstream_short_circuit_mva=20)), street().head
+    probed = replace(street(), supply=supply, meters=(*street().meters, Meter("probe", head.bus, "abc")))
+    solved = reference.solve(from_source(probed), np.pad(POWER, ((0, 0), (0, 3))), HEAD_V)
+    source_v = HEAD_V * ROTATION
+    current_a = np.conj((solved.head.active_power_w + 1j * solved.head.reactive_power_var) / source_v)
+    busbar_v = source_v - current_a @ supply.impedance_ohm.T
+    assert np.ptp(np.angle(busbar_v / ROTATION, deg=True), axis=1).max() > 1
+    sent_va, values = busbar_v * np.conj(current_a), solved.meters.stack()
+    at_head = Channels(values[:, -3:, 0], sent_va.real, sent_va.imag)
+    return replace(solved, meters=Channels.unstack(values[:, :-3]), head=at_head)
+
+
+def test_a_transformer_that_turns_the_heads_phases_raises_nothing(behind_a_transformer):
+    assert diagnose(BARE, behind_a_transformer) == []
+    assert diagnose(BARE, in_the_field(behind_a_transformer)) == []
+
+
+def test_a_fault_is_still_named_behind_a_transformer(behind_a_transformer):
+    turned = changed(behind_a_transformer, [1], lambda values: values * [1, -1, -1])
+    assert only(turned)[:2] == ("reversed", "no. 2")
 
 
 def test_a_meter_on_the_wrong_phase_is_named_with_the_right_one(truth):

@@ -38,6 +38,12 @@ def test_a_snapshot_adds_the_loads_swing_times_the_impedance():
     assert half[0, 1] == pytest.approx(whole / 2)
 
 
+def test_where_the_source_is_fitted_a_mean_differs_from_snapshots_by_what_they_share():
+    coupling, power = np.array([[0, 0.1, 0.5 + 0j]]), np.array([[500.0 + 0j]])
+    found = meter_errors.snapshot_variance([MEAN, SNAPSHOT, SNAPSHOT], coupling, power, 200, common_mode=True)
+    assert found[0] == pytest.approx([0.25 + 0.16, 0.25 + 0.16, 6.25 + 0.16])
+
+
 def test_the_tolerance_is_both_classes_the_models_error_and_three_sigmas():
     feeder = feeders.chain(1)  # its meter is of class 0.5
     expected = (0.5 + feeder.head.voltage_accuracy_pct) / 100 * feeder.nominal_voltage_v + 0.5

@@ -2,21 +2,28 @@ import numpy as np
 import pytest
 
 from feederlens.measurements import power_balance
+from feederlens.network.reduction import reduce
+from tests import feeders, reference
 
 PHASE = np.array([0, 0, 1])
 
 
 def test_the_head_sends_the_load_and_the_losses():
-    # 10 A through 1 + 0.5j ohms loses 100 W and 50 var.
-    voltage = np.array([[230 - 10 * (1 + 0.5j)]])
-    sent = power_balance.sent_power(10 * voltage, voltage, np.full((1, 3), 230.0), np.array([2]))
-    assert sent[0] == pytest.approx([0, 0, 10 * voltage[0, 0] + 100 + 50j])
+    # 10 A at 220 V and 2 A with no voltage read leave the head at 230 V. The second tick lacks a power.
+    read = feeders.readings([[220, np.nan]] * 2, [[2200, 460], [2200, np.nan]], head_v=230)
+    read.head.active_power_w[:] = 3000
+    excess = power_balance.excess_as_read_w(reduce(feeders.chain(2)), read)
+    np.testing.assert_allclose(excess, [[3000 - 12 * 230, 3000, 3000], [np.nan, 3000, 3000]])
 
 
-def test_a_missing_voltage_loses_nothing_and_a_missing_power_spoils_only_its_phase():
-    watts, volts = np.array([[2200, 500, np.nan]]), np.array([[220, np.nan, 230]])
-    sent = power_balance.sent_power(watts, volts, np.full((1, 3), 230.0), PHASE)
-    np.testing.assert_allclose(sent[0], [2800, np.nan, 0])
+def test_a_load_between_phases_is_balanced_as_opendss_has_it():
+    feeder = feeders.feeder(
+        [feeders.line("l", "sub", "n", "ab", 0.05, 0.01)],
+        [feeders.meter("m", "n", "ab", between_phases=True)],
+    )
+    read = reference.solve(feeder, [[5000 + 3000j, 1000]], 230)
+    assert read.head.active_power_w[0, 0] - read.head.active_power_w[0, 1] > 1500
+    assert power_balance.excess_as_read_w(reduce(feeder), read)[0] == pytest.approx([0, 0, 0], abs=15)
 
 
 def test_the_tolerance_follows_each_meters_class_for_power():
