@@ -7,18 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.errors import counted, named
-from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import Fit
-from feederlens.measurements.meter_errors import FEWEST_TICKS
+from feederlens.estimation.fit import Fit
+from feederlens.estimation.thresholds import IMPLAUSIBLE_PATH_OHM, NEGATIVE_OHM, NEGATIVE_SIGMAS
+from feederlens.measurements import power_balance
 from feederlens.measurements.readings import Readings
-from feederlens.network.arrays import Floats
 from feederlens.network.phases import PHASES
-from feederlens.network.reduction import Tree, used_phases
-
-IMPLAUSIBLE_PATH_OHM = 5.0  # 16 A would lose a third of the voltage
-NEGATIVE_SIGMAS, NEGATIVE_OHM = 6.0, 0.002  # noise often presses a short line against zero, but not this hard
-# The balance is rough, with no model of the losses. Less than this hardly moves an impedance.
-BALANCE_W, BALANCE_SHARE = 150.0, 0.1
+from feederlens.network.reduction import Tree
 
 
 def misfit(meters: list[str]) -> Iterator[str]:
@@ -29,34 +23,24 @@ def misfit(meters: list[str]) -> Iterator[str]:
         )
 
 
-def taken_w(tree: Tree, readings: Readings) -> Floats:
-    """(ticks, 3): the meters' power with the lines' losses, which the head's meter should read."""
-    losses = readings.head.voltage_v[:, tree.phase] / readings.meters.voltage_v[:, tree.columns]
-    each_w = readings.meters.active_power_w[:, tree.columns] * np.nan_to_num(losses, nan=1)
-    return np.column_stack([each_w[:, tree.phase == phase].sum(axis=1) for phase in range(3)])
-
-
 def imbalance(tree: Tree, readings: Readings) -> Iterator[str]:
-    left_w = readings.head.active_power_w - taken_w(tree, readings)
-    for phase in used_phases(tree):
-        if (both := np.isfinite(left_w[:, phase])).sum() < FEWEST_TICKS:
-            continue
-        watts = readings.meters.active_power_w[:, tree.columns[tree.phase == phase]]
-        off_w, moved_w = np.abs(left_w[both, phase]).mean(), np.abs(watts[both]).sum(axis=1).mean()
-        if off_w > BALANCE_W + BALANCE_SHARE * moved_w:
-            yield (
-                f"On phase {PHASES[phase]} the meters' power is {off_w / 1000:.1f} kW from the head's on "
-                "average. A load may be unmetered, or a meter's sign, phase or ratio wrong."
-            )
+    excess_w = power_balance.excess_as_read_w(tree, readings)
+    active_w = readings.meters.active_power_w[:, tree.columns]
+    classes_pct = [meter.power_accuracy_pct for meter, _ in tree.connections]
+    head_pct = tree.feeder.head.power_accuracy_pct
+    for phase, _, off_w in power_balance.imbalances(excess_w, active_w, tree.phase, classes_pct, head_pct):
+        yield (
+            f"On phase {PHASES[phase]} the meters' power is {off_w / 1000:.1f} kW from the head's on "
+            "average. A load may be unmetered, or a meter's sign, phase or ratio wrong."
+        )
 
 
-def negative(unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
-    """Values that are zero only because they may not be less."""
-    certainty = fitted.data.gain_matrix.diagonal().clip(min=1e-12)
-    wish_ohm = (fitted.data.right_side - fitted.data.gain_matrix @ fitted.values) / certainty
-    pressed = (fitted.values == 0) & (
-        wish_ohm < -np.maximum(NEGATIVE_SIGMAS / np.sqrt(certainty), NEGATIVE_OHM)
-    )
+def negative(fitted: Fit) -> Iterator[str]:
+    """Values that are zero only because they may not be less: a score (Lagrange multiplier) test."""
+    unknowns, precision = fitted.unknowns, fitted.data.gain_matrix.diagonal().clip(min=1e-12)
+    unbounded_ohm = fitted.data.step_side(fitted.values) / precision  # with the other values held
+    limit_ohm = np.maximum(NEGATIVE_SIGMAS / np.sqrt(precision), NEGATIVE_OHM)
+    pressed = (fitted.values == 0) & (unbounded_ohm < -limit_ohm)
     if ids := [unknowns.lines[index].id for index in np.unique(unknowns.line[pressed])]:
         yield (
             f"The readings ask for a negative impedance in {counted(len(ids), 'line')}: {named(ids)}. "
@@ -64,8 +48,8 @@ def negative(unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
         )
 
 
-def implausible(tree: Tree, unknowns: Unknowns, fitted: Fit) -> Iterator[str]:
-    path_ohm = (unknowns.impedances(fitted.values)[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0)
+def implausible(tree: Tree, fitted: Fit) -> Iterator[str]:
+    path_ohm = (fitted.impedance_ohm[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0)
     meters = (tree.connections[at].meter for at in np.flatnonzero(np.abs(path_ohm) > IMPLAUSIBLE_PATH_OHM))
     if ids := [meter.id for meter in meters if meter.metered]:
         yield (

@@ -1,127 +1,121 @@
-"""Each connection's power in the joint estimate. The head's balance says what silent meters drew."""
+"""The loads that a fit rests on, and their power flow under the impedances of its latest step.
+
+Powers that were not read start as the pseudo-measurements of `measurements`. The head's power balance is
+then one more measurement of their sum, and corrects each in proportion to its variance.
+"""
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from feederlens.estimation.noise import snapshot_variance, tick_seconds
+from feederlens.estimation.observability import steady_lines
+from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import meter_errors
+from feederlens.measurements.power_balance import LOSS_ERROR, phase_sums
 from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_power
 from feederlens.measurements.readings import Readings
-from feederlens.network.arrays import Bools, Complexes, Floats, Ints, by_column, squared_size
-from feederlens.network.reduction import Tree, used_phases
-from feederlens.powerflow.solver import PowerFlow
-from feederlens.powerflow.zbus import Dense
+from feederlens.network.arrays import Complexes, Floats, by_column, finite, squared_size
+from feederlens.network.reduction import Tree
 
-STEADY = 0.02  # of a line's power: several times a meter's error
-LOSSES_V, SETTLED_V = 0.1, 1e-5  # of the last step: enough for the losses, and for the finest voltmeter
-SINGLE_V = 5e-4  # a step so large dwarfs the rounding of single precision
-BALANCE_SIGMA = 0.01  # of the head's power, where no complete tick shows how well it balances
+LOSSES_TOLERANCE_V = 0.02  # leaves the losses within 0.01 % of the power
+FINEST_TOLERANCE_V = 1e-6  # a hundredth of the least noise that any voltmeter is given
+SOURCE_RANGE = (0.1, 10.0)  # of nominal, for a fitted head voltage: absurd readings must not overflow
+LARGEST_VARIANCE_A2 = 1e12  # likewise
 
 
-class _Phase(NamedTuple):
-    phase: int
-    on: Ints  # its connections
-    left_va: Complexes  # (ticks,) what the head sent beyond them
-    doubt: Floats  # (ticks,) their sum for what was not read
-    guessed: Floats  # and for reactive power that was guessed
+class Solution(NamedTuple):
+    voltage_v: Complexes  # (ticks, connections); NaN at a tick with no solution
+    current_a: Complexes  # (ticks, connections); zero at such a tick
+    # (ticks, connections + 3 for the head): the variance that pseudo-measurements and snapshots add
+    extra_variance_v2: Floats
 
 
 class Loads:
-    """Arrays are (ticks, connections), `by_column`."""
+    """Arrays are (ticks, connections), `by_column`, or else (ticks, 3) for the phases."""
 
     def __init__(self, tree: Tree, readings: Readings) -> None:
-        meters = readings.meters
-        watts, var = (
+        meters, head = readings.meters, readings.head
+        read = (
             by_column(each[:, tree.columns]) for each in (meters.active_power_w, meters.reactive_power_var)
         )
-        filled, self._guessed = complete_power(watts, var, tree.feeder.nominal_voltage_v)
-        self._bridged, self._doubt = filled.values, filled.variance
-        self._power = self._bridged.copy(order="F")
-        self._head_var_read = np.isfinite(readings.head.reactive_power_var)
-        self._head_va = readings.head.active_power_w + 1j * np.nan_to_num(readings.head.reactive_power_var)
-        self._tree = tree
-        self._phases = [self._phase(phase) for phase in used_phases(tree)]
-        self._drop_v: Complexes = np.zeros((1, 1), np.complex64)  # at the last solution: the next one's start
-        # What the head sent beyond all meters and losses, at the ticks with no silent meter on the phase.
-        # Its imaginary part alone is NaN where the head read only active power.
-        self.unmetered_va = np.full(self._head_va.shape, complex(np.nan, np.nan))
+        filled, reactive_variance = complete_power(next(read), next(read), tree.feeder.nominal_voltage_v)
+        self._tree, self._tick_s, self._power_va = tree, tick_seconds(readings.time), filled.values
+        self.steady_lines = steady_lines(tree, filled.values)
 
-    def _phase(self, phase: int) -> _Phase:
-        on = np.flatnonzero(self._tree.phase == phase)
-        left_va = self._head_va[:, phase] - self._bridged[:, on].sum(axis=1)
-        return _Phase(phase, on, left_va, self._doubt[:, on].sum(axis=1), self._guessed[:, on].sum(axis=1))
+        # Of the pseudo-measurements alone: their places, their first values, and the variances of S and of Q.
+        connection, tick = np.nonzero((filled.variance + reactive_variance).T)
+        self._at, self._at_phase = (tick, connection), (tick, tree.phase[connection])
+        self._first_va, self._variance = filled.values[self._at], filled.variance[self._at]
+        self._reactive_variance = reactive_variance[self._at]
+        self._phase_variance = phase_sums(filled.variance, tree.phase)
+        self._phase_reactive_variance = phase_sums(reactive_variance, tree.phase)
 
-    @cached_property
-    def steady_lines(self) -> Bools:
-        """Those whose power hardly varies. Their current follows the voltage, but so do meters' errors."""
-        steady = np.ones(len(self._tree.lines), bool)
-        for each in self._phases:
-            power, feeds = self._power[:, each.on].T, self._tree.feeds[:, each.on].astype(float)
-            parts = np.ascontiguousarray(power - power.mean(axis=1, keepdims=True)).view(float)
-            spread = np.sqrt(np.abs(((feeds @ (parts @ parts.T)) * feeds).sum(axis=1)) / power.shape[1])
-            # A line's power is no larger than the sum of its loads', which rules out nearly all.
-            steady &= spread <= STEADY * (feeds @ np.abs(power).mean(axis=1))
-            steady[steady] = spread[steady] <= STEADY * np.abs(feeds[steady] @ power).mean(axis=1)
-        return steady
+        self._head_reads_var = np.isfinite(head.reactive_power_var)
+        self._head_va = head.active_power_w + 1j * np.nan_to_num(head.reactive_power_var)
+        self._beyond_loads_va = self._head_va - phase_sums(filled.values, tree.phase)
+        self._start_v: Complexes | None = None
 
-    def solve(
-        self, coupling: Complexes, source_v: Floats, step_v: float = SETTLED_V
-    ) -> tuple[Complexes, Complexes, Floats]:
-        """Voltages (NaN with no solution), currents, and the currents' doubt in A².
+    def solve(self, impedance_ohm: Complexes, head_v: Floats, tolerance_v: float = 0.0) -> Solution:
+        """A rough power flow gives the losses for the balance, and a second one has the corrected powers."""
+        tree, flow = self._tree, tree_flow(self._tree, impedance_ohm)
+        rough_v = flow.phasors(self._power_va, head_v, start_v=self._start_v, tolerance_v=LOSSES_TOLERANCE_V)
+        sent_va = head_v * np.conj(
+            phase_sums(flow.currents(self._power_va.astype(np.complex64), rough_v), tree.phase)
+        )
+        excess_va = self._beyond_loads_va - (sent_va - phase_sums(self._power_va, tree.phase))
+        # What the head sent beyond all meters and losses, where every meter of the phase was read.
+        self.unmetered_va = np.where(self._phase_variance > 0, np.nan, excess_va)
+        self.unmetered_va.imag[~self._head_reads_var] = np.nan
 
-        What is left of a voltage's error is usually a twentieth of the last step.
+        variance_a2 = np.zeros_like(self._power_va, np.float32)
+        left_a2 = self._correct_by_balance(excess_va) / head_v[self._at_phase] ** 2
+        variance_a2[self._at] = np.minimum(left_a2, LARGEST_VARIANCE_A2)
+        extra_v2 = np.zeros((len(head_v), len(tree.phase) + 3), np.float32, order="F")
+        extra_v2[:, :-3] = (squared_size(flow.zbus.matrix).astype(np.float32) @ variance_a2.T).T
+        extra_v2 += snapshot_variance(tree, flow.zbus, self._power_va, self._tick_s)
+
+        tolerance_v = max(tolerance_v, FINEST_TOLERANCE_V)
+        voltage_v = flow.phasors(self._power_va, head_v, start_v=rough_v, tolerance_v=tolerance_v)
+        self._start_v = voltage_v if np.isfinite(voltage_v).all() else None
+        current_a = flow.currents(self._power_va.astype(voltage_v.dtype, copy=False), voltage_v)
+        return Solution(voltage_v, finite(current_a), extra_v2)
+
+    def _correct_by_balance(self, excess_va: Complexes) -> Floats:
+        """Correct the pseudo-measurements, and return the variance in VA² that each is left with.
+
+        This is the Kalman update for a measurement of a sum. With variances v, and R for the balance itself,
+        each takes the share k = v / (Σv + R) of the excess, and keeps the variance v·(1 − k).
         """
-        source_v = np.asfortranarray(source_v)
-        source: Floats = source_v.astype(np.float32)
-        power: Complexes = self._power.astype(np.complex64)
-        flow = PowerFlow(Dense(coupling.T), self._tree.phase)
-        head_v = source_v[:, [np.argmax(flow.phase == phase) for phase in range(3)]]
-        rough_v = flow.phasors(power, head_v, start_v=source - self._drop_v, tolerance_v=LOSSES_V)
-        with np.errstate(all="ignore"):
-            lost_va = power * (source - rough_v) * np.conj(rough_v) * (1 / squared_size(rough_v))
-        doubt = np.zeros_like(self._doubt)
-        for each in self._phases:
-            excess = each.left_va - lost_va[:, each.on].sum(axis=1)
-            self.unmetered_va[:, each.phase] = np.where(each.doubt > 0, np.nan, excess)
-            self.unmetered_va.imag[~self._head_var_read[:, each.phase], each.phase] = np.nan
-            self._balance(each, excess, doubt)
-        del lost_va
-        power, source = (
-            (self._power.astype(np.complex64), source) if step_v >= SINGLE_V else (self._power, source_v)
-        )
-        voltage = flow.phasors(power, head_v, start_v=rough_v, tolerance_v=max(step_v, SETTLED_V))
-        solved = np.where(failed, source, voltage) if (failed := np.isnan(voltage)).any() else voltage
-        self._drop_v = (source - solved).astype(np.complex64, copy=False)
-        doubt /= source_v**2
-        return voltage, flow.currents(power, solved), doubt
+        usual_va, balance_variance = self._usual_excess(excess_va)
+        read, at = np.isfinite(excess_va), self._at_phase
+        share = self._variance * (read / (self._phase_variance + balance_variance))[at]
+        # Guessed reactive power takes its share too, unless an unmetered load may be what draws it.
+        own = self._reactive_variance + VAR_PER_W_SIGMA**2 * self._variance
+        total = self._phase_reactive_variance + VAR_PER_W_SIGMA**2 * self._phase_variance
+        reactive_share = own * (read / (total + balance_variance + np.abs(usual_va) ** 2))[at]
+        reads_var = self._head_reads_var[at]
+        reactive_share = np.where(self._phase_reactive_variance[at] > 0, reactive_share, share) * reads_var
 
-    def _balance(self, each: _Phase, excess_va: Complexes, doubt: Floats) -> None:
-        """Share what the head sent and no meter read among the silent, as far as the balance is sound."""
-        read, var_read = np.isfinite(excess_va), self._head_var_read[:, each.phase]
-        complete = np.where((each.guessed > 0) | ~var_read, excess_va.real, excess_va)[
-            read & (each.doubt == 0)
-        ]
-        ticks = np.flatnonzero(each.doubt + each.guessed)
-        if len(complete) >= meter_errors.FEWEST_TICKS:
-            usual, scatter = complete.mean(), complete.var()
-        else:
-            usual, scatter = 0, np.abs(BALANCE_SIGMA * self._head_va[ticks, each.phase]) ** 2
-        cells = np.ix_(each.on, ticks)  # from here on, arrays are (connections, ticks)
-        own, guessed, read, var_read = (
-            self._doubt.T[cells],
-            self._guessed.T[cells],
-            read[ticks],
-            var_read[ticks],
+        left_va = np.nan_to_num(excess_va - usual_va)[at]
+        self._power_va[self._at] = self._first_va + share * left_va.real + 1j * reactive_share * left_va.imag
+        unread_var = ~reads_var * share * VAR_PER_W_SIGMA**2 * self._variance
+        return np.asarray(
+            self._variance * (1 - share) + self._reactive_variance * (1 - reactive_share) + unread_var
         )
-        left = np.nan_to_num(excess_va[ticks] - usual)
-        share = own * np.where(read, 1 / (each.doubt[ticks] + scatter + 1), 0)
-        # Reactive power that was guessed takes its part too, unless an unmetered load may be what draws it.
-        unsure = guessed + VAR_PER_W_SIGMA**2 * own
-        reactive = unsure * np.where(read, 1 / (unsure.sum(axis=0) + scatter + abs(usual) ** 2 + 1), 0)
-        reactive = np.where(each.guessed[ticks] > 0, reactive, share) * var_read
-        self._power.T[cells] = self._bridged.T[cells] + share * left.real + 1j * reactive * left.imag
-        unread = ~var_read * share * VAR_PER_W_SIGMA**2 * own
-        doubt.T[cells] = own * (1 - share) + guessed * (1 - reactive) + unread
+
+    def _usual_excess(self, excess_va: Complexes) -> tuple[Complexes, Floats]:
+        """Each phase's mean excess where all its meters were read, and (ticks, 3) its variance."""
+        usual_va = np.zeros(3, complex)
+        variance = np.nan_to_num(LOSS_ERROR**2 * squared_size(self._head_va))  # if too few ticks show it
+        guessed = (self._phase_reactive_variance > 0) | ~self._head_reads_var
+        known_va = np.where(guessed, excess_va.real, excess_va)
+        for phase, complete in enumerate((np.isfinite(excess_va) & (self._phase_variance == 0)).T):
+            if complete.sum() >= meter_errors.FEWEST_TICKS:
+                usual_va[phase], variance[:, phase] = (
+                    known_va[complete, phase].mean(),
+                    known_va[complete, phase].var(),
+                )
+        return usual_va, variance + 1  # a meter's last digit, which keeps it above zero

@@ -10,8 +10,9 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.estimation import doubts
+from feederlens.estimation.fit import Fit
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, error_bar_covariance, prior_covariance
+from feederlens.estimation.thresholds import LEARNT_SHARE
 from feederlens.estimation.uncertainty.error_draws import with_error_draws
 from feederlens.estimation.uncertainty.groups import group_notes, with_groups
 from feederlens.estimation.uncertainty.lines import LineTable, line_table
@@ -27,10 +28,6 @@ if TYPE_CHECKING:  # a meter agent has no use for them
     from feederlens.estimation.uncertainty.held_out import Score
     from feederlens.estimation.uncertainty.next_meter import NextMeter
     from feederlens.measurements.findings import Finding
-
-# A value is learnt when the data leave less than this of its prior's spread. Two lines of which only the
-# sum shows are left with 0.71 each.
-LEARNT_BELOW = 0.8
 
 
 class Posterior(NamedTuple):
@@ -60,23 +57,27 @@ class Estimate:
 
 class Outcome(NamedTuple):
     estimate: Estimate
-    # The tree's impedances as learnt without the voltages of about these ticks, and exactly which.
-    rehearse: Callable[[Bools], tuple[Complexes, Bools]]
+    # From the ticks to hold out, to the tree's impedances as learnt without the voltages of those ticks, or
+    # of most of them, and the ticks that really were held out.
+    learn_without: Callable[[Bools], tuple[Complexes, Bools]]
 
 
-def marked_lines(unknowns: Unknowns, fitted: Fit) -> list[Line]:
-    """The lines with their impedances, uncertainties and origins."""
-    impedances = unknowns.impedances(fitted.values)
-    after, before = unknowns.sigmas(fitted.covariance), unknowns.sigmas(prior_covariance(unknowns, fitted))
-    cautious = unknowns.sigmas(error_bar_covariance(unknowns, fitted))
-    sigmas = np.hypot(cautious.real, POWER_GAIN_SIGMA * impedances.real)
-    sigmas = sigmas + 1j * np.hypot(cautious.imag, POWER_GAIN_SIGMA * impedances.imag)
+def marked_lines(fitted: Fit, power_gain_sigma: float = 0.0) -> list[Line]:
+    """The lines with their impedances, standard deviations and origins.
+
+    A meter agent knows no other line, and allows for its meter's `power_gain_sigma` as that share of each
+    value. A whole model allows for every meter's in `with_error_draws`.
+    """
+    unknowns, impedances = fitted.unknowns, fitted.impedance_ohm
+    after, before = unknowns.sigmas(fitted.covariance), unknowns.sigmas(fitted.prior_covariance)
+    of_noise = unknowns.sigmas(fitted.error_bar_covariance)
+    sigmas = np.hypot(of_noise.view(float), power_gain_sigma * impedances.view(float)).view(complex)
     lines = list(unknowns.lines)
-    for index in sorted(set(unknowns.line.tolist())):  # `np.unique` would import `numpy.ma`
+    for index in unknowns.fitted_lines:
         line = lines[index]
         own = (index, *[PHASES.index(line.phases[0])] * 2)
-        learnt = bool(after[own].real < LEARNT_BELOW * before[own].real)
-        x_assumed = bool(after[own].imag > LEARNT_BELOW * before[own].imag)
+        learnt = bool(after[own].real < LEARNT_SHARE * before[own].real)
+        x_assumed = bool(after[own].imag > LEARNT_SHARE * before[own].imag)
         lines[index] = replace(
             line,
             impedance_ohm=on_own_phases(impedances[index], line.phases),
@@ -84,19 +85,15 @@ def marked_lines(unknowns: Unknowns, fitted: Fit) -> list[Line]:
             origin="learnt" if learnt else "assumed",
             x_assumed=learnt and x_assumed,
         )
-    if not any(lines[index].origin == "learnt" for index in unknowns.line):
+    if not any(lines[index].origin == "learnt" for index in unknowns.fitted_lines):
         # With nothing learnt, even the scale is a guess, and an error bar would be one too.
         lines = [replace(line, sigma_ohm=None) if line.origin == "assumed" else line for line in lines]
     return lines
 
 
-def build_estimate(
-    tree: Tree, unknowns: Unknowns, fitted: Fit, notes: Iterable[str], found: Iterable[str] = ()
-) -> Estimate:
-    """`found` are the doubts that the method itself came upon."""
-    covariance = error_bar_covariance(unknowns, fitted)
-    marked = with_error_draws(tree, marked_lines(unknowns, fitted), unknowns, fitted.values, covariance)
-    marked = with_groups(tree, marked, unknowns, covariance)
+def build_estimate(tree: Tree, fitted: Fit, notes: Iterable[str], found: Iterable[str] = ()) -> Estimate:
+    """`found` are the doubts that the method itself came upon. All but the lines is the feeder's own."""
+    marked = with_groups(tree, with_error_draws(tree, marked_lines(fitted), fitted), fitted)
     lines: list[Line] = []
     for line, new, members in zip(tree.lines, marked, tree.members, strict=True):
         lines += members if line.known else [new]
@@ -107,16 +104,16 @@ def build_estimate(
     for meter, _ in (each for each in feeder.connections if each not in live):
         buses[meter.bus] = replace(buses.get(meter.bus, Bus(meter.bus)), phases=PHASES)
     kept = {feeder.head.bus, *(line.to_bus for line in lines), *(meter.bus for meter in feeder.meters)}
+    found = (*feeder.doubts, *found, *doubts.negative(fitted), *doubts.implausible(tree, fitted))
     model = replace(
-        without_loads(feeder), lines=tuple(lines), buses=tuple(b for b in buses.values() if b.id in kept)
+        without_loads(feeder),
+        lines=tuple(lines),
+        buses=tuple(bus for bus in buses.values() if bus.id in kept),
+        doubts=tuple(dict.fromkeys(found)),
     )
-    found = (*found, *doubts.negative(unknowns, fitted), *doubts.implausible(tree, unknowns, fitted))
-    paths = path_intervals(tree, marked, unknowns, fitted)
-    model = replace(model, doubts=tuple(dict.fromkeys((*feeder.doubts, *found))))
-    posterior = Posterior(tree, unknowns, fitted.values, covariance)
-    return Estimate(
-        model, (*notes, *_not_learnt(marked), *group_notes(marked), *doubt_notes(model)), paths, posterior
-    )
+    notes = (*notes, *_not_learnt(marked), *group_notes(marked), *doubt_notes(model))
+    posterior = Posterior(tree, fitted.unknowns, fitted.values, fitted.error_bar_covariance)
+    return Estimate(model, notes, path_intervals(tree, marked, fitted), posterior)
 
 
 def as_learnt(tree: Tree, model: Feeder) -> tuple[Line, ...]:

@@ -1,4 +1,4 @@
-"""Normal equations, and their solution with some unknowns held at zero or above."""
+"""The normal equations of weighted least squares, and their solution with some unknowns not below zero."""
 
 from __future__ import annotations
 
@@ -9,86 +9,106 @@ import numpy as np
 from feederlens.errors import FeederlensError
 from feederlens.network.arrays import Bools, Floats, Ints
 
-SMALL = 500  # unknowns: for fewer, loading scipy takes longer than it saves
-LARGEST_JITTER = 1e9
-JITTER = 1e-13  # of the diagonal: rounding must not leave a matrix singular
+SCIPY_FROM_UNKNOWNS = 500  # for fewer, loading scipy takes longer than it saves; a meter agent has a few
+JITTER, LARGEST_JITTER = 1e-13, 1e9  # of the diagonal, added so that rounding cannot leave a matrix singular
+TOO_EXTREME = "The readings hold values so extreme that nothing can be fitted."
 
 
 @dataclass(frozen=True, eq=False)
 class NormalEquations:
-    """The cost ½·xᵀ·matrix·x − vectorᵀ·x, in units of the readings' variance."""
+    """G·x = b, whose solution minimises (z − H·x)ᵀ·W·(z − H·x).
 
-    gain_matrix: Floats
-    right_side: Floats
+    For a Jacobian H, measurements z and the inverse W of their covariance, the gain matrix is G = Hᵀ·W·H and
+    the right side is b = Hᵀ·W·z. The equations of independent measurements add up.
+    """
+
+    gain_matrix: Floats  # (unknowns, unknowns)
+    right_side: Floats  # (unknowns,)
 
     @classmethod
     def empty(cls, size: int) -> NormalEquations:
         return cls(np.zeros((size, size)), np.zeros(size))
 
+    @classmethod
+    def about(cls, values: Floats, gain_matrix: Floats, step_side: Floats) -> NormalEquations:
+        """The equations for x, from those for a Gauss-Newton step: G·(x − values) = `step_side`."""
+        return cls(gain_matrix, step_side + gain_matrix @ values)
+
+    def step_side(self, values: Floats) -> Floats:
+        """b − G·values, which is Hᵀ·W times the residuals at those values."""
+        return np.asarray(self.right_side - self.gain_matrix @ values)
+
     def chi_square_fall(self, before: Floats, after: Floats) -> float:
-        """The fall in chi-square from one solution to another."""
-        return float((after - before) @ (2 * self.right_side - self.gain_matrix @ (after + before)))
+        """How much the weighted sum of squared residuals falls from one solution to another."""
+        return float((after - before) @ (self.step_side(before) + self.step_side(after)))
 
     def add(self, part: NormalEquations, at: Ints) -> None:
-        """Add equations that concern the unknowns `at` only."""
+        """Add equations that concern only the unknowns `at`."""
         self.gain_matrix[np.ix_(at, at)] += part.gain_matrix
         self.right_side[at] += part.right_side
 
 
 def invert(matrix: Floats) -> Floats:
-    """The inverse of a matrix whose rows differ widely in scale, and that is positive but for rounding."""
-    scale, scaled, lower = _positive(matrix)
-    if len(scale) <= SMALL:
-        return np.asarray(np.linalg.inv(scaled) * (scale[:, None] * scale))
-    from scipy.linalg.lapack import dpotri  # a quarter of the work; a meter agent never gets here
+    """The inverse of a gain matrix, whose rows may differ widely in scale."""
+    scale, scaled, lower = _scaled_cholesky(matrix)
+    if len(scale) <= SCIPY_FROM_UNKNOWNS:
+        inverse = np.linalg.inv(scaled)
+    else:
+        from scipy.linalg.lapack import dpotri  # inverts from the Cholesky factor, in a third of the work
 
-    half = np.triu(dpotri(lower.T, overwrite_c=True)[0])
-    return np.asarray((half + np.triu(half, 1).T) * np.outer(scale, scale))
+        upper = dpotri(lower.T, overwrite_c=True)[0]
+        inverse = np.add(upper, upper.T, out=scaled)
+        np.fill_diagonal(inverse, upper.diagonal())
+    inverse *= scale
+    inverse *= scale[:, None]
+    return inverse
 
 
-def square_root(matrix: Floats) -> Floats:
-    """For such a matrix, one whose product with its own transpose it is."""
-    scale, _, lower = _positive(matrix)
+def cholesky(matrix: Floats) -> Floats:
+    """The lower triangular L with L·Lᵀ = `matrix`, for a covariance or a gain matrix."""
+    scale, _, lower = _scaled_cholesky(matrix)
     return lower / scale[:, None]
 
 
-def _positive(matrix: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each row's scale, the scaled matrix with enough added to be positive, and its Cholesky factor."""
+def _scaled_cholesky(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Jacobi scaling: each row's scale, the matrix with ones on its diagonal, and its Cholesky factor."""
     scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
-    jitter = JITTER
+    scaled = matrix * scale
+    scaled *= scale[:, None]
+    diagonal, jitter = scaled.diagonal().copy(), JITTER
     while True:
-        scaled = matrix * (scale[:, None] * scale)
-        scaled.flat[:: len(scale) + 1] += jitter
+        np.fill_diagonal(scaled, diagonal + jitter)
         try:
             return scale, scaled, np.linalg.cholesky(scaled)
-        except np.linalg.LinAlgError:  # absurd readings can leave rounding larger than the priors
+        except np.linalg.LinAlgError:  # absurd readings can leave rounding errors larger than the priors
             if jitter > LARGEST_JITTER:
-                raise FeederlensError(
-                    "The readings hold values so extreme that nothing can be fitted."
-                ) from None
+                raise FeederlensError(TOO_EXTREME) from None
             jitter *= 100
 
 
 def nonnegative_least_squares(free: Floats, covariance: Floats, bounded: Bools, guess: Bools) -> Floats:
-    """The likeliest values with no `bounded` one below zero, from the likeliest `free` of bounds.
+    """Minimise (x − free)ᵀ·covariance⁻¹·(x − free), with no `bounded` value of x below zero.
 
-    Block principal pivoting, from a `guess` at those that end at zero: swap every unknown that is on the
-    wrong side, and when that stops helping only the last, which is slower but cannot cycle.
+    `free` is the solution without bounds, and `guess` marks the values that are expected to end at zero. The
+    method is block principal pivoting: x = free + covariance·λ, with Lagrange multipliers λ that hold the
+    active set at zero. Every value whose x or λ is negative changes sets. When that stops helping, only the
+    last such value does (Murty's rule), which is slower but cannot cycle.
     """
     if not (free[bounded] < 0).any():
         return free
     sigma = np.sqrt(np.abs(covariance.diagonal()))
-    correlation, scaled = covariance / np.outer(sigma, sigma), free / sigma
-    held = guess & bounded
+    scaled, active = free / sigma, guess & bounded
     fewest, chances = len(free) + 1, 0
     for _ in range(10 * len(free) + 1):
-        rows = correlation[held]
-        push = np.zeros(len(free))
-        push[held] = np.linalg.solve(rows[:, held] + JITTER * np.eye(len(rows)), -scaled[held])
-        values = scaled + push[held] @ rows
-        wrong = np.flatnonzero(bounded & (np.where(held, push, values) < -1e-6))
+        correlation = covariance[active] / np.outer(sigma[active], sigma)
+        multiplier = np.zeros(len(free))
+        multiplier[active] = np.linalg.solve(
+            correlation[:, active] + JITTER * np.eye(len(correlation)), -scaled[active]
+        )
+        values = scaled + multiplier[active] @ correlation
+        wrong = np.flatnonzero(bounded & (np.where(active, multiplier, values) < -1e-6))
         if not len(wrong):
             break
         fewest, chances = (len(wrong), 3) if len(wrong) < fewest else (fewest, chances - 1)
-        held[wrong if chances > 0 else wrong[-1:]] ^= True
-    return np.where(held | (bounded & (values < 0)), 0, values * sigma)
+        active[wrong if chances > 0 else wrong[-1:]] ^= True
+    return np.where(active | (bounded & (values < 0)), 0, values * sigma)

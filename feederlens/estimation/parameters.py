@@ -1,8 +1,13 @@
-"""The real numbers that stand for the impedances of lines that are to be learnt."""
+"""The unknowns θ: the real numbers that stand for the impedances of the lines that are to be learnt.
+
+A line's matrix is linear in them, Z = Σ_u θ_u·P_u, where each unknown has a fixed 3×3 pattern P_u. Meter
+agents store their sums under the unknowns' names and order, so neither may change.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +17,7 @@ from feederlens.network.lines import Line
 from feederlens.network.phases import on_all_phases
 
 SELF, MUTUAL = np.eye(3), 1 - np.eye(3)
+# By symmetrical components, a transposed line has the matrix Z1·POSITIVE + Z0·ZERO.
 POSITIVE, ZERO = (2 * SELF - MUTUAL) / 3, (SELF + MUTUAL) / 3
 # The four ways in which a symmetric matrix can differ from a transposed one.
 _CONTRASTS = np.array([[1, 0, -1], [-1, 2, -1]]) / np.sqrt([[2], [6]])
@@ -89,6 +95,9 @@ class Unknowns:
         self.lines = tuple(lines)
         self.untransposed = untransposed
         self.line = np.array([index for index, _ in found], np.intp)
+        starts = self.line.searchsorted(range(len(lines) + 1)).tolist()
+        self.of_line = [slice(*ends) for ends in pairwise(starts)]  # each line's unknowns
+        self.fitted_lines = [at for at, line in enumerate(lines) if not line.known]
         self.name = np.array([term.name for _, term in found], str)
         self.signed = np.array([term.signed for _, term in found], bool)
         expected = [_resistance(shapes[line.id], line) if line.id in shapes else np.nan for line in lines]
@@ -105,11 +114,11 @@ class Unknowns:
         return len(self.line)
 
     def nearest(self, impedances: Complexes) -> Floats:
-        """The values that come closest to (lines, 3, 3) impedances."""
+        """The values that come closest to (lines, 3, 3) impedances, by least squares."""
         values = np.zeros(len(self))
-        for index in np.unique(self.line):
-            own = self.line == index
-            columns = self.pattern[own].view(float).reshape(own.sum(), -1).T
+        for index in self.fitted_lines:
+            own = self.of_line[index]
+            columns = self.pattern[own].view(float).reshape(-1, 18).T
             values[own] = np.linalg.lstsq(columns, impedances[index].view(float).ravel(), rcond=None)[0]
         return values
 
@@ -121,23 +130,10 @@ class Unknowns:
 
     def sigmas(self, covariance: Floats) -> Complexes:
         """(lines, 3, 3): the standard deviation of each resistance, plus j times that of each reactance."""
-        first, second = np.nonzero(self.line[:, None] == self.line)
-        parts = self.pattern.view(float)  # real and imaginary, side by side
-        variance = np.zeros((len(self.lines), 3, 6))
-        np.add.at(
-            variance, self.line[first], parts[first] * parts[second] * covariance[first, second, None, None]
-        )
-        return np.sqrt(np.maximum(variance, 0)).view(complex)
+        parts = self.pattern.view(float).reshape(-1, 18)  # real and imaginary, side by side
+        variance = [(parts[own] * (covariance[own, own] @ parts[own])).sum(axis=0) for own in self.of_line]
+        return np.sqrt(np.maximum(variance, 0)).reshape(-1, 3, 6).view(complex)
 
     def along(self, feeds: Bools, phase: Ints) -> Complexes:
         """(connections, unknowns): what an ohm of each unknown adds to each connection's path impedance."""
         return np.asarray((self.pattern[:, phase, phase] * feeds[self.line]).T)
-
-    def regressors(self, current_a: Complexes, phase: int) -> Floats:
-        """(ticks, unknowns): the drop on one phase for an ohm of each unknown, to first order.
-
-        The currents are (ticks, lines, 3), relative to that phase's voltage.
-        """
-        weights = np.conj(self.pattern[:, phase]).view(float)
-        parts = np.ascontiguousarray(current_a).view(float)
-        return np.asarray(np.einsum("tuk,uk->tu", parts[:, self.line], weights))

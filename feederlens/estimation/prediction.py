@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements.pseudo_measurements import complete_power
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats, median
 from feederlens.network.reduction import Tree, used_phases
-from feederlens.powerflow.routes import Routes
-from feederlens.powerflow.solver import PowerFlow
 
 
 def voltage_errors(tree: Tree, impedance_ohm: Complexes | None, readings: Readings, known: Bools) -> Floats:
@@ -31,9 +30,7 @@ def voltage_errors(tree: Tree, impedance_ohm: Complexes | None, readings: Readin
         (power, *_), _ = complete_power(
             meters.active_power_w[:, tree.columns], meters.reactive_power_var[:, tree.columns], nominal_v
         )
-        error = volts - PowerFlow(Routes.of_tree(tree).zbus(impedance_ohm), tree.phase).magnitudes(
-            power, head_v
-        )
+        error = volts - tree_flow(tree, impedance_ohm).magnitudes(power, head_v)
     for phase in used_phases(tree):
         on, headless = tree.phase == phase, unread[:, phase]
         own = error[:, on]

@@ -1,4 +1,13 @@
-"""Impedances from normal equations, under weak priors that take their scale from the data."""
+"""Weak priors on the impedances, which decide only what the readings leave open.
+
+A resistance is expected at a usual size, and every other unknown at a usual ratio to another of its line:
+
+    θ = mean + ratio·θ[base] + sigma·e + shared_sigma·e[family],    each e a standard normal variable.
+
+A family is one kind of unknown on one kind of line, such as the reactances of all services. The priors take
+their scale from the lines that the readings do show (empirical Bayes), and have the tails of Student's t, so
+that they give way to readings that contradict them.
+"""
 
 from __future__ import annotations
 
@@ -8,27 +17,22 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from feederlens.estimation.normal_equations import NormalEquations, invert, nonnegative_least_squares
+from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import SKEWS, Unknowns
 from feederlens.network.arrays import Bools, Floats, Ints
 
-# Before any data: a line's resistance with one phase in use (mostly services), and with several (mains).
+# Before any reading: a line's resistance with one phase in use (mostly services), and with several (mains).
 USUAL_OHM = (0.02, 0.005)
 USUAL_OHM_PER_M = (1.0e-3, 0.3e-3)
-JOINT_OHM = 0.001  # however short a line is, a joint in it may add this
-FIRST_LOOSENESS = 10.0  # the first round's priors are this much wider, so that long lines can show
-TAIL_FREEDOM = 4.0  # the priors' tails are those of Student's t with this many degrees of freedom
-CAUTIOUS_X_SIGMA = 0.3  # of the resistance, so that three of these cover an X/R of 1
-POWER_GAIN_SIGMA = 0.003  # a meter's error in power passes straight into impedance, however long it reads
-LARGEST_OHM = 1e4  # absurd readings give an absurd model, which says so, and not an overflow
-FEW = 100  # unknowns: for no more, a whole product is quicker than picking out its terms
-ROUNDS = 5  # of rescaling the priors to the estimate; further rounds move it by a fraction of its error
+SPLICE_OHM = 0.001  # however short a line is, a splice in it may add this
+FIRST_WIDENING = 10.0  # the first round's priors are this much wider, so that long lines can show
+TAIL_FREEDOM = 4.0  # the degrees of freedom of Student's t: heavy tails, but a finite variance
 
 
 class RatioPrior(NamedTuple):
     """An unknown as a multiple of another of its line, over common cables and overhead lines."""
 
-    of: str
+    base: str
     ratio: float
     feeder_sigma: float  # how far all of a feeder's lines may be from the ratio
     line_sigma: float  # how far one line may be from the others
@@ -51,10 +55,7 @@ RATIO_PRIORS = {
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Each unknown is expected at `mean`, plus `ratio` times the unknown `base`. Arrays are (unknowns,).
-
-    Unknowns of one family share an error, as well as having their own.
-    """
+    """The terms of the equation above. Arrays are (unknowns,)."""
 
     mean: Floats
     ratio: Floats
@@ -63,132 +64,89 @@ class Prior:
     shared_sigma: Floats
     family: Ints
 
-    def away(self, values: Floats) -> Floats:
+    def deviation(self, values: Floats) -> Floats:
         """How far each value is from what is expected of it."""
         return values - self.mean - self.ratio * values[self.base]
 
     def normal_equations(self) -> NormalEquations:
-        pull = self.shared_sigma / self.sigma**2
-        strength = 1 + np.bincount(self.family, self.shared_sigma * pull)[self.family]
-        related = self.family[:, None] == self.family
-        precision = np.diag(self.sigma**-2.0) - related * np.outer(pull / strength, pull)
-        if len(self.mean) <= FEW:
-            slope = np.eye(len(self.mean))
-            slope[range(len(slope)), self.base] -= self.ratio
-            half = slope.T @ precision
-            return NormalEquations(half @ slope, half @ self.mean)
-        half = self._tied(precision)
-        return NormalEquations(self._tied(half.T), half @ self.mean)
+        """The prior as pseudo-measurements S·θ = mean, where S·θ is θ − ratio·θ[base].
 
-    def _tied(self, matrix: Floats) -> Floats:
-        """The product with the transposed derivative of `away`, which has two entries a row."""
-        tied, behind = matrix.copy(), np.arange(len(matrix)) - self.base
-        for distance in sorted(set(behind[behind > 0].tolist())):  # no two of these have the same base
-            rows = behind == distance
-            tied[self.base[rows]] -= self.ratio[rows, None] * matrix[rows]
-        return tied
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    values: Floats  # (unknowns,) in ohms
-    covariance: Floats  # (unknowns, unknowns)
-    prior: Prior
-    data: NormalEquations
-
-
-def fit(unknowns: Unknowns, data: NormalEquations, start: Fit | None = None, rounds: int = ROUNDS) -> Fit:
-    """The likeliest impedances. `start` is an earlier fit to go on from."""
-    latest = start
-    for _ in range(rounds):
-        prior = _prior(unknowns, latest)
-        belief = prior.normal_equations()
-        matrix, vector = data.gain_matrix + belief.gain_matrix, data.right_side + belief.right_side
-        covariance = invert(matrix)
-        free = covariance @ vector
-        free += covariance @ (vector - matrix @ free)  # wins back the digits that the inverse lost
-        at_zero = latest.values == 0 if latest else np.zeros(len(unknowns), bool)
-        values = nonnegative_least_squares(free, covariance, ~unknowns.signed, at_zero).clip(
-            -LARGEST_OHM, LARGEST_OHM
-        )
-        latest = Fit(values, covariance, prior, data)
-    assert latest is not None
-    return latest
-
-
-def prior_covariance(unknowns: Unknowns, fitted: Fit) -> Floats:
-    """What the data must improve on for a value to be learnt.
-
-    It is no proof of one line that others are known, nor of a reactance that the resistance is.
-    """
-    ratio = np.where(np.isin(unknowns.name, ["x", "x1"]), 0, fitted.prior.ratio)
-    return invert(replace(fitted.prior, ratio=ratio, shared_sigma=0 * ratio).normal_equations().gain_matrix)
-
-
-def error_bar_covariance(unknowns: Unknowns, fitted: Fit) -> Floats:
-    """For error bars, which have to hold on the feeders with an unusual X/R too."""
-    prior = fitted.prior
-    least = CAUTIOUS_X_SIGMA * fitted.values[prior.base] * np.isin(unknowns.name, ["x", "x1"])
-    wide = replace(
-        prior, sigma=np.maximum(prior.sigma, least), shared_sigma=np.maximum(prior.shared_sigma, least)
-    )
-    return invert(fitted.data.gain_matrix + wide.normal_equations().gain_matrix)
+        Their covariance is diagonal but for one term of rank one in each family. By the Sherman-Morrison
+        formula its inverse is diag(weight) − U·Uᵀ, where U has a column for each family.
+        """
+        each, base, ratio, weight = np.arange(len(self.mean)), self.base, self.ratio, self.sigma**-2.0
+        entry = self.shared_sigma * weight
+        entry /= np.sqrt(1 + np.bincount(self.family, self.shared_sigma * entry))[self.family]
+        shared = entry[:, None] * (self.family[:, None] == np.flatnonzero(np.bincount(self.family)))
+        columns = np.column_stack([shared, weight * self.mean - shared @ (self.mean @ shared)])
+        np.subtract.at(columns, base, ratio[:, None] * columns)  # the product with Sᵀ
+        gain_matrix = -columns[:, :-1] @ columns[:, :-1].T
+        gain_matrix[each, each] += weight + np.bincount(base, ratio**2 * weight, len(each))
+        gain_matrix[each, base] -= ratio * weight
+        gain_matrix[base, each] -= ratio * weight
+        return NormalEquations(gain_matrix, columns[:, -1])
 
 
 class _Usual(NamedTuple):
     """What is expected of some unknowns before any reading. Arrays are (unknowns,)."""
 
-    ohm: Floats
+    ohm: Floats  # the resistance of each one's line
     is_resistance: Bools
     family: Ints
     base: Ints
     ratio: Floats
-    shared: Floats
-    spread: Floats
+    feeder_sigma: Floats
+    line_sigma: Floats
 
-    @classmethod
-    def of(cls, unknowns: Unknowns) -> _Usual:
+
+_usual_of: WeakKeyDictionary[Unknowns, _Usual] = WeakKeyDictionary()  # an agent fits the same ones for years
+
+
+def _usual(unknowns: Unknowns) -> _Usual:
+    if unknowns not in _usual_of:
         lines = [unknowns.lines[index] for index in unknowns.line]
         several = np.array([len(line.phases) > 1 for line in lines], np.intp)
         length_m = np.array([np.nan if line.length_m is None else line.length_m for line in lines], float)
-        by_length = np.take(USUAL_OHM_PER_M, several) * length_m + JOINT_OHM / 10
+        by_length = np.take(USUAL_OHM_PER_M, several) * length_m + SPLICE_OHM / 10
         ohm = np.where(np.isnan(length_m), np.take(USUAL_OHM, several), by_length)
         ohm = np.where(np.isnan(unknowns.expected_ohm), ohm, unknowns.expected_ohm)
         kind = np.array([list(RATIO_PRIORS).index(name) for name in unknowns.name], np.intp)
         family = 4 * kind + 2 * several + ((kind == 0) & np.isnan(length_m))
         keys = list(zip(unknowns.line.tolist(), unknowns.name.tolist(), strict=True))
         index_of = {key: index for index, key in enumerate(keys)}
-        base = np.array([index_of[line, RATIO_PRIORS[name].of] for line, name in keys], np.intp)
-        return cls(
-            ohm, kind == 0, family, base, *np.array([habit[1:] for habit in RATIO_PRIORS.values()])[kind].T
-        )
+        base = np.array([index_of[line, RATIO_PRIORS[name].base] for line, name in keys], np.intp)
+        numbers = np.array([each[1:] for each in RATIO_PRIORS.values()])[kind].T
+        _usual_of[unknowns] = _Usual(ohm, kind == 0, family, base, *numbers)
+    return _usual_of[unknowns]
 
 
-_usual: WeakKeyDictionary[Unknowns, _Usual] = WeakKeyDictionary()  # an agent fits the same ones for years
+def first_prior(unknowns: Unknowns) -> Prior:
+    """The prior before anything is known of the feeder's scale."""
+    usual_ohm, is_resistance, family, base, ratio, feeder_sigma, line_sigma = _usual(unknowns)
+    size = FIRST_WIDENING * np.hypot(usual_ohm, SPLICE_OHM)
+    return Prior(usual_ohm * is_resistance, ratio, base, line_sigma * size, feeder_sigma * size, family)
 
 
-def _prior(unknowns: Unknowns, latest: Fit | None) -> Prior:
-    if unknowns not in _usual:
-        _usual[unknowns] = _Usual.of(unknowns)
-    usual, is_resistance, family, base, ratio, shared, spread = _usual[unknowns]
-    if latest is None:
-        size = FIRST_LOOSENESS * np.hypot(usual, JOINT_OHM)
-        return Prior(usual * is_resistance, ratio, base, spread * size, shared * size, family)
-
-    covariance, each = latest.covariance, np.arange(len(unknowns))
+def rescaled_prior(unknowns: Unknowns, earlier: Prior, values: Floats, covariance: Floats) -> Prior:
+    """The prior for the next round, from the estimate that was made under the `earlier` one."""
+    usual_ohm, is_resistance, family, base, ratio, feeder_sigma, line_sigma = _usual(unknowns)
+    each = np.arange(len(unknowns))
     variance = covariance[each, each] - 2 * ratio * covariance[each, base] + ratio**2 * covariance[base, base]
-    shown = np.clip(1 - variance / latest.prior.sigma**2, 0, 1)  # how far the data decided each value
-    # A family's scale is the mean of its shown lines, with the usual value counting as half a line.
-    total, expected = (np.bincount(family, shown * ohms)[family] for ohms in (latest.values, usual))
-    half = 0.5 * (np.bincount(family, usual)[family] / np.bincount(family)[family])
-    scaled = usual * (total + half) / (expected + half)
+    observed = np.clip(1 - variance / earlier.sigma**2, 0, 1)  # how far the readings decided each value
+    # A family's scale is the mean of its observed lines, with the usual value counting as half a line.
+    total, expected = (np.bincount(family, observed * ohms)[family] for ohms in (values, usual_ohm))
+    half = 0.5 * (np.bincount(family, usual_ohm)[family] / np.bincount(family)[family])
+    scaled_ohm = usual_ohm * (total + half) / (expected + half)
 
-    blurred = np.sqrt(latest.values**2 + np.minimum(4 * variance, scaled**2))[base]
-    size = np.hypot(np.where(is_resistance, scaled, blurred), JOINT_OHM)
-    prior = Prior(scaled * is_resistance, ratio, base, spread * size, shared * size, family)
-    # Heavy tails: where the data insist on values far from those expected, the prior widens to let them.
-    away = prior.away(latest.values) / size
-    together = (np.bincount(family, shown * away) / (np.bincount(family, shown) + 1e-9))[family]
-    spread = np.sqrt(spread**2 + shown * away**2 / TAIL_FREEDOM)
-    shared = np.sqrt(shared**2 + together**2 / TAIL_FREEDOM)
-    return replace(prior, sigma=spread * size, shared_sigma=shared * size)
+    # A ratio's spread is in proportion to its base, which may be two standard deviations above its estimate.
+    base_ohm = np.sqrt(values**2 + np.minimum(4 * variance, scaled_ohm**2))[base]
+    size = np.hypot(np.where(is_resistance, scaled_ohm, base_ohm), SPLICE_OHM)
+    prior = Prior(scaled_ohm * is_resistance, ratio, base, line_sigma * size, feeder_sigma * size, family)
+    # Student's t by reweighting: the variance grows by the squared deviation over the degrees of freedom.
+    deviation = prior.deviation(values) / size
+    together = (np.bincount(family, observed * deviation) / (np.bincount(family, observed) + 1e-9))[family]
+    return replace(
+        prior,
+        sigma=size * np.sqrt(line_sigma**2 + observed * deviation**2 / TAIL_FREEDOM),
+        shared_sigma=size * np.sqrt(feeder_sigma**2 + together**2 / TAIL_FREEDOM),
+    )

@@ -9,19 +9,17 @@ from typing import Protocol
 import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
-from feederlens.estimation.joint.gauss_newton import tree_coupling
+from feederlens.estimation.fit import Fit, fit
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import fit
+from feederlens.estimation.thresholds import CHI_SQUARE_PER_UNKNOWN, LEAST_ADDED_UNKNOWNS, MATERIAL_ZBUS_SHARE
+from feederlens.estimation.tree_flow import tree_flow
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import on_all_phases, on_own_phases
 from feederlens.network.reduction import Tree
 
 STRUCTURES = ("lengths", "transposed", "untransposed", "diagonal")
-EVIDENCE = 4.0  # the fit must gain this much chi-square for each unknown added, where noise alone gains 1
-FEWEST_ADDED = 8  # counted in that test, however few the data decide
-MATERIAL = 0.01  # of the largest coupling: a smaller asymmetry is not worth its unknowns
 
 
 class Problem(Protocol):
@@ -79,24 +77,27 @@ def structure_notes(structure: str | None) -> Iterator[str]:
         )
 
 
-def contradicted(problem: Problem, unknowns: Unknowns, values: Floats) -> bool:
-    """Whether free matrices fit clearly better, and differ materially. The problem is left on them."""
-    tree, impedance = problem.tree, unknowns.impedances(values)
+def contradicted(problem: Problem, fitted: Fit) -> bool:
+    """Whether free matrices fit `clearly_better`. The problem is left on their unknowns."""
+    tree, impedance_ohm = problem.tree, fitted.impedance_ohm
     whole = Unknowns([replace(line, x_over_r=None) for line in tree.lines], {line.id for line in tree.lines})
-    held = whole.nearest(impedance)
+    restricted = whole.nearest(impedance_ohm)
     problem.use(whole)
-    data = problem.linearise(held)
-    free = fit(whole, data)
-    decided, apart = (free.covariance * data.gain_matrix).sum(), whole.impedances(free.values) - impedance
-    return clearly_better(tree, data.chi_square_fall(held, free.values), decided, apart, impedance)
+    free = fit(whole, problem.linearise(restricted))
+    fall, freedom = free.data.chi_square_fall(restricted, free.values), free.observed_shares.sum()
+    return clearly_better(tree, fall, freedom, free.impedance_ohm - impedance_ohm, impedance_ohm)
 
 
 def clearly_better(
-    tree: Tree, gain: float, decided: float, change_ohm: Complexes, impedance_ohm: Complexes
+    tree: Tree, chi_square_fall: float, freedom: float, change_ohm: Complexes, impedance_ohm: Complexes
 ) -> bool:
-    """Whether a freer fit gains enough for the unknowns that the data decided, and changes enough."""
-    change, size = (np.abs(tree_coupling(tree, each)).max() for each in (change_ohm, impedance_ohm))
-    return bool(gain > EVIDENCE * max(decided, FEWEST_ADDED) and change > MATERIAL * size)
+    """A likelihood-ratio test of a freer fit, which must also change the Z-bus by enough to matter.
+
+    If the restricted form is true, χ² falls by about the degrees of `freedom` that were added.
+    """
+    change, size = (np.abs(tree_flow(tree, each).zbus.matrix).max() for each in (change_ohm, impedance_ohm))
+    significant = chi_square_fall > CHI_SQUARE_PER_UNKNOWN * max(freedom, LEAST_ADDED_UNKNOWNS)
+    return bool(significant and change > MATERIAL_ZBUS_SHARE * size)
 
 
 def contradiction(structure: str, *, bounded: bool = False) -> str:

@@ -51,9 +51,3 @@ def error_draws(lines: Sequence[Line]) -> Complexes:
 def spread(draws: np.ndarray, axis: int) -> np.ndarray:
     """The standard deviation that some real draws stand for."""
     return np.asarray(np.sqrt(np.mean(np.square(draws, dtype=float), axis=axis)))
-
-
-def widened(line: Line, by_ohm: Complexes) -> bytes | None:
-    """The line's draws with a known (3, 3) bias of unknown sign added. All lines get the same signs."""
-    signs = np.resize([1, -1], DRAWS)[:, None, None]
-    return line.error_draws and packed(unpacked(line) + signs * by_ohm, line.phases)

@@ -85,23 +85,23 @@ def estimate(
         )
 
     jointly = method == "joint" or not len(readings)  # with no tick, every method is left with the priors
-    chosen = partial(estimate_jointly, structure=structure) if jointly else partial(_twice, by_other)
+    chosen = partial(estimate_jointly, structure=structure) if jointly else partial(_by_second_run, by_other)
     readings, notes = manageable(readings)
     found, _ = learn(Case(feeder, readings), chosen, relearn=relearn, as_read=as_read, assess=assess)
     return replace(found, notes=(*notes, *found.notes))
 
 
-def _twice(
+def _by_second_run(
     method: Callable[[Feeder, Tree, Readings], Estimate],
     feeder: Feeder,
     tree: Tree,
     readings: Readings,
     _: JointFit | None,
 ) -> Outcome:
-    """A method that is rehearsed by running it again, unless it left ticks out by itself."""
+    """A method that must run again to learn without the held-out ticks, unless it left them out by itself."""
     found = method(feeder, tree, readings)
 
-    def rehearse(held_out: Bools) -> tuple[Complexes, Bools]:
+    def learn_without(held_out: Bools) -> tuple[Complexes, Bools]:
         unused = held_out & ~np.isin(readings.time, (readings if found.states is None else found.states).time)
         if 2 * unused.sum() > held_out.sum():
             model, held_out = found.model, unused
@@ -109,4 +109,4 @@ def _twice(
             model = method(feeder, tree, without_voltages(readings, held_out)).model
         return replace(tree, lines=as_learnt(tree, model)).impedance_ohm, held_out
 
-    return Outcome(found, rehearse)
+    return Outcome(found, learn_without)

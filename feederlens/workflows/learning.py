@@ -36,19 +36,18 @@ def learn(
     diagnosis = Diagnosis() if as_read else find_faults(*case)
     feeder, readings = diagnosis.corrected(Case(case.feeder, live))
     tree = tree_to_learn(feeder, relearn=relearn)
-    settled = diagnosis.fit if diagnosis.fit and diagnosis.fit.problem.tree.lines == tree.lines else None
-    estimate, rehearse = method(feeder, tree, readings, settled)
+    earlier = diagnosis.fit if diagnosis.fit and diagnosis.fit.problem.tree.lines == tree.lines else None
+    estimate, learn_without = method(feeder, tree, readings, earlier)
     estimate = allowing_for_guesses(replace(estimate, notes=(*outages, *estimate.notes)), tree, readings)
     if assess and (held_out := held_out_ticks(len(readings))).any():
-        impedance_ohm, held_out = rehearse(held_out)
+        impedance_ohm, held_out = learn_without(held_out)
         score = held_out_score(tree, impedance_ohm, readings, held_out)
         if score and len(estimate.posterior.unknowns):
             noise_v = max(meter_errors.MAD_TO_SIGMA * score.median_v, SMALLEST_NOISE_V)
             estimate = replace(estimate, next_meter=next_meter(estimate.posterior, readings, noise_v))
         estimate = replace(estimate, score=score)
-    return _with_findings(
-        _without_added_loads(estimate, len(case.feeder.connections)), diagnosis, tree
-    ), diagnosis
+    estimate = _without_added_loads(estimate, len(case.feeder.connections))
+    return _with_findings(estimate, diagnosis, tree), diagnosis
 
 
 def _without_added_loads(estimate: Estimate, connections: int) -> Estimate:

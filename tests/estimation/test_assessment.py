@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from feederlens import Channels, estimate, read_feeder, write_feeder, write_lines
-from feederlens.estimation import selection
+from feederlens.estimation import selection, thresholds
 from feederlens.network.feeder import without_impedances
 from feederlens.simulator.physics.metering import GRADES
 from tests import reference
@@ -103,8 +103,8 @@ def test_lines_that_all_show_are_in_no_group(street_truth):
 
 
 def test_a_long_table_is_sampled_from_end_to_end_and_says_so(street_truth, monkeypatch):
-    monkeypatch.setattr(selection, "MOST_VALUES", 0)
-    monkeypatch.setattr(selection, "FEWEST_TICKS", 240)
+    monkeypatch.setattr(thresholds, "MOST_CONNECTION_TICKS", 0)
+    monkeypatch.setattr(thresholds, "LEAST_TICKS_KEPT", 240)
     part, _ = selection.manageable(street_truth)
     assert len(part) == 240 and (part.time[[0, -1]] == street_truth.time[[0, -1]]).all()
     found = estimate(BARE, street_truth)

@@ -24,6 +24,7 @@ from feederlens.estimation.bci.recursive import BATCH_TICKS, RecursiveBci, SpanT
 from feederlens.estimation.bci.spans import Span
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.model import marked_lines
+from feederlens.estimation.noise import power_gain_sigmas
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.lines import Line
 
@@ -169,7 +170,8 @@ class Learner:
     def own_lines(self) -> list[Line]:
         if not self._lead:
             return []
-        lines = marked_lines(self._lead.bci.regression.unknowns, self._lead.bci.fit)
+        gain_sigma = power_gain_sigmas(self._roles.tree)[self._role.connections[0]]
+        lines = marked_lines(self._lead.bci.fit, gain_sigma)
         return [lines[index] for index in self._own]
 
     def _choose_lead(self) -> None:

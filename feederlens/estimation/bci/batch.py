@@ -13,16 +13,13 @@ from feederlens.estimation.bci.recursive import SpanTicks
 from feederlens.estimation.bci.spans import carriers
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.bci.variants import Variant
+from feederlens.estimation.fit import Fit, fit
 from feederlens.estimation.model import Estimate
-from feederlens.estimation.normal_equations import NormalEquations
-from feederlens.estimation.priors import Fit, fit
+from feederlens.estimation.thresholds import BCI_MOST_PASSES, PASS_CONVERGED_SIGMAS
 from feederlens.measurements import bad_data, coverage
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.reduction import HEAD, Tree
-
-MOST_PASSES = 8  # each gains a factor of 20 or more
-SETTLED_SIGMAS = 0.2  # no value moved by more than this of its own standard deviation
 
 
 def estimate_by_bci(
@@ -45,9 +42,7 @@ def estimate_by_bci(
     )
     if form == Variant():
         return exact
-    return variant_estimate(
-        tree, edge.unknowns, exact, fitted, form, _iterate(edge, readings, form)[1].values
-    )
+    return variant_estimate(tree, exact, fitted, form, _iterate(edge, readings, form)[1].values)
 
 
 def _iterate(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, SpanSums], Fit]:
@@ -60,39 +55,38 @@ def _iterate(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, S
     ]
     sigma_a = variants.current_sigmas(tree, [flow for flow, _ in drawn])
     volts = bad_data.usable_voltages(tree, readings)
-    beliefs = [
-        fit(r.unknowns, NormalEquations.empty(len(r.unknowns))).prior.normal_equations()
-        for r in edge.regressions
-    ]
+    priors = [fit(r.unknowns).prior.normal_equations() for r in edge.regressions]
     sums = {index: SpanSums.empty(len(r.unknowns)) for index, r in enumerate(edge.regressions)}
-    for done in range(MOST_PASSES):
+    for done in range(BCI_MOST_PASSES):
         impedance = edge.unknowns.impedances(fitted.values)
-        flows, angles = _sweep(edge, drawn, 0 * impedance if form.linear else impedance)
-        for span, regression, belief in zip(edge.spans, edge.regressions, beliefs, strict=True):
+        flows, angles = _backward_pass(edge, drawn, 0 * impedance if form.linear else impedance)
+        for span, regression, prior in zip(edge.spans, edge.regressions, priors, strict=True):
             own = span.connection
             head_v = readings.head.voltage_v[:, tree.phase[own]]
             flow = side_by_side([flows[line] for line in span.lines], len(readings))
             anchor_v = head_v if span.anchor == HEAD else volts[:, span.anchor]
             seen = SpanTicks(flow, anchor_v, volts[:, own], angles[tree.bus[own]])
-            rows, doubt = regression.rows(seen, impedance[list(span.lines)])
+            rows, extra_v2 = regression.rows(seen, impedance[list(span.lines)])
             rows = variants.linear_rows(regression, seen) if form.linear else rows
             variance = sums[own].variance(regression.class_variance)
-            read = regression.added(SpanSums.empty(len(belief.right_side)), rows, doubt, belief, variance)
+            read = regression.added(SpanSums.empty(len(prior.right_side)), rows, extra_v2, prior, variance)
             change = np.zeros_like(read.gram)
             if form.total_least_squares:
                 errors = variants.row_covariance(tree, span, regression, sigma_a)
                 change -= variants.currents_noise(read, errors)
             if form.regularisation:
-                weight = form.regularisation * variance / (variance + doubt)
+                weight = form.regularisation * variance / (variance + extra_v2)
                 change += variants.regulariser(regression, seen, weight)
             sums[own] = variants.adjusted(read, change) if change.any() else read
         fitted, before = edge.fit(sums, fitted if done > 1 else None), fitted.values
-        if (np.abs(fitted.values - before) <= SETTLED_SIGMAS * np.sqrt(fitted.covariance.diagonal())).all():
+        if (
+            np.abs(fitted.values - before) <= PASS_CONVERGED_SIGMAS * np.sqrt(fitted.covariance.diagonal())
+        ).all():
             break
     return sums, fitted
 
 
-def _sweep(
+def _backward_pass(
     edge: Edge, drawn: list[tuple[Flow, Floats]], impedance_ohm: Complexes
 ) -> tuple[dict[int, Flow], Floats]:
     """Each line's flow at its far end, and (buses, ticks, 3) the voltage angles, with the head's last."""

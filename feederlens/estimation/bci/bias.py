@@ -12,31 +12,30 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.estimation.bci.variants import Variant
+from feederlens.estimation.fit import Fit
 from feederlens.estimation.model import Estimate
-from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import Fit
-from feederlens.estimation.uncertainty.paths import SIGMAS_95, Paths
+from feederlens.estimation.thresholds import SIGMAS_95, VARIANT_BIAS_SIGMAS
+from feederlens.estimation.uncertainty.error_draws import moved_to
+from feederlens.estimation.uncertainty.paths import Paths
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.error_draws import widened
 from feederlens.network.feeder import doubt_notes
 from feederlens.network.lines import Line
-from feederlens.network.phases import as_matrix, on_all_phases, on_own_phases
+from feederlens.network.phases import on_own_phases
 from feederlens.network.reduction import Tree
-
-DOUBTFUL_SIGMAS = 3.0  # the exact fit's own noise does not explain a distance beyond this
 
 
 def variant_estimate(
-    tree: Tree, unknowns: Unknowns, exact: Estimate, exact_fit: Fit, variant: Variant, values: Floats
+    tree: Tree, exact: Estimate, exact_fit: Fit, variant: Variant, values: Floats
 ) -> Estimate:
     """The exact estimate with the variant's `values` in place of its own."""
+    unknowns = exact_fit.unknowns
     impedances = unknowns.impedances(values)
     learnt = {line.id: impedances[at] for at, line in enumerate(tree.lines) if not line.known}
     lines, moved = [], []
     for line in exact.model.lines:
         if line.id in learnt:
-            line, sigmas = _moved(line, np.array(on_own_phases(learnt[line.id], line.phases)))
-            moved.append((line, sigmas))
+            moved.append((line, _sigmas_moved(line, learnt[line.id])))
+            line = moved_to(line, learnt[line.id])
         lines.append(line)
     shift_ohm = np.zeros(len(tree.feeder.connections), complex)
     shift_ohm[tree.columns] = unknowns.along(tree.feeds, tree.phase) @ (values - exact_fit.values)
@@ -56,10 +55,10 @@ def variant_estimate(
 
     causes, remedy = _causes(variant)
     notes, found = [], []
-    if far := finding(DOUBTFUL_SIGMAS):
+    if far := finding(VARIANT_BIAS_SIGMAS):
         found.append(
-            f"With {causes}, {variant.name} is over {DOUBTFUL_SIGMAS:g} standard deviations from plain bci "
-            f"in the impedance of {far}. {remedy}"
+            f"With {causes}, {variant.name} is over {VARIANT_BIAS_SIGMAS:g} standard deviations from plain "
+            f"bci in the impedance of {far}. {remedy}"
         )
     elif near := finding(1):
         notes.append(
@@ -69,24 +68,24 @@ def variant_estimate(
     if variant.total_least_squares:
         notes.append(
             "Total least squares takes each current's error as fresh in each reading, and as its meter's "
-            "voltage class of max_import_a, or of the largest current read. It does not remove a fixed gain."
+            "class for power of max_import_a, or of the largest current read. "
+            "It does not remove a fixed gain."
         )
     model = replace(exact.model, lines=tuple(lines), doubts=(*exact.model.doubts, *found))
     said = tuple(dict.fromkeys((*exact.notes, *notes, *doubt_notes(model))))
     return replace(exact, model=model, notes=said, paths=_shifted(exact.paths, shift_ohm))
 
 
-def _moved(line: Line, impedance_ohm: Complexes) -> tuple[Line, float]:
-    """The line with another impedance, and the most standard deviations by which a self impedance moved."""
-    moved = replace(line, impedance_ohm=as_matrix(impedance_ohm))
-    if line.sigma_ohm is None:
-        return moved, 0.0
-    shift, sigma = impedance_ohm - np.array(line.impedance_ohm), np.array(line.sigma_ohm)
-    wider = np.hypot(sigma.real, shift.real) + 1j * np.hypot(sigma.imag, shift.imag)
-    draws = widened(line, on_all_phases(as_matrix(shift), line.phases))
-    parts = ((shift[0, 0].real, sigma[0, 0].real), (shift[0, 0].imag, sigma[0, 0].imag))
-    sigmas = max((abs(by) / spread for by, spread in parts if spread), default=0.0)
-    return replace(moved, sigma_ohm=as_matrix(wider), error_draws=draws), float(sigmas)
+def _sigmas_moved(line: Line, impedance_ohm: Complexes) -> float:
+    """The most standard deviations by which the line's first self impedance is from that in a (3, 3)."""
+    if line.impedance_ohm is None or line.sigma_ohm is None:
+        return 0.0
+    shift, sigma = (
+        on_own_phases(impedance_ohm, line.phases)[0][0] - line.impedance_ohm[0][0],
+        line.sigma_ohm[0][0],
+    )
+    parts = ((shift.real, sigma.real), (shift.imag, sigma.imag))
+    return max((abs(by) / spread for by, spread in parts if spread), default=0.0)
 
 
 def _shifted(paths: Paths, shift_ohm: Complexes) -> Paths:

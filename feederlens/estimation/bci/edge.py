@@ -12,10 +12,12 @@ from feederlens.estimation import doubts
 from feederlens.estimation.bci.recursive import SpanRegression
 from feederlens.estimation.bci.spans import Span, spans
 from feederlens.estimation.bci.sums import SpanSums
+from feederlens.estimation.fit import Fit, fit
 from feederlens.estimation.model import Estimate, build_estimate
+from feederlens.estimation.noise import allowed_variances
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import ROUNDS, Fit, fit
+from feederlens.estimation.thresholds import PRIOR_ROUNDS
 from feederlens.measurements import bad_data, meter_errors
 from feederlens.network.arrays import Bools
 from feederlens.network.reduction import HEAD, Tree
@@ -57,14 +59,14 @@ class Edge:
         return [(span, span_regression(self.tree, span)) for span in spans(self.tree, without=self.spans)]
 
     def fit(self, sums: Mapping[int, SpanSums], start: Fit | None = None) -> Fit:
-        """Each span counts by the inverse of its own residual variance."""
+        """Weighted least squares over all spans, each weighted by the inverse of its residual variance."""
         data = NormalEquations.empty(len(self.unknowns))
         for index, each in sorted(sums.items()):
             if each.ticks:
                 span, regression = self._span(index)
                 at = np.flatnonzero(np.isin(self.unknowns.line, span.lines))
                 data.add(each.normal_equations(each.variance(regression.class_variance)), at)
-        return fit(self.unknowns, data, start, rounds=2 if start else ROUNDS)
+        return fit(self.unknowns, data, start, rounds=2 if start else PRIOR_ROUNDS)
 
     def estimate(
         self,
@@ -73,7 +75,8 @@ class Edge:
         notes: tuple[str, ...] = (),
         found: Iterable[str] = (),
     ) -> Estimate:
-        poor, idle = [], []
+        """The model, with a doubt if any span's residuals are larger than its two voltmeters explain."""
+        poor, idle, allowed_v2 = [], [], allowed_variances(self.tree, fitted.impedance_ohm)
         for connection, regression in enumerate(self.regressions):
             if not self.tree.connections[connection].meter.metered:
                 continue
@@ -84,12 +87,13 @@ class Edge:
             ]
             idle += [meter] if not used and len(regression.unknowns) else []
             for index in used:
-                allowed = self.regression(index).class_variance
-                if bad_data.misfits(np.array(sums[index].variance(allowed)), np.array(allowed)):
+                span, own = self._span(index)  # the head's variance comes last, so HEAD picks it
+                allowed = allowed_v2[span.connection] + allowed_v2[span.anchor]
+                if bad_data.misfits(sums[index].variance(own.class_variance), allowed):
                     poor.append(meter)
         if idle:
             notes += (
                 f"There are too few ticks with a voltage at both ends of the span of "
                 f"{counted(len(set(idle)), 'meter')}: {named(idle)}.",
             )
-        return build_estimate(self.tree, self.unknowns, fitted, notes, [*doubts.misfit(poor), *found])
+        return build_estimate(self.tree, fitted, notes, [*doubts.misfit(poor), *found])

@@ -1,9 +1,9 @@
 """Recursive BCI over one span.
 
-Across a line with the drop d = Z·j, in the frame of its far end, the voltage falls by exactly
-|v + d| − v: Re(d), which is linear in the unknowns, plus a small bend. BCI takes the bend at the current
-estimate and fits the rest by least squares, until both agree (Iakovlev, Evans and Mareels, equations 14
-and 15). Here each new reading is one more step of that iteration, and only sums are kept.
+Across a line with the drop d = Z·I, measured from the voltage V at its far end, the magnitude falls by
+exactly |V + d| − V. That is Re(d), which is linear in the unknowns, plus a small second-order term. BCI takes
+that term at the current estimate and fits the rest by least squares, until both agree (the paper's equations
+14 and 15). Here each new batch of readings is one more step of that iteration, and only sums are kept.
 """
 
 from __future__ import annotations
@@ -15,18 +15,20 @@ import numpy as np
 
 from feederlens.estimation.bci.currents import Flow
 from feederlens.estimation.bci.sums import SpanSums
+from feederlens.estimation.fit import Fit, fit
+from feederlens.estimation.jacobian import drops_per_ohm
 from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import ROUNDS, Fit, fit
+from feederlens.estimation.thresholds import PRIOR_ROUNDS
 from feederlens.measurements import bad_data, meter_errors
 from feederlens.network.arrays import Bools, Complexes, Floats
 from feederlens.network.lines import Line
 from feederlens.network.phases import ROTATION
 
 BATCH_TICKS = 16  # readings wait until there are this many, so that a spike stands out among them
-WARM_UP_TICKS = 128  # until then the estimates behind each turn and bend are rough, and older sums fade
+WARM_UP_TICKS = 128  # until then the angles and the second-order terms are rough, so older sums fade
 WARM_UP_POWER = 3  # a reading's weight grows as this power of its number
-SCREENING_ROUNDS = 4
+SCREENING_ROUNDS = 4  # each sets aside the spikes within a factor of two of the worst
 OFFSET_SIGMA_V = 100.0  # in effect no prior: only variation may teach an impedance
 
 
@@ -50,14 +52,15 @@ class SpanRegression:
         self.class_variance = class_variance  # of the difference between the two meters
         self._signs = np.array(signs, float)
         self._phase = phase
-        # (lines, lines): how each line's turn enters the angle at each far end, going from the own bus.
+        # (lines, lines): how each line's own angle enters the angle at each far end, going from the own bus.
         above = np.tri(len(lines)) * (self._signs[:, None] == self._signs)
-        self._turned = (self._signs > 0) - above
+        self._angle_sums = (self._signs > 0) - above
 
     def rows(self, seen: SpanTicks, impedance_ohm: Complexes) -> tuple[Floats, Floats]:
-        """A row of `SpanSums`' columns for each tick at which all is known, and its doubt in V².
+        """A row of `SpanSums` for each tick at which all is known, and its extra variance in V².
 
-        The impedances are the current estimate for the span's lines.
+        That variance is from pseudo-measurements. The impedances are the current estimate for the span's
+        lines.
         """
         flow = seen.flow
         known = np.isfinite(seen.anchor_v + seen.own_v + flow.current_a.real.sum(axis=(1, 2)))
@@ -65,14 +68,16 @@ class SpanRegression:
         current = self._in_own_frame(flow.current_a[known], volts, seen.angle_rad[known], impedance_ohm)
         drop = np.einsum("tlq,lq->tl", current, impedance_ohm[:, self._phase])
         given = np.einsum("tlq,lq->tl", current, self.unknowns.known_ohm[:, self._phase]).real
-        bend = np.abs(volts + drop) - volts - drop.real
-        difference = (seen.anchor_v - seen.own_v)[known] - (given + bend) @ self._signs
+        second_order = np.abs(volts + drop) - volts - drop.real
+        difference = (seen.anchor_v - seen.own_v)[known] - (given + second_order) @ self._signs
 
-        regressors = self.unknowns.regressors(current, self._phase) * self._signs[self.unknowns.line]
-        # One stand-in passes through several lines, so on each side their errors add before squaring.
+        lines = range(len(self._signs))
+        regressors = drops_per_ohm(self.unknowns, self._phase, lines, current.transpose(1, 2, 0)).T
+        regressors = regressors * self._signs[self.unknowns.line]
+        # A pseudo-measurement passes through several lines, so on each side errors add before squaring.
         errors = np.sqrt(flow.variance_a2[known]) * np.abs(impedance_ohm[:, self._phase])
-        doubt = sum((errors[:, self._signs == side].sum(axis=1) ** 2).sum(axis=1) for side in (1, -1))
-        return np.column_stack([regressors, np.ones(len(volts)), difference]), np.asarray(doubt)
+        extra_v2 = sum((errors[:, self._signs == side].sum(axis=1) ** 2).sum(axis=1) for side in (1, -1))
+        return np.column_stack([regressors, np.ones(len(volts)), difference]), np.asarray(extra_v2)
 
     def _in_own_frame(
         self, current_a: Complexes, own_v: Floats, angle_rad: Floats, impedance_ohm: Complexes
@@ -80,7 +85,7 @@ class SpanRegression:
         """The currents relative to this span's phase. Load pulls the phases away from being 120° apart."""
         current = current_a * ROTATION
         drops = (current.swapaxes(0, 1) @ impedance_ohm.swapaxes(1, 2)).swapaxes(0, 1) / ROTATION
-        angles = angle_rad[:, None] + self._turned @ (drops.imag / own_v[..., None])
+        angles = angle_rad[:, None] + self._angle_sums @ (drops.imag / own_v[..., None])
         return np.asarray(
             current / ROTATION[self._phase] * np.exp(1j * (angles - angles[..., [self._phase]]))
         )
@@ -89,55 +94,49 @@ class SpanRegression:
         self,
         past: SpanSums,
         rows: Floats,
-        pseudo_variance_v2: Floats,
-        belief: NormalEquations,
+        extra_v2: Floats,
+        prior: NormalEquations,
         variance: float,
     ) -> SpanSums:
-        """The sums with those rows added that are not spikes. `belief` is a weak prior on the unknowns."""
-        weight = variance / (variance + pseudo_variance_v2)
-        weight *= self._sound(past, rows, weight, belief, variance)
+        """The sums with those rows added that are not spikes. `prior` is a weak prior on the unknowns."""
+        weight = variance / (variance + extra_v2)
+        weight *= self._sound(past, rows, weight, prior, variance)
         return SpanSums(past.gram + (rows.T * weight) @ rows)
 
     def _sound(
-        self, past: SpanSums, rows: Floats, weight: Floats, belief: NormalEquations, variance: float
+        self, past: SpanSums, rows: Floats, weight: Floats, prior: NormalEquations, variance: float
     ) -> Bools:
-        """Judge each row by a fit to all the others, so that a spike cannot bend the fit towards itself."""
-        matrix, vector = past.gram[:-1, :-1].copy(), past.gram[:-1, -1].copy()
-        matrix[:-1, :-1] += variance * belief.gain_matrix
-        vector[:-1] += variance * belief.right_side
-        matrix[-1, -1] += variance / OFFSET_SIGMA_V**2
+        """The rows that are no spikes, by the studentised residual r·√(w / (1 − h)), where h is the leverage.
+
+        That tests each row against a fit to all the others, so a spike cannot draw the fit towards itself.
+        For a row that is already left out, the sign of h changes.
+        """
+        gain_matrix, right_side = past.gram[:-1, :-1].copy(), past.gram[:-1, -1].copy()
+        gain_matrix[:-1, :-1] += variance * prior.gain_matrix
+        right_side[:-1] += variance * prior.right_side
+        gain_matrix[-1, -1] += variance / OFFSET_SIGMA_V**2
         columns, difference = rows[:, :-1], rows[:, -1]
         sound = np.ones(len(rows), bool)
         for _ in range(SCREENING_ROUNDS if len(rows) else 0):
             weighted = columns.T * (weight * sound)
-            inverse = invert(matrix + weighted @ columns)
-            error = difference - columns @ (inverse @ (vector + weighted @ difference))
+            inverse = invert(gain_matrix + weighted @ columns)
+            error = difference - columns @ (inverse @ (right_side + weighted @ difference))
             leverage = weight * ((columns @ inverse) * columns).sum(axis=1)
             score = np.abs(error) * np.sqrt(
                 weight / np.maximum(1 + np.where(sound, -leverage, leverage), 1e-9)
             )
             # The rows' own spread counts too, so that a lasting change is learnt and not rejected.
-            sigma = max(np.sqrt(variance), meter_errors.MAD_TO_SIGMA * _median(score))
+            sigma = max(np.sqrt(variance), float(meter_errors.robust_sigma(score)))
             # The worst go first: they may have made sound rows look bad.
-            limit = max(
-                bad_data.SPIKE_SIGMAS * sigma,
-                bad_data.SMALLEST_SPIKE_V,
-                score.max(where=sound, initial=0) / 2,
-            )
+            limit = max(float(bad_data.spike_limit_v(sigma**2)), score.max(where=sound, initial=0) / 2)
             sound, before = score <= limit, sound
             if (sound == before).all():
                 break
         return sound
 
 
-def _median(values: Floats) -> float:
-    """`np.median` imports `numpy.ma`, which takes a gateway as long as several ticks do."""
-    ordered = np.sort(values)
-    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
-
-
 class RecursiveBci:
-    """One connection's estimator. Its memory is fixed by the span's size."""
+    """One connection's estimator: recursive least squares with forgetting, in memory fixed by its span."""
 
     fit: Fit
     impedance_ohm: Complexes  # (lines, 3, 3)
@@ -145,7 +144,7 @@ class RecursiveBci:
     _added: int  # ticks, however they are weighted
     _variance: float
     _rows: Floats  # those waiting to be added to the sums
-    _doubt: Floats
+    _extra_v2: Floats
 
     def __init__(self, regression: SpanRegression) -> None:
         self.regression = regression
@@ -169,8 +168,8 @@ class RecursiveBci:
 
     def update(self, seen: SpanTicks, forgetting: float = 1.0) -> None:
         """Take in some ticks. What came before them keeps the share `forgetting` of its weight."""
-        rows, doubt = self.regression.rows(seen, self.impedance_ohm)
-        self._rows, self._doubt = np.vstack([self._rows, rows]), np.append(self._doubt, doubt)
+        rows, extra_v2 = self.regression.rows(seen, self.impedance_ohm)
+        self._rows, self._extra_v2 = np.vstack([self._rows, rows]), np.append(self._extra_v2, extra_v2)
         self.fade(forgetting)
         if len(self._rows) >= BATCH_TICKS:
             sums, start = self.sums(), self.fit if self._added >= WARM_UP_TICKS else None
@@ -183,14 +182,17 @@ class RecursiveBci:
         if 0 < self._added < WARM_UP_TICKS:
             past = SpanSums(past.gram * (self._added / (self._added + len(self._rows))) ** WARM_UP_POWER)
         return self.regression.added(
-            past, self._rows, self._doubt, self.fit.prior.normal_equations(), self._variance
+            past, self._rows, self._extra_v2, self.fit.prior.normal_equations(), self._variance
         )
 
     def _adopt(self, sums: SpanSums, start: Fit | None) -> None:
         self._sums = sums
-        self._rows, self._doubt = np.empty((0, len(sums.gram))), np.empty(0)
+        self._rows, self._extra_v2 = np.empty((0, len(sums.gram))), np.empty(0)
         self._variance = sums.variance(self.regression.class_variance)
         self.fit = fit(
-            self.regression.unknowns, sums.normal_equations(self._variance), start, 1 if start else ROUNDS
+            self.regression.unknowns,
+            sums.normal_equations(self._variance),
+            start,
+            1 if start else PRIOR_ROUNDS,
         )
         self.impedance_ohm = self.regression.unknowns.impedances(self.fit.values)

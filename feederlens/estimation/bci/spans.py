@@ -22,7 +22,7 @@ class Span:
 
 
 def by_depth(tree: Tree, silent: Bools | bool = False) -> Ints:
-    """The connections, nearest to the head first; the file's order settles ties.
+    """The connections, nearest to the head first; the file's order breaks ties.
 
     Those known to be `silent`, with no voltage, come last, so that no other's span rests on them.
     """

@@ -9,20 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from feederlens.estimation.normal_equations import NormalEquations
+from feederlens.estimation.thresholds import STEADY_CURRENT_SHARE
 from feederlens.measurements.meter_errors import FEWEST_TICKS, SMALLEST_NOISE_V
 from feederlens.network.arrays import Floats
 
-TRUSTED_FREEDOM = 10  # with fewer spare readings, the meters' classes speak for the noise
-FLAT = 1e-11  # of the sum of squares: less variation than this is rounding
-# A current is power over the voltage as read. So a steady one varies with the voltmeter's own noise, as
-# does the voltage difference, and the two would match perfectly for some huge impedance. Hence a mix of
-# currents counts only if it varies by more than this share of their size: several times a voltmeter's noise.
-STEADY = 0.01
+TRUSTED_FREEDOM = 10  # with fewer readings beyond the unknowns, the meters' classes speak for the noise
+FLAT_SHARE = 1e-11  # of the sum of squares: less variation than this is rounding
 
 
 @dataclass(frozen=True, eq=False)
 class SpanSums:
-    """The weighted products of the columns: a regressor for each unknown, 1, and the voltage difference."""
+    """The Gram matrix Σ w·row·rowᵀ. A row is each unknown's regressor, 1, and the voltage difference."""
 
     gram: Floats
 
@@ -36,7 +33,7 @@ class SpanSums:
         return float(self.gram[-2, -2])
 
     def variance(self, class_variance: float) -> float:
-        """In V²: the noise that the best fit leaves."""
+        """In V²: the residual sum of squares of the best fit, over its degrees of freedom."""
         rows, _, unexplained = self._condensed
         freedom = self.ticks - 1 - len(rows)
         found = max(unexplained / max(freedom, 1), SMALLEST_NOISE_V**2)
@@ -49,7 +46,8 @@ class SpanSums:
     def carried_over(self, old: Sequence[str], new: Sequence[str]) -> SpanSums:
         """What these sums say of the unknowns that another span shares, whatever the rest may be.
 
-        Both name their spans' unknowns. The result has no ticks, and so says nothing of the offset.
+        The rest are projected out (the Frisch-Waugh-Lovell theorem). `old` and `new` name the two spans'
+        unknowns. The result has no ticks, and so says nothing of the offset.
         """
         rows, targets, _ = self._condensed
         shared = np.array([name in new for name in old], bool)
@@ -64,17 +62,22 @@ class SpanSums:
     def _condensed(self) -> tuple[Floats, Floats, float]:
         """Independent equations that say all that the readings do, and the sum of squares that is left.
 
-        Centring has taken out the two meters' constant offset.
+        They are the principal components of the regressors, once centring has taken out the meters' offset. A
+        current is power over the voltage as read, so a steady one varies with the voltmeter's own noise, as
+        does the voltage difference. Components that vary so little are therefore left out.
         """
         nothing = np.zeros((0, len(self.gram) - 2)), np.zeros(0), 0.0
         if self.ticks < FEWEST_TICKS:
             return nothing
         centred = self.gram - np.outer(self.gram[-2], self.gram[-2]) / self.ticks
-        if centred[-1, -1] <= FLAT * self.gram[-1, -1]:  # steps too coarse to show any drop
+        if centred[-1, -1] <= FLAT_SHARE * self.gram[-1, -1]:  # steps too coarse to show any drop
             return nothing
         scale = np.sqrt(self.gram.diagonal()[:-2])
         scale[scale == 0] = 1
         sizes, directions = np.linalg.eigh(centred[:-2, :-2] / np.outer(scale, scale))
-        roots, directions = np.sqrt(sizes[sizes > STEADY**2]), directions[:, sizes > STEADY**2].T
+        roots, directions = (
+            np.sqrt(sizes[sizes > STEADY_CURRENT_SHARE**2]),
+            directions[:, sizes > STEADY_CURRENT_SHARE**2].T,
+        )
         targets = directions @ (centred[:-2, -1] / scale) / roots
         return roots[:, None] * directions * scale, targets, float(centred[-1, -1] - targets @ targets)

@@ -1,7 +1,7 @@
 """The BCI paper's other forms, as changes to a span's sums (Iakovlev, Evans and Mareels, section III).
 
-The linearised forms neglect every angle between voltages. A regulariser adds μ times the squares of the
-drop's imaginary part to the cost, and μ = 1 makes equation 11. As the real part has a constant for the
+The linearised forms (LBCI) neglect every angle between voltages. A regulariser adds μ times the squares of
+the drop's imaginary part to the cost, and μ = 1 makes equation 11. As the real part has a constant for the
 meters' offset, the imaginary part has one too: the two terms then weigh against each other as in the paper.
 """
 
@@ -16,6 +16,7 @@ from feederlens.estimation.bci.currents import Flow
 from feederlens.estimation.bci.recursive import SpanRegression, SpanTicks
 from feederlens.estimation.bci.spans import Span
 from feederlens.estimation.bci.sums import SpanSums
+from feederlens.estimation.noise import power_gain_sigmas
 from feederlens.estimation.normal_equations import JITTER
 from feederlens.measurements.meter_errors import FEWEST_TICKS
 from feederlens.network.arrays import Floats
@@ -58,7 +59,7 @@ class AdjustedSums(SpanSums):
 
 
 def linear_rows(regression: SpanRegression, seen: SpanTicks) -> Floats:
-    """A span's rows with no bend, and no turn from one of its lines to the next."""
+    """A span's rows with no second-order term, and no angle from one of its lines to the next."""
     return regression.rows(seen, np.zeros_like(regression.unknowns.known_ohm))[0]
 
 
@@ -71,17 +72,15 @@ def regulariser(regression: SpanRegression, seen: SpanTicks, weight: Floats) -> 
 
 
 def current_sigmas(tree: Tree, drawn: list[Flow]) -> Floats:
-    """(connections,) in A, for both parts of a current: a third of its meter's class, of full scale.
+    """(connections,) in A, for both parts of a current: its meter's class for power, of full scale.
 
     Full scale is `max_import_a`, or else the largest current that was read.
     """
     largest = [np.nan_to_num(np.abs(flow.current_a)).max(initial=0) for flow in drawn]
-    return np.array(
-        [
-            meter.voltage_accuracy_pct / 300 * (meter.max_import_a or amps)
-            for (meter, _), amps in zip(tree.connections, largest, strict=True)
-        ]
-    )
+    full_scale_a = [
+        meter.max_import_a or amps for (meter, _), amps in zip(tree.connections, largest, strict=True)
+    ]
+    return np.asarray(power_gain_sigmas(tree) * full_scale_a)
 
 
 def row_covariance(tree: Tree, span: Span, regression: SpanRegression, sigma_a: Floats) -> Floats:
@@ -101,8 +100,8 @@ def row_covariance(tree: Tree, span: Span, regression: SpanRegression, sigma_a: 
 def currents_noise(sums: SpanSums, covariance: Floats) -> Floats:
     """The part of the sums that total least squares puts down to noise.
 
-    It is the largest multiple of the errors' covariance that the centred sums hold, so the classes set only
-    the proportions between the errors, and the readings set their size.
+    It is λ times the errors' covariance, for the least generalised eigenvalue λ of the centred sums. So the
+    classes set only the proportions between the errors, and the readings set their size.
     """
     if sums.ticks < FEWEST_TICKS:
         return np.zeros_like(covariance)

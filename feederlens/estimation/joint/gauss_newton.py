@@ -1,154 +1,130 @@
-"""Gauss-Newton on the exact power flow of the whole feeder.
-
-Besides the impedances, it fits a constant offset for each voltmeter and the head's true voltage at each
-tick. Both are eliminated from the normal equations, so their number costs little.
-"""
+"""Gauss-Newton steps on the joint estimate's objective, which the package's docstring states."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from feederlens.estimation.joint.phase_fit import Eliminated, PhaseFit
+from feederlens.estimation import thresholds
+from feederlens.estimation.fit import Fit, fit
+from feederlens.estimation.jacobian import Jacobian, OperatingPoint
+from feederlens.estimation.joint.gain_matrix import GainSums, Reduced
+from feederlens.estimation.joint.voltmeters import PhaseVoltmeters
 from feederlens.estimation.loads import Loads
 from feederlens.estimation.normal_equations import NormalEquations
+from feederlens.estimation.observability import observable_part
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import ROUNDS, Fit, fit
 from feederlens.estimation.selection import held_out_ticks
+from feederlens.estimation.tree_flow import tree_flow
+from feederlens.measurements.bad_data import usable_voltages
 from feederlens.measurements.readings import Readings
-from feederlens.network.arrays import Bools, Complexes, Floats, finite, squared_size
-from feederlens.network.phases import ROTATION
+from feederlens.network.arrays import Complexes, Floats, Ints, finite, squared_size
 from feederlens.network.reduction import Tree, used_phases
 
-MOST_STEPS = 15  # each gains a factor of 20 or more, so perfect data need about six
-FEWEST_STEPS = 3  # one to get near, one to find the spikes, one to find the noise
-SETTLED = 1.0  # a step's squared length, in standard deviations of the estimate
-NEAR = 20.0  # the same for each unknown, while ticks are sampled
-SAMPLED_TICKS = 2048
-FLOW_STEP = 0.02  # of the quietest voltmeter's noise: the power flow's last step
-FAINT = 0.02  # of a line's clearest mix of unknowns: several times a meter's error in power
+CHUNK_TICKS = 512  # whose Jacobian is in memory at once
+WARM_PRIOR_ROUNDS = 2  # in each step that goes on from the priors of the step before
 
 
 class JointProblem:
-    def __init__(self, tree: Tree, readings: Readings, voltage_v: Floats) -> None:
-        self.tree = tree
-        self.phases = [PhaseFit(tree, p, voltage_v, readings.head.voltage_v[:, p]) for p in used_phases(tree)]
-        self.loads = Loads(tree, readings)
-        self._shape = voltage_v.shape
-        self._steps = 0
-        self._evaluated_ohm: Complexes = np.empty(0, complex)  # until anything moves
-        count, rng = len(voltage_v), np.random.default_rng(0)
-        self._sample = np.sort(
-            rng.permutation(count)[: SAMPLED_TICKS if count > 2 * SAMPLED_TICKS else count]
-        )
+    """The readings, and the state of all that is fitted beside the impedances."""
+
+    def __init__(self, tree: Tree, readings: Readings, unknowns: Unknowns) -> None:
+        self.tree, self.loads = tree, Loads(tree, readings)
+        voltage_v, head_v = usable_voltages(tree, readings), readings.head.voltage_v
+        self.phases = [PhaseVoltmeters(tree, each, voltage_v, head_v[:, each]) for each in used_phases(tree)]
+        self._ticks = self._sample = np.arange(len(readings))
+        if len(readings) > 2 * thresholds.SAMPLED_TICKS:
+            shuffled = np.random.default_rng(0).permutation(len(readings))
+            self._sample = np.sort(shuffled[: thresholds.SAMPLED_TICKS])
+        self._steps_taken = 0
+        self._evaluated_ohm: Complexes | None = None
+        self.use(unknowns)
 
     def use(self, unknowns: Unknowns) -> None:
+        """Go on with other unknowns for the same lines."""
         self.unknowns = unknowns
-        for each in self.phases:
-            each.use(unknowns)
-
-    def evaluate(self, values: Floats) -> None:
-        """Find the voltages, currents, residuals and weights."""
-        impedance_ohm = self.unknowns.impedances(values)
-        if np.array_equal(impedance_ohm, self._evaluated_ohm):
-            return
-        self._evaluated_ohm, coupling = impedance_ohm, tree_coupling(self.tree, impedance_ohm)
-        source = np.empty(self._shape, order="F")
-        for each in self.phases:
-            source[:, each.connections] = each.source_v[:, None]
-        self._voltage = self.current_a = np.empty(0, complex)  # the old ones need not take room meanwhile
-        step_v = FLOW_STEP * min(each.least_noise_v for each in self.phases)
-        self._voltage, self.current_a, variance_a2 = self.loads.solve(coupling, source, step_v)
-        for each in self.phases:
-            on = each.connections
-            size_v, pseudo_variance_v2 = (
-                np.sqrt(squared_size(self._voltage[:, on])),
-                squared_size(coupling[:, on]).T @ variance_a2.T,
-            )
-            each.weigh(size_v, pseudo_variance_v2.T, self._steps)
-
-    def linearise(self, values: Floats, *, sampled: bool = False) -> NormalEquations:
-        """From all ticks, or from a sample of them that is enough to get near the solution."""
-        self.evaluate(values)
-        self._steps += 1
-        ticks, held_out = np.arange(self._shape[0]), held_out_ticks(self._shape[0])
-        parts = [self._sample] if sampled else [ticks[~held_out], ticks[held_out]]
-        self._equations = [each.equations(self._voltage, self.current_a, parts) for each in self.phases]
-        self._eliminated = [each.eliminated(values, len(parts)) for each in self._equations]
-        return self._normal(self.unknowns, self._eliminated, values)
-
-    def _normal(self, unknowns: Unknowns, eliminated: list[Eliminated], values: Floats) -> NormalEquations:
-        data = NormalEquations.empty(len(values))
-        for each in eliminated:
-            data.add(each.normal, each.at)
-        return observable_part(unknowns, data, values, self.loads.steady_lines)
-
-    def follow(self, change: Floats) -> None:
-        """Move the offsets and the head's voltages along with a change in the unknowns."""
-        self._evaluated_ohm = np.empty(0, complex)
-        coupling = tree_coupling(self.tree, self.unknowns.impedances(change) - self.unknowns.known_ohm)
-        coupling, current = coupling.astype(np.complex64), self.current_a.astype(np.complex64, copy=False)
-        for each, eliminated in zip(self.phases, self._eliminated, strict=True):
-            volts = self._voltage[:, each.connections].astype(np.complex64, copy=False)
-            drop = (coupling[:, each.connections].T @ current.T).T
-            with np.errstate(all="ignore"):
-                fall_v = finite(
-                    (drop.real * volts.real + drop.imag * volts.imag) / np.sqrt(squared_size(volts))
-                )
-            each.follow(eliminated.offsets_moved(change), fall_v)
+        self._jacobians = [Jacobian(self.tree, unknowns, each.phase) for each in self.phases]
 
     def solve(self, values: Floats, fitted: Fit | None = None) -> Fit:
-        sampled = near = len(self._sample) < self._shape[0]
-        for step in range(MOST_STEPS):
-            data = self.linearise(values, sampled=sampled and step < MOST_STEPS - 1)
-            warm = self._steps >= FEWEST_STEPS  # until the noise is known, the priors start afresh
-            fitted = fit(self.unknowns, data, fitted if warm else None, rounds=2 if warm else ROUNDS)
-            self._last = self.unknowns, self._equations, values
+        """Step from `values` until converged. A long record's first steps use only a sample of its ticks."""
+        sampled = after_sample = len(self._sample) < len(self._ticks)
+        for step in range(thresholds.JOINT_MOST_STEPS):
+            data = self.linearise(values, sampled=sampled and step < thresholds.JOINT_MOST_STEPS - 1)
+            # Until the noise is known, the priors start afresh in each step.
+            warm = self._steps_taken >= thresholds.JOINT_LEAST_STEPS
+            fitted = fit(self.unknowns, data, fitted, WARM_PRIOR_ROUNDS) if warm else fit(self.unknowns, data)
+            self._last_step = self.unknowns, self._training, values
             change, values = fitted.values - values, fitted.values
-            self.follow(change)
-            # The step from a sample's solution is its noise, and leaves a twentieth of that at most.
-            limit = NEAR * len(values) if near else SETTLED
+            self.back_substitute(change)
+            # The step from a sample's solution is the sample's noise, and leaves a twentieth of that at most.
+            limit = thresholds.JOINT_NEAR * len(values) if after_sample else thresholds.JOINT_CONVERGED
             if warm and change @ data.gain_matrix @ change < limit:
                 if not sampled:
                     break
                 sampled = False
             elif not sampled:
-                near = False
+                after_sample = False
         assert fitted is not None
         return fitted
 
-    def unseen(self) -> Floats:
+    def evaluate(self, values: Floats) -> None:
+        """Find the voltages, currents, residuals and weights."""
+        impedance_ohm = self.unknowns.impedances(values)
+        if self._evaluated_ohm is not None and np.array_equal(impedance_ohm, self._evaluated_ohm):
+            return
+        head_v = np.full((len(self._ticks), 3), self.tree.feeder.nominal_voltage_v, float)
+        for each in self.phases:
+            head_v[:, each.phase] = each.head_v
+        least_noise_v = np.sqrt(min(each.noise.variance_v2.min() for each in self.phases))
+        solution = self.loads.solve(impedance_ohm, head_v, thresholds.POWER_FLOW_SHARE * least_noise_v)
+        self._evaluated_ohm, self._voltage_v, self.current_a = impedance_ohm, *solution[:2]
+        for each, jacobian in zip(self.phases, self._jacobians, strict=True):
+            each.weigh(solution, self._steps_taken, len(jacobian.at))
+
+    def linearise(self, values: Floats, *, sampled: bool = False) -> NormalEquations:
+        """The normal equations about `values`, from all ticks or from the sample."""
+        self.evaluate(values)
+        self._steps_taken += 1
+        sums, held_out = [GainSums(each) for each in self._jacobians], held_out_ticks(len(self._ticks))
+        self._reduced = self._training = self._add(sums, self._sample if sampled else self._ticks[~held_out])
+        if not sampled:
+            self._reduced = self._add(sums, self._ticks[held_out])
+        return self._normal_equations(self.unknowns, self._reduced, values)
+
+    def _add(self, sums: list[GainSums], ticks: Ints) -> list[Reduced]:
+        """Add ticks to each phase's sums, and return its equations so far."""
+        for start in range(0, len(ticks), CHUNK_TICKS):
+            chunk = ticks[start : start + CHUNK_TICKS]
+            point = OperatingPoint.of(self.tree, _rows(self._voltage_v, chunk), _rows(self.current_a, chunk))
+            for own, each in zip(sums, self.phases, strict=True):
+                own.add(point, _rows(each.weight, chunk), _rows(each.residual_v, chunk))
+        return [own.reduced(each.inflation) for own, each in zip(sums, self.phases, strict=True)]
+
+    def _normal_equations(self, unknowns: Unknowns, phases: list[Reduced], values: Floats) -> NormalEquations:
+        data = NormalEquations.empty(len(values))
+        for each in phases:
+            data.add(NormalEquations.about(values[each.at], each.gain_matrix, each.step_side), each.at)
+        return observable_part(unknowns, data, values, self.loads.steady_lines)
+
+    def back_substitute(self, change: Floats) -> None:
+        """Move the offsets and the head's voltages, which were eliminated, along with a step of θ."""
+        self._evaluated_ohm = None
+        zbus = tree_flow(self.tree, self.unknowns.impedances(change) - self.unknowns.known_ohm).zbus
+        drop_v = zbus.drops(self.current_a.astype(np.complex64, copy=False))
+        for each, reduced in zip(self.phases, self._reduced, strict=True):
+            volts, drop = self._voltage_v[:, each.connections], drop_v[:, each.connections]
+            with np.errstate(all="ignore"):
+                fall_v = (drop.real * volts.real + drop.imag * volts.imag) / np.sqrt(squared_size(volts))
+            each.back_substitute(reduced.offset_change_v(change), finite(fall_v))
+
+    def without_held_out(self) -> Floats:
         """The values that the last `solve` would have found without the voltages of the `held_out_ticks`.
 
-        So near the solution the problem is linear, and its last step's sums are all that this needs.
+        So near the solution the problem is linear, and the last step's sums are all that this needs.
         """
-        unknowns, equations, values = self._last
-        data = self._normal(unknowns, [each.eliminated(values, 1) for each in equations], values)
-        return fit(unknowns, data).values
+        unknowns, training, values = self._last_step
+        return fit(unknowns, self._normal_equations(unknowns, training, values)).values
 
 
-def observable_part(
-    unknowns: Unknowns, data: NormalEquations, values: Floats, steady: Bools
-) -> NormalEquations:
-    """The equations without any mix of one line's unknowns that its current hardly shows.
-
-    At a constant power factor, more X and less R give almost the same voltages. The slight difference is no
-    larger than what the meters' gain errors leave, and enough readings of it would pass for knowledge.
-    """
-    matrix, gradient = data.gain_matrix.copy(), data.right_side - data.gain_matrix @ values
-    starts = np.flatnonzero(np.diff(unknowns.line, prepend=-1, append=-1))
-    for own in map(slice, starts[:-1], starts[1:]):
-        sizes, directions = np.linalg.eigh(data.gain_matrix[own, own])
-        if (faint := (sizes < FAINT**2 * sizes[-1]) | steady[unknowns.line[own.start]]).any():
-            keep = directions[:, ~faint] @ directions[:, ~faint].T
-            matrix[own], gradient[own] = keep @ matrix[own], keep @ gradient[own]
-            matrix[:, own] = matrix[:, own] @ keep
-    return NormalEquations(matrix, gradient + matrix @ values)
-
-
-def tree_coupling(tree: Tree, impedance_ohm: Complexes) -> Complexes:
-    """(connections, connections), as `phasors` takes it."""
-    matrix = np.zeros((len(tree.phase),) * 2, complex)
-    for phase in used_phases(tree):
-        drops = impedance_ohm[:, tree.phase, phase] * tree.feeds * ROTATION[phase] / ROTATION[tree.phase]
-        matrix[tree.phase == phase] = tree.feeds[:, tree.phase == phase].T @ drops
-    return matrix
+def _rows(values: np.ndarray, ticks: Ints) -> np.ndarray:
+    """Some ticks of an array that is `by_column`, and stays so."""
+    return values.T.take(ticks, axis=1).T

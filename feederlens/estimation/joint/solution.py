@@ -1,4 +1,4 @@
-"""A joint problem at its solution, with every line taken as its unknowns say."""
+"""A joint problem at its solution. Diagnosis makes one first, and the estimate goes on from it."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feederlens.estimation.fit import Fit
 from feederlens.estimation.joint.gauss_newton import JointProblem
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import Fit
-from feederlens.measurements import bad_data
 from feederlens.measurements.readings import Readings
 from feederlens.network.reduction import Tree
 
@@ -20,6 +19,6 @@ class JointFit(NamedTuple):
 
 
 def fit_jointly(tree: Tree, readings: Readings, unknowns: Unknowns) -> JointFit:
-    problem = JointProblem(tree, readings, bad_data.usable_voltages(tree, readings))
-    problem.use(unknowns)
+    """Gauss-Newton from a flat start, with every unknown at zero."""
+    problem = JointProblem(tree, readings, unknowns)
     return JointFit(problem, problem.solve(np.zeros(len(unknowns))))

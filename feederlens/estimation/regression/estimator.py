@@ -1,4 +1,4 @@
-"""Three-phase regression from the head downwards, for self, mutual and service impedances."""
+"""The way in to the regression: a pooled fit, and then the walk from the head downwards."""
 
 from __future__ import annotations
 
@@ -9,23 +9,20 @@ import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.estimation import doubts
+from feederlens.estimation.fit import Fit, fit
 from feederlens.estimation.model import Estimate, build_estimate, marked_lines
-from feederlens.estimation.normal_equations import NormalEquations
+from feederlens.estimation.noise import allowed_variances
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import Fit, fit
 from feederlens.estimation.regression.equations import Drops, Equations
 from feederlens.estimation.regression.junctions import Descent, descend
+from feederlens.estimation.thresholds import PASS_CONVERGED_SIGMAS, REGRESSION_MOST_PASSES
+from feederlens.estimation.uncertainty.error_draws import moved_to
 from feederlens.estimation.uncertainty.paths import Paths, path_intervals
 from feederlens.measurements import bad_data, coverage, meter_errors
 from feederlens.measurements.readings import Readings
-from feederlens.network.arrays import Floats
-from feederlens.network.error_draws import widened
 from feederlens.network.lines import Line
-from feederlens.network.phases import PHASES, on_all_phases, on_own_phases
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import Tree, used_phases
-
-MOST_PASSES = 12  # two or three go to finding the spikes, and each of the others gains a factor of ten
-SETTLED_SIGMAS = 0.2  # no value moved by more than this of its own standard deviation
 
 
 def estimate_by_regression(tree: Tree, readings: Readings) -> Estimate:
@@ -37,15 +34,15 @@ def estimate_by_regression(tree: Tree, readings: Readings) -> Estimate:
     unknowns = Unknowns(tree.lines)
     if not len(unknowns) or len(readings) < meter_errors.FEWEST_TICKS:
         notes = coverage.data_notes(tree, readings) if len(unknowns) else ()
-        return build_estimate(tree, unknowns, fit(unknowns, NormalEquations.empty(len(unknowns))), notes)
+        return build_estimate(tree, fit(unknowns), notes)
     _require_head(tree, readings)
 
     equations, pooled = _iterate(Drops(tree, unknowns, readings), unknowns)
-    marked = marked_lines(unknowns, pooled)
+    marked = marked_lines(pooled)
     learnt = np.array([line.origin == "learnt" for line in marked])
     descent = descend(tree, unknowns, equations, pooled, learnt)
     found = (
-        *doubts.misfit(_misfits(tree, equations, descent.values - pooled.values)),
+        *doubts.misfit(list(_misfits(tree, equations, pooled, descent))),
         *doubts.imbalance(tree, readings),
     )
     said = (
@@ -53,10 +50,10 @@ def estimate_by_regression(tree: Tree, readings: Readings) -> Estimate:
         *_unused(tree, readings, equations),
         *_dropped(tree, descent),
     )
-    estimate = build_estimate(tree, unknowns, pooled, said, found)
+    estimate = build_estimate(tree, pooled, said, found)
     lines = _with_values(estimate.model.lines, unknowns, descent)
     walked = list(_with_values(marked, unknowns, descent))
-    paths = path_intervals(tree, walked, unknowns, replace(pooled, values=descent.values))
+    paths = path_intervals(tree, walked, replace(pooled, values=descent.values))
     model = replace(estimate.model, lines=tuple(lines))
     return replace(estimate, model=model, paths=_covering(paths, estimate.paths))
 
@@ -75,31 +72,26 @@ def _iterate(drops: Drops, unknowns: Unknowns) -> tuple[dict[int, Equations], Fi
     """The first pass has the phases 120° apart and a linear drop. The others correct both."""
     equations, data = drops.equations(None)
     pooled = fit(unknowns, data)
-    for _ in range(MOST_PASSES):
+    for _ in range(REGRESSION_MOST_PASSES):
         again, data = drops.equations(pooled)
         if not again:  # no voltage is usable, or the fit cannot carry the loads
             break
         before, equations, pooled = pooled, again, fit(unknowns, data)
         sigma, earlier = (np.sqrt(each.covariance.diagonal()) for each in (pooled, before))
         moved = np.maximum(np.abs(pooled.values - before.values), np.abs(sigma - earlier))
-        if (moved <= SETTLED_SIGMAS * sigma).all():
+        if (moved <= PASS_CONVERGED_SIGMAS * sigma).all():
             break
     return equations, pooled
 
 
-def _misfits(tree: Tree, equations: Mapping[int, Equations], away_ohm: Floats) -> list[str]:
-    """The meters that the walk's values, `away_ohm` from the pooled fit, do not explain."""
-    feeder, ids = tree.feeder, []
+def _misfits(tree: Tree, equations: Mapping[int, Equations], pooled: Fit, descent: Descent) -> Iterator[str]:
+    """The meters that the walk's values do not explain. A residual has the head's error too."""
+    allowed_v2 = allowed_variances(tree, pooled.impedance_ohm)
     for connection, each in equations.items():
-        meter, away = tree.connections[connection].meter, away_ohm[each.at]
-        variance = each.variance_v2 * (1 + away @ each.normal.gain_matrix @ away / each.ticks)
-        allowed = sum(
-            meter_errors.voltage_variance(one.voltage_accuracy_pct, feeder.nominal_voltage_v)
-            for one in (meter, feeder.head)
-        )
-        if each.spiky or bad_data.misfits(np.array(variance), np.array(allowed)):
-            ids.append(meter.id)
-    return ids
+        away_ohm = (descent.values - pooled.values)[each.at]
+        variance = each.variance_v2 * (1 + away_ohm @ each.normal.gain_matrix @ away_ohm / each.ticks)
+        if each.spiky or bad_data.misfits(variance, allowed_v2[connection] + allowed_v2[-1]):
+            yield tree.connections[connection].meter.id
 
 
 def _unused(tree: Tree, readings: Readings, equations: Mapping[int, Equations]) -> Iterator[str]:
@@ -123,20 +115,15 @@ def _dropped(tree: Tree, descent: Descent) -> Iterator[str]:
 
 def _with_values(lines: Iterable[Line], unknowns: Unknowns, descent: Descent) -> Iterator[Line]:
     """The pooled fit's lines, with the walk's values and error bars that reach from one to the other."""
-    index_of = {unknowns.lines[index].id: index for index in unknowns.line}
+    index_of = {unknowns.lines[index].id: index for index in unknowns.fitted_lines}
     impedances = unknowns.impedances(descent.values)
     for line in lines:
         if (index := index_of.get(line.id)) is None:
             yield line
             continue
-        away = impedances[index] - on_all_phases(line.impedance_ohm, line.phases)
-        sigma = np.hypot(on_all_phases(line.sigma_ohm, line.phases).view(float), away.view(float))
         learnt = line.origin == "learnt" and index not in descent.without_r
         yield replace(
-            line,
-            impedance_ohm=on_own_phases(impedances[index], line.phases),
-            sigma_ohm=line.sigma_ohm and on_own_phases(sigma.view(complex), line.phases),
-            error_draws=widened(line, away),
+            moved_to(line, impedances[index]),
             origin="learnt" if learnt else "assumed",
             x_assumed=learnt and (line.x_assumed or index in descent.without_x),
         )

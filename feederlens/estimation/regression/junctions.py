@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feederlens.estimation.fit import Fit
 from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import Fit, prior_covariance
 from feederlens.estimation.regression.equations import Equations
 from feederlens.network.arrays import Bools, Floats, Ints
 from feederlens.network.reduction import HEAD, Tree
 
-# Those that matter least to the voltage go first. The lower case is a service line's.
+# Those that matter least to the voltage go first: s is self, m is mutual, and lower case is a service line's.
 DROP_ORDER = ("x", "Xm", "Xs", "r", "Rm", "Rs")
 CLEAR_SIGMAS = 3.0  # a value this far from zero is no accident of collinear currents, and is kept
 ROUNDING_OHM = 1e-7  # a rule is not broken by less than this
@@ -67,6 +67,7 @@ def descend(
 ) -> Descent:
     """Each step fixes the lines that are still open above the connections of one junction.
 
+    Variables are dropped one at a time (backward elimination) while any value is impossible or unusual.
     What a step cannot tell apart, such as two lines with one current, is split as in the `pooled` fit.
     `learnt` is (lines,): the others keep an assumed value, where dropping would leave zero.
     """
@@ -75,7 +76,7 @@ def descend(
     back = np.linalg.inv(forward)
     ohms = back @ pooled.values
     variance, prior_variance = (
-        ((back @ each) * back).sum(axis=1) for each in (pooled.covariance, prior_covariance(unknowns, pooled))
+        ((back @ each) * back).sum(axis=1) for each in (pooled.covariance, pooled.prior_covariance)
     )
     droppable = learnt[unknowns.line] & (ohms**2 < CLEAR_SIGMAS**2 * variance)
     tie = NormalEquations(np.diag(1 / prior_variance), ohms / prior_variance)

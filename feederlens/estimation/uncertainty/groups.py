@@ -4,39 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from feederlens.errors import counted, named
-from feederlens.estimation.parameters import Unknowns
-from feederlens.network.arrays import Floats
+from feederlens.estimation.fit import Fit
+from feederlens.estimation.thresholds import MOST_GROUPED_LINES, SURER_SUM_SHARE, VAGUE_LINE_SHARE
 from feederlens.network.lines import Line
 from feederlens.network.phases import PHASES
-from feederlens.network.reduction import HEAD, Tree
-
-VAGUE = 0.25  # of its resistance: a line with a larger standard deviation is known to worse than half
-SURER = 0.5  # a group's sum has at most this of the standard deviation that lines erring apart would give
-MOST_LINES = 8  # in one group
+from feederlens.network.reduction import Tree
 
 
-def with_groups(tree: Tree, lines: Sequence[Line], unknowns: Unknowns, covariance: Floats) -> list[Line]:
-    """The tree's lines, with a `group` on each run in series whose sum is much surer than its parts."""
+def with_groups(tree: Tree, lines: Sequence[Line], fitted: Fit) -> list[Line]:
+    """The tree's lines, with a `group` on each run in series whose sum is much surer than its parts.
+
+    For the covariance C of a run's resistances, the sum's variance is that of all of C, and would be only
+    its trace if the lines erred independently. The runs with the smallest ratio of the two are taken first.
+    """
     grouped = [line if tree.lines[at].known else replace(line, group=None) for at, line in enumerate(lines)]
-    fitted = {int(at) for at in unknowns.line if lines[at].sigma_ohm}
-    runs = []
-    for last in fitted:
-        phase, run = PHASES.index(lines[last].phases[0]), [last]
-        while len(run) < MOST_LINES and (above := int(tree.parent[run[0]])) != HEAD and above in fitted:
-            run = [above, *run]
-            used = np.flatnonzero(np.isin(unknowns.line, run))
-            each = (unknowns.line[used] == np.array(run)[:, None]) * unknowns.pattern[used, phase, phase].real
-            among = each @ covariance[np.ix_(used, used)] @ each.T
-            variance = among.diagonal()
-            ohms = np.array([_resistance(lines[at], phase) for at in run])
+    unknowns, covariance, runs = fitted.unknowns, fitted.error_bar_covariance, []
+    with_bars = {at for at in unknowns.fitted_lines if lines[at].sigma_ohm}
+    for last in with_bars:
+        phase = PHASES.index(lines[last].phases[0])
+        above = list(takewhile(with_bars.__contains__, tree.path(last)[:MOST_GROUPED_LINES]))  # upwards
+        used = np.r_[tuple(unknowns.of_line[at] for at in above)]
+        each = (unknowns.line[used] == np.array(above)[:, None]) * unknowns.pattern[used, phase, phase].real
+        among = each @ covariance[np.ix_(used, used)] @ each.T
+        vague = (
+            among.diagonal()
+            > (VAGUE_LINE_SHARE * np.array([_resistance(lines[at], phase) for at in above])) ** 2
+        )
+        for count in range(2, len(above) + 1):
+            variance, of_sum = among.diagonal()[:count], among[:count, :count].sum()
             # Both ends must have a real part in the trade, or a sure line would join any group next to it.
-            ends = variance[[0, -1]].min() > SURER**2 * variance.max()
-            if ends and (variance > (VAGUE * ohms) ** 2).any() and among.sum() < SURER**2 * variance.sum():
-                runs.append((among.sum() / variance.sum(), run))
+            ends = min(variance[0], variance[-1]) > SURER_SUM_SHARE**2 * variance.max()
+            if ends and vague[:count].any() and of_sum < SURER_SUM_SHARE**2 * variance.sum():
+                runs.append((of_sum / variance.sum(), above[:count][::-1]))
     for _, run in sorted(runs):
         if not any(grouped[at].group for at in run):
             for at in run:

@@ -7,52 +7,44 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.estimation.model import Estimate, as_learnt
-from feederlens.estimation.uncertainty.gains import gain_errors
-from feederlens.estimation.uncertainty.paths import SIGMAS_95, along_paths, with_intervals
+from feederlens.estimation.thresholds import LEAST_X_OVER_R, SIGMAS_95
+from feederlens.estimation.uncertainty.error_draws import with_error
+from feederlens.estimation.uncertainty.gains import GainErrors
+from feederlens.estimation.uncertainty.paths import with_intervals
 from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings
-from feederlens.network.error_draws import DRAWS, packed, unpacked
-from feederlens.network.phases import on_all_phases, on_own_phases
+from feederlens.network.error_draws import DRAWS
 from feederlens.network.reduction import Tree
-
-LEAST_X_OVER_R = 0.3  # the reactance that a wrong guess acts through is itself hardly known then
 
 
 def allowing_for_guesses(estimate: Estimate, tree: Tree, readings: Readings) -> Estimate:
-    """A meter's mean ratio of var to W may be off by `VAR_PER_W_SIGMA`, which turns its current."""
+    """A meter's mean Q/P may be off by q, which multiplies its current by 1 + j·q, an imaginary gain."""
     read = np.isfinite(readings.meters.active_power_w[:, tree.columns])
-    guessed = (read & np.isnan(readings.meters.reactive_power_var[:, tree.columns])).sum(0) / (
-        read.sum(0) + 1
-    )
+    guessed = read & np.isnan(readings.meters.reactive_power_var[:, tree.columns])
     if not guessed.any():
         return estimate
     impedance = replace(tree, lines=as_learnt(tree, estimate.model)).impedance_ohm
     mains = np.array([len(line.phases) > 1 for line in tree.lines])[:, None, None]
     impedance = impedance.real + 1j * np.maximum(impedance.imag, LEAST_X_OVER_R * impedance.real * mains)
-    errors = gain_errors(tree, impedance, 1j * VAR_PER_W_SIGMA * guessed)
-    mixes = np.random.default_rng(0).choice([-1, 1], (DRAWS, errors.shape[1]))
-    index, lines = {line.id: at for at, line in enumerate(tree.lines) if not line.known}, []
-    for line in estimate.model.lines:
-        if line.id in index and line.sigma_ohm:
-            own = errors[index[line.id]]
-            variance = on_all_phases(line.sigma_ohm, line.phases).view(float) ** 2 + (
-                own.view("f4") ** 2
-            ).sum(0)
-            line = replace(
-                line,
-                sigma_ohm=on_own_phases(np.sqrt(variance).view(complex), line.phases),
-                error_draws=packed(unpacked(line) + np.tensordot(mixes, own, 1), line.phases),
-            )
-        lines.append(line)
+    errors = GainErrors(tree, 1j * impedance, VAR_PER_W_SIGMA * guessed.sum(axis=0) / (read.sum(axis=0) + 1))
+
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, errors.causes))
+    sigmas_ohm, draws_ohm = errors.line_sigmas(), errors.draws(signs.T)
+    index = {line.id: at for at, line in enumerate(tree.lines) if not line.known}
+    lines = tuple(
+        with_error(line, sigmas_ohm[index[line.id]], draws_ohm[index[line.id]])
+        if line.id in index and line.sigma_ohm
+        else line
+        for line in estimate.model.lines
+    )
 
     values, more = estimate.paths.values, np.zeros(len(tree.feeder.connections), complex)
-    by_path = along_paths(tree, errors)
-    more[tree.columns] = np.linalg.norm(by_path.real, axis=1) + 1j * np.linalg.norm(by_path.imag, axis=1)
+    more[tree.columns] = errors.path_sigmas()
     r_ohm, x_ohm = (
         np.hypot(np.maximum(values[f"max_{n}"] - values[n], values[n] - values[f"min_{n}"]), SIGMAS_95 * part)
         for n, part in (("r_ohm", more.real), ("x_ohm", more.imag))
     )
-    paths = replace(
-        estimate.paths, values=with_intervals(values["r_ohm"] + 1j * values["x_ohm"], r_ohm + 1j * x_ohm)
+    wider = with_intervals(values["r_ohm"] + 1j * values["x_ohm"], r_ohm + 1j * x_ohm)
+    return replace(
+        estimate, model=replace(estimate.model, lines=lines), paths=replace(estimate.paths, values=wider)
     )
-    return replace(estimate, model=replace(estimate.model, lines=tuple(lines)), paths=paths)

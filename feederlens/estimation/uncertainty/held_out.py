@@ -1,4 +1,4 @@
-"""How well a model predicts voltages that it was not learnt from."""
+"""Hold-out validation: how well a model predicts voltages that it was not learnt from."""
 
 from __future__ import annotations
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.estimation.uncertainty.paths import SIGMAS_95, with_intervals
+from feederlens.estimation.thresholds import SIGMAS_95
+from feederlens.estimation.uncertainty.paths import with_intervals
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import FACTOR_95, error_draws, spread
 from feederlens.network.feeder import Feeder

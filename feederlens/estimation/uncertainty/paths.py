@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import POWER_GAIN_SIGMA, Fit, error_bar_covariance
+from feederlens.estimation.fit import Fit
+from feederlens.estimation.noise import power_gain_sigmas
+from feederlens.estimation.thresholds import SIGMAS_95
 from feederlens.measurements.results import CUT_OFF, Statuses
 from feederlens.network.arrays import Bools, Complexes, Floats
 from feederlens.network.error_draws import FACTOR_95, error_draws, spread
@@ -16,7 +17,6 @@ from feederlens.network.feeder import Feeder
 from feederlens.network.lines import Line, without_impedance
 from feederlens.network.reduction import Tree, reduce
 
-SIGMAS_95 = 1.96
 ON_ASSUMED = "rests on an assumed line"
 
 
@@ -28,17 +28,20 @@ class Paths:
     status: Statuses
 
 
-def path_intervals(tree: Tree, marked: Sequence[Line], unknowns: Unknowns, fitted: Fit) -> Paths:
-    """`marked` are the tree's lines as the model has them."""
-    weights, covariance = unknowns.along(tree.feeds, tree.phase), error_bar_covariance(unknowns, fitted)
+def path_intervals(tree: Tree, marked: Sequence[Line], fitted: Fit) -> Paths:
+    """A path's impedance is a·θ, so its variance is aᵀ·covariance·a, plus that of its meter's gain.
+
+    `marked` are the tree's lines as the model has them. Lines that were learnt earlier add their own errors.
+    """
+    weights, covariance = fitted.unknowns.along(tree.feeds, tree.phase), fitted.error_bar_covariance
     earlier = _drawn_sigma(tree, [line if line.known else without_impedance(line) for line in tree.lines])
-    impedance = unknowns.impedances(fitted.values)
+    impedance = fitted.impedance_ohm
     # The meter's own error in power goes into the path's lines that are learnt, for the given ones too.
     scaled = (impedance[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0) * weights.any(axis=1)
     margin = np.zeros(len(tree.phase), complex)
     for unit, part in ((1, np.real), (1j, np.imag)):
         variance = ((part(weights) @ covariance) * part(weights)).sum(axis=1)
-        sigma = np.sqrt(variance.clip(min=0) + (POWER_GAIN_SIGMA * part(scaled)) ** 2)
+        sigma = np.sqrt(variance.clip(min=0) + (power_gain_sigmas(tree) * part(scaled)) ** 2)
         margin += unit * SIGMAS_95 * (sigma + part(earlier))
     return _paths(tree, marked, impedance, margin)
 
@@ -49,14 +52,10 @@ def model_paths(model: Feeder) -> Paths:
     return _paths(tree, tree.lines, tree.impedance_ohm, FACTOR_95 * _drawn_sigma(tree, tree.lines))
 
 
-def along_paths(tree: Tree, errors_ohm: Complexes) -> Complexes:
-    """(lines, any, 3, 3) to (connections, any): the sum over each one's path, on its phase."""
-    own = np.einsum("ldpp->pdl", errors_ohm) @ tree.feeds
-    return np.asarray(own[tree.phase, :, range(len(tree.phase))])
-
-
 def _drawn_sigma(tree: Tree, lines: Sequence[Line]) -> Complexes:
-    summed = along_paths(tree, error_draws(lines))
+    """(connections,): the spread of the lines' error draws, summed along each path on its phase."""
+    by_phase = np.einsum("ldpp->pdl", error_draws(lines)) @ tree.feeds
+    summed = by_phase[tree.phase, :, range(len(tree.phase))]
     return np.asarray(spread(summed.real, axis=1) + 1j * spread(summed.imag, axis=1))
 
 

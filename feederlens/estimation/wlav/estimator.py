@@ -1,8 +1,4 @@
-"""States and impedances together, by weighted least absolute values.
-
-After Vanin, Geth, D'hulst and Van Hertem, "Combined Unbalanced Distribution System State and Line Impedance
-Matrix Estimation", but solved by reweighted Gauss-Newton, and with an offset for each voltmeter.
-"""
+"""The way in to weighted least absolute values, and its Gauss-Newton steps."""
 
 from __future__ import annotations
 
@@ -11,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.errors import InputError, counted, named
-from feederlens.estimation import doubts
+from feederlens.estimation import doubts, thresholds
+from feederlens.estimation.fit import Fit, fit
 from feederlens.estimation.model import Estimate, build_estimate
-from feederlens.estimation.normal_equations import NormalEquations, invert
-from feederlens.estimation.priors import ROUNDS, Fit, fit
+from feederlens.estimation.normal_equations import invert
 from feederlens.estimation.structures import contradicted, contradiction, structure_notes, unknowns_of
 from feederlens.estimation.wlav.matrix_bounds import MatrixBounds, bound_rows, within
 from feederlens.estimation.wlav.states import StateProblem
@@ -23,13 +19,6 @@ from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import Tree
-
-USUAL_TICKS = 1000  # five times the paper's most: the time grows with them
-MOST_STEPS = 40
-ROUGH_STEPS = 3  # until then the residuals hold the model's error, not the meters'
-FEWEST_STEPS = 8  # the noise needs a few more to settle
-SETTLED = 0.002  # a step's squared length for each unknown, in standard deviations of the estimate
-STATE_STEPS = 10  # with the impedances held, for the states that are given out
 
 
 def estimate_by_wlav(
@@ -52,7 +41,7 @@ def estimate_by_wlav(
     if bounds and structure == "lengths":
         raise InputError("Bounds on the matrices do not go with learning only lengths.")
     unknowns = unknowns_of(tree, structure, shapes)
-    chosen = informative_ticks(tree, readings, ticks or USUAL_TICKS)
+    chosen = informative_ticks(tree, readings, ticks or thresholds.WLAV_TICKS)
     _check_reactive(tree, readings, chosen)
     notes = [*coverage.data_notes(tree, readings), *structure_notes(structure)]
     if len(chosen) < len(readings):
@@ -63,26 +52,26 @@ def estimate_by_wlav(
         )
     problem = StateProblem(tree, readings, chosen, balanced_head=balanced_head)
     problem.use(unknowns)
-    fitted, found = fit(unknowns, NormalEquations.empty(len(unknowns))), []
+    fitted, found = fit(unknowns), []
 
     if len(unknowns) and not np.isnan(bad_data.usable_voltages(tree, readings)).all():
-        fitted, settled = _iterate(problem, np.zeros(len(unknowns)), bounds)
-        wrong = bool(bounds or structure != "untransposed") and contradicted(problem, unknowns, fitted.values)
+        fitted, converged = _iterate(problem, np.zeros(len(unknowns)), bounds)
+        wrong = bool(bounds or structure != "untransposed") and contradicted(problem, fitted)
         if wrong and structure is None:
-            impedance, unknowns = unknowns.impedances(fitted.values), unknowns_of(tree, "untransposed")
+            impedance, unknowns = fitted.impedance_ohm, unknowns_of(tree, "untransposed")
             problem.use(unknowns)
-            fitted, settled = _iterate(problem, unknowns.nearest(impedance), bounds)
-            wrong = contradicted(problem, unknowns, fitted.values)
+            fitted, converged = _iterate(problem, unknowns.nearest(impedance), bounds)
+            wrong = contradicted(problem, fitted)
             notes.append("Transposed lines do not fit the readings, so whole matrices were learnt.")
         problem.use(unknowns)
         found = [*doubts.misfit(problem.misfit_meters()), *doubts.imbalance(tree, readings)]
         if wrong:
             found.append(contradiction(structure or "untransposed", bounded=bool(bounds)))
-        if not settled:
-            found.append(f"The fit had not settled after {MOST_STEPS} steps.")
-    for _ in range(STATE_STEPS):
+        if not converged:
+            found.append(f"The fit had not settled after {thresholds.WLAV_MOST_STEPS} steps.")
+    for _ in range(thresholds.WLAV_STATE_STEPS):
         problem.fit_states(fitted.values)
-    built = build_estimate(tree, unknowns, fitted, notes, found)
+    built = build_estimate(tree, fitted, notes, found)
     return replace(built, states=problem.states(fitted.values))
 
 
@@ -105,28 +94,26 @@ def _check_reactive(tree: Tree, readings: Readings, ticks: Ints) -> None:
 
 
 def _iterate(problem: StateProblem, values: Floats, bounds: MatrixBounds | None) -> tuple[Fit, bool]:
-    """The fit, and whether it settled."""
+    """The fit, and whether it converged."""
     unknowns = problem.unknowns
     rows = bound_rows(unknowns, bounds) if bounds else None
-    fitted, settled = None, False
-    for step in range(MOST_STEPS):
+    fitted, converged = None, False
+    for step in range(thresholds.WLAV_MOST_STEPS):
         problem.fit_states(values)
-        if warm := step >= ROUGH_STEPS:
+        if warm := step >= thresholds.WLAV_ROUGH_STEPS:
             problem.fit_noise(values)
         data = problem.linearise(values, absolute=True)
-        fitted = fit(unknowns, data, fitted if warm else None, rounds=1 if warm else ROUNDS)
+        fitted = fit(unknowns, data, fitted, rounds=1) if warm else fit(unknowns, data)
         if rows is not None:
-            fitted = replace(fitted, values=within(rows, unknowns, fitted))
+            fitted = replace(fitted, values=within(rows, fitted))
         change, values = fitted.values - values, fitted.values
-        problem.follow(change)
+        problem.back_substitute(change)
         problem.fit_states(values)
-        if settled := bool(
-            step >= FEWEST_STEPS and change @ data.gain_matrix @ change < SETTLED * max(len(values), 50)
-        ):
+        small = change @ data.gain_matrix @ change < thresholds.WLAV_CONVERGED * max(len(values), 50)
+        if converged := bool(small and step >= thresholds.WLAV_LEAST_STEPS):
             break
     assert fitted is not None
     # The reweighted equations find the values, but their curvature is not the information in the readings.
     data = problem.linearise(values)
-    return Fit(
-        values, invert(data.gain_matrix + fitted.prior.normal_equations().gain_matrix), fitted.prior, data
-    ), settled
+    covariance = invert(data.gain_matrix + fitted.prior.normal_equations().gain_matrix)
+    return replace(fitted, covariance=covariance, data=data), converged

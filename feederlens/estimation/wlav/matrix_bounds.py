@@ -8,13 +8,13 @@ from itertools import permutations
 import numpy as np
 
 from feederlens.errors import InputError
+from feederlens.estimation.fit import Fit
 from feederlens.estimation.normal_equations import nonnegative_least_squares
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.priors import Fit
 from feederlens.network.arrays import Floats
 from feederlens.network.phases import phase_indices
 
-GIVE = 1e-6  # of a bound's variance: bounds that meet in a corner must not leave a matrix singular
+SLACK_JITTER = 1e-6  # of a bound's variance: bounds that meet in a corner must not leave a matrix singular
 BROKEN_OHM = 1e-9  # less is rounding
 
 
@@ -35,8 +35,8 @@ def bound_rows(unknowns: Unknowns, bounds: MatrixBounds) -> Floats:
     """(bounds, unknowns): the bounds hold when no row's product with the values is below zero."""
     (least_x, most_x), (least, most) = bounds.x_over_r, bounds.mutual_share
     blocks = []
-    for index in np.unique(unknowns.line):
-        own, phases = unknowns.line == index, phase_indices(unknowns.lines[index].phases)
+    for index in unknowns.fitted_lines:
+        own, phases = unknowns.of_line[index], phase_indices(unknowns.lines[index].phases)
         z = unknowns.pattern[own].transpose(1, 2, 0)
         r, x = z.real, z.imag
         rows = [
@@ -52,16 +52,19 @@ def bound_rows(unknowns: Unknowns, bounds: MatrixBounds) -> Floats:
     return np.asarray(stacked[stacked.any(axis=1)])
 
 
-def within(rows: Floats, unknowns: Unknowns, fitted: Fit) -> Floats:
-    """The likeliest values that keep the bounds. Only those found broken join the problem."""
-    size, values = len(unknowns), fitted.values
+def within(rows: Floats, fitted: Fit) -> Floats:
+    """The likeliest values that keep the bounds, by constraint generation.
+
+    Each bound that is found broken joins the non-negative least squares as a slack variable.
+    """
+    unknowns, values, size = fitted.unknowns, fitted.values, len(fitted.values)
     free = fitted.covariance @ (fitted.data.right_side + fitted.prior.normal_equations().right_side)
     used = np.zeros(len(rows), bool)
     while (broken := ~used & (rows @ values < -BROKEN_OHM)).any():
         used |= broken
         both = np.vstack([np.eye(size), rows[used]])
         covariance = both @ fitted.covariance @ both.T
-        covariance += GIVE * np.diag(covariance.diagonal())
+        covariance += SLACK_JITTER * np.diag(covariance.diagonal())
         bounded = np.r_[~unknowns.signed, np.ones(used.sum(), bool)]
         values = nonnegative_least_squares(both @ free, covariance, bounded, both @ values <= 0)[:size]
     return values

@@ -1,0 +1,52 @@
+"""What the readings cannot show, although their errors would let it seem so."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from feederlens.estimation.jacobian import sum_below
+from feederlens.estimation.normal_equations import NormalEquations
+from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.thresholds import STEADY_POWER_SHARE, WEAK_DIRECTION_SHARE
+from feederlens.network.arrays import Bools, Complexes, Floats, squared_size
+from feederlens.network.reduction import Tree
+
+CHUNK_TICKS = 512  # bounds the memory
+
+
+def steady_lines(tree: Tree, power_va: Complexes) -> Bools:
+    """(lines,): those whose power hardly varies on any phase, for (ticks, connections) powers.
+
+    Such a line's current still follows the voltage. But it is worked out from the voltage as read, so it
+    follows the voltmeter's noise too, and the two would match for some huge impedance.
+    """
+    count = max(len(power_va), 1)
+    mean_va = power_va.sum(axis=0) / count
+    variance = np.zeros((len(tree.lines), 3))
+    for start in range(0, len(power_va), CHUNK_TICKS):
+        apart_va = (power_va[start : start + CHUNK_TICKS] - mean_va).T
+        variance += squared_size(sum_below(tree, apart_va)).sum(axis=-1) / count
+    return np.asarray(
+        (variance <= STEADY_POWER_SHARE**2 * squared_size(sum_below(tree, mean_va))).all(axis=1)
+    )
+
+
+def observable_part(
+    unknowns: Unknowns, data: NormalEquations, values: Floats, steady: Bools
+) -> NormalEquations:
+    """The equations about `values`, without the `steady` lines and each line's weakly observed directions.
+
+    At a constant power factor, more X and less R give almost the same voltages. The slight difference is no
+    larger than what the meters' gain errors leave, and enough readings of it would pass for knowledge. So the
+    equations are projected on the larger eigenvectors of each line's own block of the gain matrix, as in a
+    truncated singular value decomposition. The priors then decide the rest.
+    """
+    gain_matrix, step_side = data.gain_matrix.copy(), data.step_side(values)
+    for line in unknowns.fitted_lines:
+        own = unknowns.of_line[line]
+        sizes, directions = np.linalg.eigh(data.gain_matrix[own, own])
+        if (weak := (sizes < WEAK_DIRECTION_SHARE**2 * sizes[-1]) | steady[line]).any():
+            projection = directions[:, ~weak] @ directions[:, ~weak].T
+            gain_matrix[own], step_side[own] = projection @ gain_matrix[own], projection @ step_side[own]
+            gain_matrix[:, own] = gain_matrix[:, own] @ projection
+    return NormalEquations.about(values, gain_matrix, step_side)

@@ -1,0 +1,14 @@
+"""The power flow of a reduced feeder, under impedances that are being learnt."""
+
+from __future__ import annotations
+
+from feederlens.network.arrays import Complexes
+from feederlens.network.reduction import Tree
+from feederlens.powerflow.load_models import Terminals
+from feederlens.powerflow.routes import Routes
+from feederlens.powerflow.solver import PowerFlow
+
+
+def tree_flow(tree: Tree, impedance_ohm: Complexes) -> PowerFlow:
+    """For (lines, 3, 3) impedances. The head is the source, so a supply above it has no part in a fit."""
+    return PowerFlow(Routes.of_tree(tree).zbus(impedance_ohm), tree.phase, Terminals.of(tree.connections))
