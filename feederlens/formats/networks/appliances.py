@@ -49,19 +49,26 @@ def customer_meters(customers: list[Appliance], log: ImportLog) -> tuple[Meter, 
             drawing += [(at + 1) % 3 for at in drawing if each.delta]  # from a to b, b to c and c to a
             phases = "".join(PHASES[at] for at in sorted(set(drawing))) or PHASES
             silent += [] if drawing else [meter_id]
-        if len(each.power_va) > 1 and len({each.power_va[at] for at in phase_indices(phases)}) > 1:
+        between = each.delta and len(phases) == 2
+        if (
+            len(each.power_va) > 1
+            and not between
+            and len({each.power_va[at] for at in phase_indices(phases)}) > 1
+        ):
             uneven.append(meter_id)
         watts, var = (round(part, 6) + 0.0 for part in (sum(each.power_va).real, sum(each.power_va).imag))
         shape = assembly.STEADY.id if each.generates else None
-        meters[each] = Meter(meter_id, each.bus, phases, load_w=watts, load_var=var, shape=shape)
+        meters[each] = Meter(
+            meter_id, each.bus, phases, load_w=watts, load_var=var, shape=shape, between_phases=between
+        )
 
     for text, noun, ids in (
         ("Put {} with no power on all three phases: only power shows a phase", "load", silent),
         ("For the simulator, shared the power of {} equally among its phases", "uneven load", uneven),
         (
-            "Took {} between phases as drawing from each to the neutral",
+            assembly.DELTA_NOTE,
             "load",
-            [m.id for c, m in meters.items() if c.delta],
+            [m.id for c, m in meters.items() if c.delta and not m.between_phases],
         ),
         (
             "Took {} of another model as constant power",

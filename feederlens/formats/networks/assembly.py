@@ -10,6 +10,7 @@ import numpy as np
 
 from feederlens.errors import quoted
 from feederlens.formats.feeder.writer import DIGITS
+from feederlens.formats.fields import LARGEST
 from feederlens.formats.networks.import_log import ImportLog
 from feederlens.network import validation
 from feederlens.network.arrays import Complexes
@@ -19,11 +20,13 @@ from feederlens.network.phases import Matrix
 from feederlens.network.topology import cut_off_notes, supplied, trace
 
 HEAD_METER = "head"
+SUPPLY_LINE = "feederlens_supply"  # the line as which an export writes a supply that has no nameplate
 STEADY = Shape("steady output", 3600.0, (1.0,))  # without a shape, the simulator would put a household there
 ROUNDING = 1e-12  # of a matrix's largest entry: what two inversions leave in place of a zero
 SUSPECT_OHM = 5.0  # a kettle's 10 A would lose 50 V: metres were probably taken for kilometres
 LEAST_OHM = 1e-6  # for a switch, where every impedance is inverted: half a millivolt at 500 A
 NOTICEABLE_V = 0.002  # the accuracy to which what-if voltages are held
+DELTA_NOTE = "Took {} in delta on three phases as drawing equally from each phase to the neutral"
 GENERATION_NOTE = "Added a meter for {}. Take out the [[meter]] of any that is behind a customer's"
 
 
@@ -42,6 +45,8 @@ def finished(
     else:
         head = quoted(feeder.head.bus)
         log.problems.append(f"{log.source}: no load is joined to the head, bus {head}.")
+    if (feeder.head.rating_va or 0) > LARGEST:
+        log.problems.append(f"{log.source}: no transformer is rated at {feeder.head.rating_va:g} VA.")
     for name, line in zip(names["line"], feeder.lines, strict=True):
         if line.impedance_ohm and (np.array(line.impedance_ohm).real.diagonal() < 0).any():
             log.refuse(name, "its resistance is negative.")
@@ -62,9 +67,9 @@ def phase_voltage_v(between_phases_v: float) -> float:
     return round(between_phases_v / math.sqrt(3), 3)
 
 
-def from_sequences(positive_ohm: complex, zero_ohm: complex, size: int = 3) -> Complexes:
-    """The matrix of `size` phases of a transposed three-phase line."""
-    return np.asarray((zero_ohm - positive_ohm) / 3 + positive_ohm * np.eye(size), complex)
+def total_rating_va(ratings_va: Sequence[float | None]) -> float | None:
+    """Of transformers that are banked or in parallel. It is unknown if that of any one is."""
+    return sum(filter(None, ratings_va)) if all(ratings_va) else None
 
 
 def invertible(impedance_ohm: Complexes) -> Complexes:

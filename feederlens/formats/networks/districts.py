@@ -95,11 +95,15 @@ def districts(
     return chosen
 
 
+def buses_above(found: Iterable[District]) -> frozenset[str]:
+    return frozenset().union(*{district.above for district in found})
+
+
 def note_outsiders(
     found: Sequence[District], elements: Iterable[tuple[str, Sequence[str]]], log: ImportLog
 ) -> None:
     """Name those of some elements, each a name and its buses, that touch no feeder and no supply."""
-    inside = frozenset().union(*(each.buses for each in found), *{each.above for each in found})
+    inside = buses_above(found).union(*(each.buses for each in found))
     outside = [name for name, buses in elements if inside.isdisjoint(buses)]
     log.note("Left out {} in a part with no customers", "element", outside)
 
@@ -171,6 +175,12 @@ def _chosen(found: list[District], wanted: str | None, source: str) -> list[Dist
         by_id = [each for each in found if fold(wanted) == fold(each.id)]
         if chosen := by_id or [each for each in found if fold(wanted) == fold(each.head)]:
             return chosen
+    for each in found:
+        if wanted in each.buses:
+            raise InputError(
+                f"Bus {quoted(wanted)} of {source} lies within feeder {quoted(each.id)}. An imported feeder "
+                f"starts at its supply, so that it has every load there. Name {quoted(each.id)} instead."
+            )
     ids = [each.id for each in found]
     raise InputError(
         f"{source} has no feeder {quoted(wanted)}, only {named(ids)}.{did_you_mean(wanted, ids)}"

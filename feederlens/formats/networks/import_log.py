@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from feederlens.errors import InputError, counted, named, quoted
+from feederlens.errors import InputError, counted, named, quoted, warn
 
 
 @dataclass
@@ -34,6 +34,10 @@ class ImportLog:
         yield
         if feeder_id is not None:
             self.notes[start:] = [f"Feeder {quoted(feeder_id)}: {note}" for note in self.notes[start:]]
+
+    def warn(self) -> None:
+        for note in self.notes:
+            warn(note)
 
     def stop_at_problems(self) -> None:
         if self.problems:

@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 
 from feederlens.formats.fields import Fields
-from feederlens.formats.networks.assembly import from_sequences, tidy
+from feederlens.formats.networks.assembly import tidy
 from feederlens.network.lines import Line, Origin
-from feederlens.network.phases import PHASES, Matrix
+from feederlens.network.phases import PHASES, Matrix, from_sequences, on_own_phases
 
 PAIRS = ["".join(pair) for pair in combinations_with_replacement(PHASES, 2)]
 METRES = {"length_m": 1.0, "length_km": 1000.0, "length_ft": 0.3048}
@@ -84,7 +84,7 @@ def _from_conductors(fields: Fields, line: Line) -> tuple[Matrix | None, bool]:
         zero = own + 3 * (
             own if neutral is None else neutral
         )  # the neutral carries three zero-sequence currents
-    return tidy(from_sequences(own, zero, len(line.phases))), guessed
+    return tidy(np.array(on_own_phases(from_sequences(own, zero), line.phases))), guessed
 
 
 def _impedance(fields: Fields, line: Line, kinds: tuple[str, ...]) -> complex | None:

@@ -13,8 +13,8 @@ from typing import Any
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import Fields, is_number
-from feederlens.formats.networks.appliances import Appliance, distinct_ids
-from feederlens.formats.networks.assembly import from_sequences
+from feederlens.formats.networks import pandapower_inlets
+from feederlens.formats.networks.appliances import Appliance, distinct_ids, number_of
 from feederlens.formats.networks.bus_branch import (
     EQUAL_NEUTRAL,
     OWN_KEY,
@@ -27,14 +27,14 @@ from feederlens.formats.networks.bus_branch import (
 from feederlens.formats.networks.districts import Inlet
 from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.pandapower_tables import net_contents
-from feederlens.network.phases import PHASES
+from feederlens.network.phases import PHASES, from_sequences
 
 NO_LIMIT_KA = 99.0  # converters write this or more where there is no rating
 SWITCH_R_OVER_X = 2.0  # pandapower's default
 
 # The sign that makes each kind's power an import.
 _CUSTOMERS = {"load": 1, "asymmetric_load": 1, "storage": 1, "sgen": -1, "asymmetric_sgen": -1, "gen": -1}
-_SUPPLIES = {"ext_grid": ("bus",), "trafo": ("hv_bus", "lv_bus"), "trafo3w": ("hv_bus", "mv_bus", "lv_bus")}
+_INLETS = {"ext_grid": ("bus",), "trafo": ("hv_bus", "lv_bus"), "trafo3w": ("hv_bus", "mv_bus", "lv_bus")}
 _DEPENDENCE = ("const_z", "const_i")  # how the columns start that make a load depend on its voltage
 
 
@@ -42,7 +42,7 @@ def read_pandapower(net: Mapping[str, Any], source: str) -> BusBranchModel:
     reader = _Reader(net, source)
     reader.read_buses()
     reader.read_switches()
-    reader.read_supplies()
+    reader.read_inlets()
     reader.read_lines()
     reader.read_customers()
     reader.read_the_rest()
@@ -107,15 +107,15 @@ class _Reader:
                 table = {"l": "line", "t": "trafo", "t3": "trafo3w"}[kind]
                 self._opened.add(f"{table}.{int(fields.number('element', required=True) or 0)}")
 
-    def read_supplies(self) -> None:
-        rows = [(kind, *row) for kind in _SUPPLIES for row in self._rows(kind)]
-        ids = distinct_ids([label_of(row[2]) for row in rows], [row[1].replace(".", "-") for row in rows])
+    def read_inlets(self) -> None:
+        rows = [(kind, *row) for kind in _INLETS for row in self._rows(kind)]
+        ids = distinct_ids([label_of(row[2]) for row in rows], [number_of(row[1]) for row in rows])
         for (kind, name, fields), own_id in zip(rows, ids, strict=True):
-            if not (buses := self._buses(fields, *_SUPPLIES[kind])):
+            if not (buses := self._buses(fields, *_INLETS[kind])):
                 continue
             rated_v = tuple(self.network.voltage_v[bus] for bus in buses)
             inlet = Inlet(f"{kind}.{own_id}", buses, rated_v, self._closed(name, fields, buses))
-            self.network.inlets.append(inlet)
+            self.network.add_inlet(inlet, fields, pandapower_inlets)
             if kind == "trafo":
                 rating_va = 1e6 * (fields.number("sn_mva", above=0) or 0) * _derating(fields)
                 self.network.ratings_va[inlet.name] = round(rating_va, 3) or None
@@ -140,10 +140,17 @@ class _Reader:
             line = replace(line, cable=fields.text("std_type"), rating_a=rating_a)
             if f"{OWN_KEY}_origin" not in fields or km != 1:  # an export writes 1 km where it knows no length
                 line = replace(line, length_m=round(1e3 * km, 6))
-            farads = 1e-9 * max(fields.number(key) or 0 for key in ("c_nf_per_km", "c0_nf_per_km"))
-            siemens = 2 * math.pi * self._frequency_hz * farads + 1e-6 * (fields.number("g_us_per_km") or 0)
+            positive_s, zero_s = (
+                km
+                * parallel
+                * complex(
+                    1e-6 * (fields.number(f"g{sequence}_us_per_km") or 0),
+                    2e-9 * math.pi * self._frequency_hz * (fields.number(f"c{sequence}_nf_per_km") or 0),
+                )
+                for sequence in ("", "0")
+            )
             closed = self._closed(name, fields, buses)
-            self.network.branches.append(Branch(name, line, closed, siemens * km * parallel, guessed))
+            self.network.add_branch(Branch(name, line, closed, (positive_s, zero_s), guessed))
 
     def _zero_sequence(self, fields: Fields, key: str) -> float | None:
         """The line's own value, else that of its standard type."""
@@ -185,7 +192,7 @@ class _Reader:
 
     def read_the_rest(self) -> None:
         """Any other table that names a bus, which takes in those of later versions."""
-        for kind in sorted(self._tables.keys() - {"bus", "line", "switch", *_CUSTOMERS, *_SUPPLIES}):
+        for kind in sorted(self._tables.keys() - {"bus", "line", "switch", *_CUSTOMERS, *_INLETS}):
             for name, fields in self._rows(kind):
                 columns = [column for column in ("from_bus", "to_bus", "bus") if column in fields]
                 buses = self._buses(fields, *columns)
@@ -197,9 +204,8 @@ class _Reader:
                 text = "it is in series, where a feeder has only lines. Write it as a line."
                 self.network.obstacles += [(name, bus, text) for bus in buses]
                 link = branch_line(fields, buses, from_sequences(0, 0), guessed=False)
-                self.network.branches.append(
-                    Branch(name, link, closed=True)
-                )  # so that what it supplies is found
+                # The link lets what it supplies be found.
+                self.network.branches.append(Branch(name, link, closed=True))
         controls = [name for name, _ in self._rows("controller")]
         self._log.note("Left out {}, so nothing switches or regulates", "control", controls)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import Fields, is_number, shown
+from feederlens.formats.networks import power_grid_model_inlets
 from feederlens.formats.networks.appliances import Appliance, distinct_ids
-from feederlens.formats.networks.assembly import from_sequences
 from feederlens.formats.networks.bus_branch import (
     EQUAL_NEUTRAL,
     OWN_KEY,
@@ -27,9 +27,9 @@ from feederlens.formats.networks.bus_branch import (
 from feederlens.formats.networks.districts import Inlet
 from feederlens.formats.networks.import_log import ImportLog
 from feederlens.network.arrays import Complexes
-from feederlens.network.phases import PHASES
+from feederlens.network.phases import PHASES, from_sequences
 
-HIGHEST_HZ = 60.0  # the file does not say; this bounds the charging current
+FREQUENCY_HZ = 50.0  # the file does not say, and this is power-grid-model's default
 DELTA = 2  # the number of that kind of winding
 
 _BRANCH = (("from_node", "to_node"), ("from_status", "to_status"))
@@ -76,7 +76,7 @@ def read_power_grid_model(document: Mapping[str, Any], source: str) -> BusBranch
         if kind in _INLETS:
             _add_inlet(network, f"{kind}.{inlet_ids[name]}", fields, buses, closed=closed)
         elif len(buses) == 2:
-            network.branches.append(_branch(kind, name, fields, buses, closed=closed))
+            network.add_branch(_branch(kind, name, fields, buses, closed=closed))
             if kind == "generic_branch" and closed:
                 text = "power-grid-model itself has no unbalanced form of it. Write it as a line."
                 network.obstacles += [(name, bus, text) for bus in buses]
@@ -118,7 +118,7 @@ def _add_inlet(
     network: BusBranchModel, name: str, fields: Fields, buses: tuple[str, ...], *, closed: bool
 ) -> None:
     rated_v = tuple(network.voltage_v[bus] for bus in buses)
-    network.inlets.append(Inlet(name, buses, rated_v, closed))
+    network.add_inlet(Inlet(name, buses, rated_v, closed), fields, power_grid_model_inlets)
     network.ratings_va[name] = fields.number("sn", above=0)
     windings = {1: (), 2: ("winding_from", "winding_to"), 3: ("winding_1", "winding_2", "winding_3")}
     for key, bus, volts in zip(windings[len(buses)], buses, rated_v, strict=False):
@@ -141,8 +141,11 @@ def _branch(kind: str, name: str, fields: Fields, buses: tuple[str, ...], *, clo
     line = replace(
         branch_line(fields, buses, impedance_ohm, guessed=guessed), rating_a=fields.number("i_n", above=0)
     )
-    farads = max(fields.number(key) or 0 for key in ("c1", "c0", "c_aa", "c_bb", "c_cc"))
-    return Branch(name, line, closed, 2 * math.pi * HIGHEST_HZ * farads, guessed)
+    farads = [fields.number(key) or 0 for key in ("c1", "c0")]
+    if not any(farads):
+        farads = [max(fields.number(f"c_{phase}{phase}") or 0 for phase in PHASES)] * 2
+    positive_s, zero_s = (2j * math.pi * FREQUENCY_HZ * each for each in farads)
+    return Branch(name, line, closed, (positive_s, zero_s), guessed)
 
 
 def _matrix(fields: Fields) -> Complexes:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from feederlens.errors import InputError, did_you_mean, named, quoted, warn
+from feederlens.errors import InputError, did_you_mean, named, quoted
 from feederlens.formats.fields import Fields
 from feederlens.formats.networks import line_rows
 from feederlens.formats.networks.assembly import finished
@@ -27,6 +27,7 @@ _METER_TEXTS = {
     "bus": ("bus_id", "node", "node_id", "pole"),
     "phases": ("phase", "phasing"),
     "flexible": (),
+    "between_phases": (),
 }
 _METER_NUMBERS = ("voltage_accuracy_pct", "min_power_factor", "max_import_a", "max_export_a")
 
@@ -73,8 +74,7 @@ def read_tables(
     feeder = replace(feeder, head=Head(_head(lines, kept, head and same[head], log)), lines=kept)
     names = {"line": [f"line.{each.id}" for each in kept], "meter": [f"meter.{each.id}" for each in meters]}
     feeder = finished(feeder, names, {}, log)
-    for note in log.notes:
-        warn(note)
+    log.warn()
     return feeder
 
 
@@ -89,6 +89,7 @@ def _meter(fields: Fields, phases: str) -> Meter:
         fields.number("max_import_a", least=0),
         fields.number("max_export_a", least=0),
         flexible=yes_or_no(fields, "flexible"),
+        between_phases="between_phases" in fields and yes_or_no(fields, "between_phases"),
     )
 
 

@@ -26,6 +26,9 @@ SAME_V = 0.001  # a source this near to its rated voltage needs no voltage of it
 STIFF_OHM = 3e-4  # 530 MVA at 400 V. A 4 MVA transformer has eight times this impedance
 IDEAL_OHM = 1e-5  # 5 mV at 500 A
 UNBALANCED_V = 0.02  # between the source's phases and their mean: the accuracy to which imports are held
+OPEN_OHM = 1e3  # with more, the neutral's current has no way back through the supply
+UNREAD_NOTE = "Left out {} above the head, so the supply may differ"
+ROUNDING = 1e-6  # of the largest entry: more than solving for a stiff source leaves in an impedance
 LEAK = 1e-12  # of a node's own admittance, to earth: it fixes the voltage of a winding that floats
 
 
@@ -60,13 +63,20 @@ class Upstream:
                 f"it is a source of {np.abs(volts).mean():.4g} V behind only {largest_ohm:.1g} ohms, "
                 "far less than any transformer has."
             )
-        given = Supply(given_ohm=tidy(impedance_ohm))
+        if largest_ohm > OPEN_OHM:
+            return self.left_out(
+                "it gives the neutral's current no path. Check the transformer's windings, and its "
+                "zero-sequence impedance."
+            )
+        given = Supply(given_ohm=tidy(_passive(impedance_ohm)))
         if problems := _problems(given, nominal_v):
             return self.left_out(f"its {problems[0]}")
         self._note_oddities(impedance_ohm)
 
         fitting = (Supply(each) for each in _completed(plate, impedance_ohm))
-        supply = next((each for each in fitting if _stands_for(each, impedance_ohm, nominal_v)), given)
+        close = (each for each in fitting if _misfit(each, impedance_ohm) < CLOSE)
+        possible = (each for each in close if not _problems(each, nominal_v))
+        supply = min(possible, key=lambda each: _misfit(each, impedance_ohm), default=given)
         return self._with_voltage(supply, volts / ROTATION[list(ports)], nominal_v)
 
     def left_out(self, reason: str) -> Supply | None:
@@ -110,8 +120,18 @@ def _leaking(element: Primitive) -> Primitive:
     return element._replace(admittance_s=element.admittance_s + leak_s)
 
 
+def _passive(impedance_ohm: Complexes) -> Complexes:
+    """Lift a sequence's resistance or reactance that is zero, and that rounding has left a little below."""
+    floor_ohm = ROUNDING * np.abs(impedance_ohm).max()
+    least_ohm = (
+        np.linalg.eigvalsh(part + part.T)[0] / 2 for part in (impedance_ohm.real, impedance_ohm.imag)
+    )
+    lift_ohm = complex(*(floor_ohm - each if abs(each) < floor_ohm else 0 for each in least_ohm))
+    return np.asarray(impedance_ohm + lift_ohm * np.eye(3))
+
+
 def _completed(plate: Nameplate | None, impedance_ohm: Complexes) -> Iterator[Nameplate]:
-    """The nameplate with the zero sequence that a matrix shows: first with a network above, then without.
+    """The nameplate with the zero sequence that a matrix shows: with a network above it, and without.
 
     It solves `Supply.impedance_ohm` for the two: Zmv = Z1 − Zt, and the ratios are those of Z0 to Zt.
     """
@@ -136,9 +156,9 @@ def _completed(plate: Nameplate | None, impedance_ohm: Complexes) -> Iterator[Na
     yield plate
 
 
-def _stands_for(supply: Supply, impedance_ohm: Complexes, nominal_v: float) -> bool:
-    error_ohm = np.linalg.norm(supply.impedance_ohm - impedance_ohm, 2)
-    return bool(error_ohm < CLOSE * abs(sequences(impedance_ohm)[0])) and not _problems(supply, nominal_v)
+def _misfit(supply: Supply, impedance_ohm: Complexes) -> float:
+    """The largest error in a drop that any currents can give, as a share of the positive-sequence drop."""
+    return float(np.linalg.norm(supply.impedance_ohm - impedance_ohm, 2) / abs(sequences(impedance_ohm)[0]))
 
 
 def _problems(supply: Supply, nominal_v: float) -> list[str]:

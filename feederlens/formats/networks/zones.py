@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 Link: TypeAlias = tuple[str, str]  # two buses
+Place = TypeVar("Place")
 
 
-def nearest_labels(labels: dict[str, str], links: Iterable[Link]) -> dict[str, str]:
+def nearest_labels(labels: dict[Place, str], links: Iterable[tuple[Place, Place]]) -> dict[Place, str]:
     """Each place that the links join to a labelled one, with the nearest label."""
     beside = _neighbours(links)
     queue = list(labels)
@@ -20,8 +21,8 @@ def nearest_labels(labels: dict[str, str], links: Iterable[Link]) -> dict[str, s
     return labels
 
 
-def _neighbours(links: Iterable[Link]) -> dict[str, list[str]]:
-    beside: dict[str, list[str]] = {}
+def _neighbours(links: Iterable[tuple[Place, Place]]) -> dict[Place, list[Place]]:
+    beside: dict[Place, list[Place]] = {}
     for one, other in links:
         beside.setdefault(one, []).append(other)
         beside.setdefault(other, []).append(one)

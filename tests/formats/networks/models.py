@@ -5,11 +5,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
-from feederlens import FeederlensWarning, WhatIf
-from feederlens.network.feeder import Bus
+from feederlens import FeederlensWarning, WhatIf, read_feeder, write_feeder
+from feederlens.network.feeder import Bus, from_source
 from feederlens.network.lines import Line
-from feederlens.network.phases import as_matrix
+from feederlens.network.phases import as_matrix, from_sequences
+from feederlens.network.supply import Nameplate, Supply
 from tests.feeders import feeder, line, meter, street
 
 LIMIT_V = 0.002  # a fifth of what an export promises
@@ -31,6 +33,15 @@ AWKWARD_IDS = [
     "x\nnew load.y",
     "-",
 ]
+PLATE = Nameplate(100.0, 4.0, 1750.0, 410.0)
+SUPPLIES = {
+    "tapped": Supply(replace(PLATE, tap_pct=-2.5, primary_voltage_v=20e3), source_voltage_v=239.0),
+    "weak grid": Supply(replace(PLATE, tap_pct=5.0, upstream_short_circuit_mva=3.0, upstream_x_over_r=0.7)),
+    "zigzag": Supply(replace(PLATE, vector_group="Yzn5")),
+    "two stars": Supply(replace(PLATE, vector_group="Yyn0", r0_over_r1=3.0, x0_over_x1=6.0)),
+    "matrix": Supply(given_ohm=as_matrix(from_sequences(0.02 + 0.06j, 0.03 + 0.04j)), source_voltage_v=236.0),
+    "untransposed": Supply(given_ohm=as_matrix(UNEVEN_OHM)),
+}
 
 
 @contextmanager
@@ -91,11 +102,44 @@ def awkward():
     )
 
 
+def with_welders():
+    """A load between each pair of phases."""
+    model = transposed()
+    welders = (
+        replace(meter(pair, "p2", pair), between_phases=True, load_w=watts, load_var=watts / 2)
+        for pair, watts in (("ab", 15e3), ("ac", 4e3), ("cb", -3e3))
+    )
+    return replace(model, meters=(*model.meters, *welders))
+
+
+def kept_in_a_file(folder, model):
+    write_feeder(folder / "feeder.toml", model)
+    with noted():
+        assert read_feeder(folder / "feeder.toml").supply == model.supply
+    return model
+
+
+def assert_same_supply(back, model, *, with_group=True):
+    assert back.supply.impedance_ohm == pytest.approx(model.supply.impedance_ohm, abs=1e-5)
+    assert back.source_voltage_v == pytest.approx(model.source_voltage_v, abs=1e-3)
+    assert (back.head.bus, back.nominal_voltage_v) == (model.head.bus, model.nominal_voltage_v)
+    assert len(back.lines) == len(model.lines)
+    if plate := model.supply.nameplate:
+        expected = vars(plate) | {"primary_voltage_v": plate.primary_voltage_v or 11e3}
+        keys = expected.keys() - (set() if with_group else {"vector_group", "r0_over_r1", "x0_over_x1"})
+        for key in keys:
+            wanted = expected[key]
+            close = pytest.approx(wanted, rel=1e-4) if isinstance(wanted, float) else wanted
+            assert getattr(back.supply.nameplate, key) == close, key
+
+
 def whatif_v(model):
-    """By meter and phase, under the model's own loads. Those that are cut off are absent."""
+    """By meter and phase, under the model's own loads, with the source held.
+
+    Those that are cut off are absent."""
     power_va = [[complex(m.load_w, m.load_var) / len(m.phases) for m, _ in model.connections]]
     with noted():
-        volts = WhatIf(model).voltages(power_va, np.full((1, 3), model.nominal_voltage_v))[0]
+        volts = WhatIf(from_source(model)).voltages(power_va, np.full((1, 3), model.source_voltage_v))[0]
     return {
         (m.id, phase): v for (m, phase), v in zip(model.connections, volts, strict=True) if np.isfinite(v)
     }

@@ -52,6 +52,13 @@ def test_options_take_the_place_of_assumptions(tmp_path):
     assert (feeder.head.bus, feeder.nominal_voltage_v, notes) == ("end", 120, "")
 
 
+def test_a_meter_is_between_phases_only_where_its_cell_says_so(tmp_path):
+    meters = "id,bus,phases,between_phases\nwelder,end,ac,yes\nflat,end,ac,\n"
+    assert [m.between_phases for m in imported(tmp_path, meters=meters)[0].meters] == [True, False]
+    with pytest.raises(InputError, match="between_phases needs two phases"):
+        imported(tmp_path, meters=meters.replace("ac,yes", "a,yes"))
+
+
 def as_in_germany(text):
     return "Exported 5 May;;\r\n\r\n" + text.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
 

@@ -290,7 +290,6 @@ def test_a_load_follows_the_shape_of_the_scripts_mode(tmp_path, more, shape):
         ("new storage.s bus1=pole", 'voltages will differ: "storage.s"'),
         ("new transformer.u buses=[pole far] kvs=[.4 .4]", 'voltages will differ: "transformer.u"'),
         ("new load.d bus1=pole conn=delta", 'to the neutral: "d"'),
-        ("new load.d 1 pole.1.2", 'to the neutral: "d"'),
         ("new load.o 1 pole.1\nopen load.o 1", 'opens: "load.o"'),
         ("new capacitor.c bus1=pole kv=.4 kvar=10", '"capacitor.c"'),
         ("new regcontrol.r transformer=t\nnew fuse.f line.main", '"regcontrol.r", "fuse.f"'),

@@ -20,7 +20,7 @@ from feederlens.network.phases import ROTATION
 from feederlens.powerflow.solver import PowerFlow
 from tests.feeders import street
 from tests.formats.networks import models
-from tests.formats.networks.models import LIMIT_V, noted, whatif_v, worst_v
+from tests.formats.networks.models import LIMIT_V, SUPPLIES, kept_in_a_file, noted, whatif_v, worst_v
 
 # pandapower's own arithmetic warns of buses that are cut off.
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:pandapower")
@@ -182,6 +182,123 @@ def test_what_pandapower_cannot_hold_is_measured(tmp_path, case, cause):
     drop_v = max(abs(230 - volts) for volts in whatif_v(model).values())
     assert stated_v / 10 < worst_v(model, found) * 10 / drop_v < stated_v
     assert cause in notes
+
+
+def village(grid_mva=1e8, **changes):
+    """A lane behind a transformer, 6 km of cable from the grid."""
+    net = pp.create_empty_network(add_stdtypes=False)
+    for name, kv in (("grid", 20), ("high", 20), ("sub", 0.4), ("pole", 0.4)):
+        pp.create_bus(net, kv, name=name)
+    pp.create_ext_grid(net, 0, 1.01, s_sc_max_mva=grid_mva, rx_max=0.5, x0x_max=1, r0x0_max=0.5)
+    for start, km, farads in ((0, 6, 250), (2, 0.05, 0)):
+        zero = {"r0_ohm_per_km": 3.0, "x0_ohm_per_km": 1.0, "c0_nf_per_km": farads}
+        pp.create_line_from_parameters(net, start, start + 1, km, 0.9, 0.3, farads, 0.2, **zero)
+    plate = {"sn_mva": 0.1, "vn_hv_kv": 20, "vn_lv_kv": 0.41, "vkr_percent": 1.5, "vk_percent": 4}
+    plate |= {"pfe_kw": 0, "i0_percent": 0, "vector_group": "Dyn", "shift_degree": 150}
+    plate |= {
+        "vk0_percent": 3.8,
+        "vkr0_percent": 1.5,
+        "mag0_percent": 1e4,
+        "mag0_rx": 0,
+        "si0_hv_partial": 0.9,
+    }
+    plate |= {
+        "tap_changer_type": "Ratio",
+        "tap_side": "hv",
+        "tap_neutral": 1,
+        "tap_pos": 1,
+        "tap_step_percent": 2.5,
+    }
+    pp.create_transformer_from_parameters(net, 1, 2, **plate | changes)
+    pp.create_asymmetric_load(net, 3, p_a_mw=0.014, q_a_mvar=0.004)
+    pp.create_asymmetric_sgen(net, 3, p_b_mw=0.005)
+    pp.create_load(net, 3, 0.015, 0.005)
+    return net
+
+
+def held_error_v(feeder, net):
+    volts = solved(net)
+    return worst_v(feeder, {(m.id, p): abs(volts[m.bus]["abc".index(p)]) for m, p in feeder.connections})
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"tap_pos": 3, "pfe_kw": 0.2, "i0_percent": 0.3},
+        {"tap_pos": 0, "tap_side": "lv"},
+        {"tap_pos": 3, "tap_step_degree": 60},
+        {"tap_pos": 3, "tap_changer_type": None},
+        {"parallel": 2, "mag0_percent": 100, "mag0_rx": 0.3},
+        {"vector_group": "YNyn", "shift_degree": 0},
+    ],
+    ids=str,
+)
+def test_a_supply_gives_pandapowers_voltages_with_the_source_held(tmp_path, changes):
+    net = village(**changes)
+    with noted():
+        feeder = kept_in_a_file(tmp_path, import_feeder(net))
+    assert feeder.supply.nameplate.rating_kva == 100 * changes.get("parallel", 1)
+    assert held_error_v(feeder, net) < LIMIT_V
+
+
+def test_a_weak_grid_is_an_impedance_in_every_sequence():
+    """runpp_3ph holds the grid's own bus, so its 1.1·U²/S_k = 88 Ω are given to it as a line."""
+    with noted():
+        feeder = import_feeder(village(grid_mva=5))
+    net = village()
+    net.ext_grid.bus = source = pp.create_bus(net, 20, name="source")
+    r_ohm, x_ohm = 88 * np.array([0.5, 1]) / np.hypot(0.5, 1)
+    zero = {"r0_ohm_per_km": r_ohm, "x0_ohm_per_km": x_ohm, "c0_nf_per_km": 0}
+    pp.create_line_from_parameters(net, source, 0, 1, r_ohm, x_ohm, 0, 1, **zero)
+    assert held_error_v(feeder, net) < LIMIT_V
+
+
+@pytest.mark.parametrize(
+    ("changes", "over_z1", "note"),
+    [
+        ({"vector_group": "Yzn5", "vk0_percent": 0.4, "vkr0_percent": 0.15}, 0.1, "unlike runpp_3ph"),
+        ({"vector_group": "Yyn", "vk0_percent": 4, "mag0_percent": 500, "si0_hv_partial": 1}, 5, ""),
+        ({"vector_group": "Yyn", "mag0_percent": np.nan}, 1, "may be many times that"),
+        (
+            {"vk0_percent": 4, "vkr0_percent": 1e-6, "mag0_percent": 100, "si0_hv_partial": 1},
+            0.5,
+            "well below",
+        ),
+        ({"vk0_percent": np.nan}, 1, "usual zero-sequence impedance"),
+        ({"vk0_percent": np.nan, "vector_group": None}, 1, "no vector group as Dyn"),
+    ],
+    ids=str,
+)
+def test_a_zero_sequence_that_runpp_3ph_cannot_check_is_that_of_the_data(changes, over_z1, note):
+    with noted() as notes:
+        supply = import_feeder(village(**changes)).supply
+    assert abs(supply.impedance_ohm[0].sum()) == pytest.approx(over_z1 * 0.04 * 410**2 / 100e3, rel=1e-3)
+    assert note in "\n".join(notes)
+
+
+def test_a_delta_load_on_one_leg_is_between_its_phases():
+    net = village()
+    pp.create_asymmetric_load(net, 3, p_c_mw=0.012, q_c_mvar=0.006, type="delta", name="welder")
+    with noted() as notes:
+        feeder = import_feeder(net)
+    assert [(m.id, m.phases) for m in feeder.meters if m.between_phases] == [("welder", "ac")]
+    assert "welder" not in "\n".join(notes)
+    assert held_error_v(feeder, net) < LIMIT_V
+
+
+@pytest.mark.parametrize("name", sorted(SUPPLIES.keys() - {"untransposed"}))
+def test_an_exported_supply_and_loads_between_phases_agree_with_whatif_and_come_back(tmp_path, name):
+    model = replace(models.with_welders(), supply=SUPPLIES[name])
+    assert worst_v(model, exported_v(tmp_path / "out.json", model)[0]) < LIMIT_V
+    with noted():
+        back = kept_in_a_file(tmp_path, import_feeder(tmp_path / "out.json"))
+    models.assert_same_supply(back, model)
+    assert [m.between_phases for m in back.meters] == [m.between_phases for m in model.meters]
+
+
+def test_an_untransposed_supply_is_named_as_averaged(tmp_path):
+    model = replace(models.transposed(), supply=SUPPLIES["untransposed"])
+    assert 'not transposed: "feederlens_supply"' in exported_v(tmp_path / "out.json", model)[1]
 
 
 def test_without_the_extra_the_error_says_how_to_install_it(tmp_path, monkeypatch):

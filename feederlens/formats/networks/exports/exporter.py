@@ -11,6 +11,7 @@ from feederlens.formats.networks.exports.opendss import opendss_script
 from feederlens.formats.networks.exports.pandapower import pandapower_json
 from feederlens.formats.networks.exports.power_grid_model import power_grid_model_json
 from feederlens.formats.networks.exports.spreading import spread_lines
+from feederlens.formats.networks.exports.station import with_supply_as_elements
 from feederlens.formats.networks.exports.table import csv_text, impedance_table
 from feederlens.formats.text import PathLike, check_writable, replacing
 from feederlens.network.feeder import Feeder, doubt_notes
@@ -44,15 +45,16 @@ def export_model(
     notes += _assumptions(model)
     if target == "table":
         texts = [impedance_table(model)]
+        notes += ["Left out the supply: the table holds only lines."] if model.supply else []
     else:
-        model = _solvable(model, notes)
+        exported = with_supply_as_elements(_solvable(model, notes), notes)
         if target == "opendss":
-            script, renamed = opendss_script(model, notes, paths[1].name)
+            script, renamed = opendss_script(exported, notes, paths[1].name)
             # A map from an earlier export must not be left to mislead.
             mapped = renamed or paths[1].exists()
             texts = [script, csv_text(("kind", "id", "opendss_name"), renamed)] if mapped else [script]
         else:
-            texts = [(pandapower_json if target == "pandapower" else power_grid_model_json)(model, notes)]
+            texts = [(pandapower_json if target == "pandapower" else power_grid_model_json)(exported, notes)]
 
     with ExitStack() as stack:
         for each, text in zip(paths, texts, strict=False):

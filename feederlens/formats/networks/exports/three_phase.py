@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -37,8 +38,13 @@ def in_use(model: Feeder) -> list[Line | None]:
     return lines
 
 
-def phase_powers_va(model: Feeder, notes: list[str]) -> list[Complexes]:
-    """Each meter's load on the three phases. A dead phase would come alive in the tool, so it gets none."""
+def phase_powers_va(
+    model: Feeder, between: Callable[[int, int], Complexes], notes: list[str]
+) -> list[Complexes]:
+    """Each meter's load on the three phases. A dead phase would come alive in the tool, so it gets none.
+
+    `between` gives the three shares of a load from one phase to the next: from a to b, b to c, or c to a.
+    """
     supply = trace(model).supply
     reached = {bus for bus, _ in supply}
     if revived := [
@@ -51,7 +57,11 @@ def phase_powers_va(model: Feeder, notes: list[str]) -> list[Complexes]:
 
     def powers_va(meter: Meter) -> Complexes:
         drawing = np.array([phase in meter.phases and (meter.bus, phase) in supply for phase in PHASES])
-        return np.where(drawing, complex(meter.load_w or 0, meter.load_var or 0) / len(meter.phases), 0j)
+        power_va = complex(meter.load_w or 0, meter.load_var or 0)
+        if not meter.between_phases:
+            return np.where(drawing, power_va / len(meter.phases), 0j)
+        absent = int(drawing.argmin())
+        return np.asarray(power_va * (drawing.sum() == 2) * between((absent + 1) % 3, (absent + 2) % 3))
 
     if any(meter.shape for meter in model.meters):
         notes.append("Left out the load shapes: each load is at a multiplier of 1.")

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederlens.formats.networks.assembly import SUPPLY_LINE, phase_voltage_v, total_rating_va
 from feederlens.formats.networks.districts import District, Inlet
 from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH, Port
 from feederlens.formats.networks.opendss.engine import Element, Engine, phasors
 from feederlens.network.phases import PHASES, ROTATION
 
-INLETS = ("vsource", "transformer")
 DEAD_SHARE = 0.01  # of the nominal voltage: more than a dead conductor picks up from its neighbours
 SKEW_RAD = math.radians(1)  # off 120°, with no load: far more than an untransposed supply leaves
 DEFAULT_KVA = 1000.0  # OpenDSS's, for a transformer
@@ -38,17 +38,24 @@ class Busbar:
         return {node - 1: ((self.bus, node), (self.bus, self.neutral)) for node in sorted(self.phases)}
 
 
+def is_inlet(element: Element) -> bool:
+    return element.kind in ("vsource", "transformer") or element.name == f"line.{SUPPLY_LINE}"
+
+
 def inlet_of(engine: Engine, element: Element) -> Inlet:
-    between_phases = 1e3 * (1 if element.phases > 1 else math.sqrt(3))
+    to_volts = 1e3 * (1 if element.phases > 1 else math.sqrt(3))
     closed = len(element.opened) < element.phases
     if element.kind == "vsource":
         engine.Vsources.Name(element.id)
-        return Inlet(element.name, element.buses[:1], (between_phases * engine.Vsources.BasekV(),), closed)
+        return Inlet(element.name, element.buses[:1], (to_volts * engine.Vsources.BasekV(),), closed)
+    if element.kind == "line":  # an export's, straight from the source
+        engine.Vsources.First()
+        return Inlet(element.name, element.buses, (to_volts * engine.Vsources.BasekV(),) * 2, closed)
     engine.Transformers.Name(element.id)
     rated_v = []
     for end in range(len(element.buses)):
         engine.Transformers.Wdg(end + 1)
-        rated_v.append(between_phases * engine.Transformers.kV())
+        rated_v.append(to_volts * engine.Transformers.kV())
     return Inlet(element.name, element.buses, tuple(rated_v), closed)
 
 
@@ -65,6 +72,8 @@ def find_busbar(
         rating_va = None
         if element.kind == "vsource":
             nodes, returns = element.nodes
+        elif element.kind == "line":
+            nodes, returns = element.nodes[end], (EARTH,)
         else:
             nodes, returns = element.nodes[end][: element.phases], element.nodes[end][element.phases :]
             earthing_s += _winding(engine, element, end, log)
@@ -79,8 +88,8 @@ def find_busbar(
         log.stop_at_problems()
         phases |= {node: PHASES[node - 1] for node in nodes}
 
-    nominal_v = round(inlet.rated_v[end] / math.sqrt(3), 3)
-    total_va = sum(filter(None, ratings_va)) if all(ratings_va) else None
+    nominal_v = phase_voltage_v(inlet.rated_v[end])
+    total_va = total_rating_va(ratings_va)
     busbar = Busbar(district.head, phases, neutrals.pop(), earthing_s, nominal_v, total_va)
     _check_voltages(engine, element, busbar, log)
     return busbar

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from feederlens.errors import warn
 from feederlens.formats.networks.assembly import HEAD_METER, capacitance_notes, finished
-from feederlens.formats.networks.districts import District, districts, note_outsiders
+from feederlens.formats.networks.districts import District, buses_above, districts, note_outsiders
 from feederlens.formats.networks.import_log import ImportLog
-from feederlens.formats.networks.opendss.busbar import INLETS, find_busbar, inlet_of
+from feederlens.formats.networks.opendss.busbar import find_busbar, inlet_of, is_inlet
 from feederlens.formats.networks.opendss.engine import (
     Element,
     Engine,
@@ -26,7 +25,7 @@ from feederlens.formats.networks.opendss.phasing import trace_phases
 from feederlens.formats.networks.opendss.script import SOURCE, Script
 from feederlens.formats.networks.opendss.upstream import SOLVED, read_nameplate, read_upstream
 from feederlens.formats.networks.opendss.vocabulary import CONTROLS, PLACED, UNUSED_BEHAVIOUR, Vocabulary
-from feederlens.formats.networks.thevenin import Upstream
+from feederlens.formats.networks.thevenin import UNREAD_NOTE, Upstream
 from feederlens.formats.text import read_text
 from feederlens.network.feeder import Feeder, Head
 
@@ -58,8 +57,7 @@ def convert(
     for district in found:
         with log.about(None if district.alone else district.id):
             feeders[district.id] = _feeder(engine, script, district, everything, upstream, log)
-    for note in log.notes:
-        warn(note)
+    log.warn()
     return feeders
 
 
@@ -91,9 +89,9 @@ def _districts(
     if not any(each.kind == "vsource" for each in elements):
         log.refuse(SOURCE, "it is disabled, so nothing supplies the circuit.")
     log.stop_at_problems()
-    series = [each for each in (*elements, *disabled) if each.kind not in INLETS and each.in_series]
+    series = [each for each in (*elements, *disabled) if not is_inlet(each) and each.in_series]
     return districts(
-        [inlet_of(engine, each) for each in elements if each.kind in INLETS],
+        [inlet_of(engine, each) for each in elements if is_inlet(each)],
         [(each.buses[0], each.buses[1]) for each in series if each.carries_a_phase],
         [(each.buses[0], each.buses[1]) for each in series if not each.carries_a_phase],
         [(each.name, each.buses[0]) for each in elements if each.kind in CUSTOMERS],
@@ -104,10 +102,10 @@ def _districts(
 
 def _upstream(engine: Engine, found: list[District], everything: list[Element], log: ImportLog) -> Upstream:
     inlets = {inlet.name for district in found for inlet in district.inlets}
-    above = frozenset().union(*(district.above for district in found))
+    above = buses_above(found)
     feeding = [each for each in everything if each.name in inlets or not above.isdisjoint(each.buses)]
     unread = [each.name for each in feeding if each.kind in PLACED]
-    log.note("Left out {} above the head, so the supply may differ", "element", unread)
+    log.note(UNREAD_NOTE, "element", unread)
     return read_upstream(engine, [each for each in feeding if each.kind in SOLVED], log)
 
 
@@ -122,9 +120,7 @@ def _feeder(
     near = [each for each in everything if not district.buses.isdisjoint(each.buses)]
     busbar = find_busbar(engine, district, near, script.stated, log)
     elements = [each for each in near if district.buses.issuperset(each.buses)]
-    ties = [
-        each.name for each in near if each.kind not in INLETS and not district.buses.issuperset(each.buses)
-    ]
+    ties = [each.name for each in near if not is_inlet(each) and not district.buses.issuperset(each.buses)]
     log.note("Left out {} to another feeder, with any neutral that is closed", "open line", ties)
 
     wired = [each for each in elements if each.kind in ("line", "reactor")]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import is_number
-from feederlens.formats.networks.assembly import GENERATION_NOTE, HEAD_METER, free_id
+from feederlens.formats.networks.assembly import DELTA_NOTE, GENERATION_NOTE, HEAD_METER, free_id
 from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH
 from feederlens.formats.networks.opendss.engine import Element, Engine, run
@@ -28,7 +28,7 @@ def read_customers(
     engine: Engine, elements: list[Element], phasing: Phasing, options: Mapping[str, str], log: ImportLog
 ) -> tuple[tuple[Meter, ...], tuple[Shape, ...], dict[str, int]]:
     """The meters, their shapes, and the node that each returns to. `options` are the script's, from `set`."""
-    meters, other_models, between, returns = [], [], [], {}
+    meters, other_models, deltas, returns = [], [], [], {}
     profiles: dict[str, Profile | None] = {}
     shapes: dict[Shape, Shape] = {}  # by their values, so that like inverters share one
     if PROBE not in engine.LoadShape.AllNames():
@@ -36,9 +36,11 @@ def read_customers(
     for element, meter_id in zip(elements, _meter_ids(elements, log), strict=True):
         engine.Circuit.SetActiveElement(element.name)
         phases, back = _phases(element, phasing, log)
-        if back is None:
-            between.append(element.id)
-        returns[meter_id] = phasing.neutral_at(element.buses[0]) if back is None else back
+        between = back is None and len(phases) == 2
+        if back is not None:
+            returns[meter_id] = back
+        elif not between:
+            deltas.append(element.id)
         if engine.Properties.Value("model") != CONSTANT_POWER or options.get("loadmodel", "").startswith("a"):
             other_models.append(element.id)
         rated = float(engine.Properties.Value("kv")) > 0
@@ -58,11 +60,14 @@ def read_customers(
         if not (is_number(power_va.real) and is_number(power_va.imag) and rated):
             log.refuse(element.name, "it needs a finite kW, a power factor within ±1, and a kV above 0.")
         watts, var = (round(float(part), 6) + 0.0 for part in (power_va.real, power_va.imag))
-        meter = Meter(meter_id, element.buses[0], phases, load_w=watts, load_var=var)
+        meter = Meter(meter_id, element.buses[0], phases, load_w=watts, load_var=var, between_phases=between)
         meters.append(replace(meter, shape=shape.id if shape else None))
 
+    # One with no neutral of its own has its voltages measured to what the others return to.
+    by_earth = set(returns.values()) == {EARTH}
+    returns = {m.id: returns.get(m.id, EARTH if by_earth else phasing.neutral_at(m.bus)) for m in meters}
     log.note("Took {} of another model as constant power", "load", other_models)
-    log.note("Took {} between phases as drawing equally from each to the neutral", "load", between)
+    log.note(DELTA_NOTE, "load", deltas)
     log.note(GENERATION_NOTE, "generator", [each.name for each in elements if each.kind != "load"])
     if options.get("year", "0") not in ("0", "1"):
         log.notes.append(f"Left out the loads' growth up to year {options['year']}.")

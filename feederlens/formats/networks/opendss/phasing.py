@@ -10,6 +10,7 @@ from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH, Node
 from feederlens.formats.networks.opendss.busbar import Busbar
 from feederlens.formats.networks.opendss.engine import Element
+from feederlens.formats.networks.zones import nearest_labels
 from feederlens.network.phases import PHASES
 
 
@@ -85,12 +86,8 @@ def trace_phases(busbar: Busbar, lines: list[Element], loads: list[Element], log
 
 
 def _joined(starts: list[Node], links: dict[Node, list[tuple[Element, Node]]]) -> frozenset[Node]:
-    reached, queue = set(starts), list(starts)
-    for near in queue:
-        beyond = {far for _, far in links.get(near, ())} - reached
-        queue += beyond
-        reached |= beyond
-    return frozenset(reached)
+    pairs = ((near, far) for near, ends in links.items() for _, far in ends)
+    return frozenset(nearest_labels(dict.fromkeys(starts, ""), pairs))
 
 
 def _links(lines: Iterable[Element]) -> dict[Node, list[tuple[Element, Node]]]:
