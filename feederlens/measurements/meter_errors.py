@@ -77,12 +77,12 @@ def snapshot_variance(
     nominal_voltage_v: float,
     tick_s: float = math.inf,
     *,
-    common_mode: bool = False,
+    common_mode: bool = True,
 ) -> Floats:
     """(ticks, sensors) in V²: how far a voltage at one instant is from its mean over the tick.
 
-    It is zero for a sensor that reads means. Add it to `voltage_variance` wherever that gives a weight or
-    the limit of a misfit, and pass it to `tolerance_v`.
+    Add it to `voltage_variance` wherever that gives a weight or the limit of a misfit, and pass it to
+    `tolerance_v`. It is zero if all the sensors read means.
 
     `power_va` is (ticks, loads), the means, and `coupling_ohm` is (loads, sensors), the drop at each sensor
     for an ampere of each load. A sensor at a stiff head has a column of zeros.
@@ -93,15 +93,16 @@ def snapshot_variance(
 
         variance = T / (T + T₀) · (Σ |Z|²·A·|S| / V² + the source's own).
 
-    `common_mode` is for a fit that takes what the voltmeters share for the source's doing. Snapshots share
-    much of their swing, so there a sensor that reads means among them differs by about the least of theirs.
+    Snapshots share much of their swing, and a fit takes that `common_mode` for the source's doing. A sensor
+    that reads means among them then differs by their average swing, whose variance is at most the mean of
+    theirs. Where the source's mean voltage is known, pass False, and such a sensor gets zero.
     """
     snapshots = np.array([sensor.voltage_sampling == "snapshot" for sensor in sensors], bool)
     if not snapshots.any():
         return np.zeros((len(power_va), len(sensors)))
     swing_a2 = APPLIANCE_VA * np.nan_to_num(np.abs(power_va), nan=APPLIANCE_VA) / nominal_voltage_v**2
     variance = swing_a2 @ squared_size(coupling_ohm) + (SOURCE_SWING * nominal_voltage_v) ** 2
-    shared = variance[:, snapshots].min(axis=1, keepdims=True) if common_mode else 0
+    shared = variance[:, snapshots].mean(axis=1, keepdims=True) if common_mode else 0
     return np.asarray(np.where(snapshots, variance, shared) / (1 + SWITCHING_S / tick_s))
 
 

@@ -51,7 +51,7 @@ class Filled(NamedTuple):
 
         Through a gap the stand-in errs the same way, so each further tick of it is worth less.
         """
-        return self.variance / 2 * np.minimum(self.age, LONG_GAP_TICKS)
+        return self.variance / (2 - self.unseen) * np.minimum(self.age, LONG_GAP_TICKS)
 
 
 class GapFiller:
@@ -71,9 +71,11 @@ class GapFiller:
     def fill(self, values: Complexes) -> Filled:
         """The next ticks, (ticks, columns), with NaN for what was not read.
 
-        A stand-in's variance is twice the column's own, as for the difference of two of its readings.
+        A stand-in's variance is twice the column's own, as for the difference of two of its readings. Before
+        any reading it is `unseen_sigma` squared.
         """
-        filled = Filled(values.astype(complex), *(np.zeros_like(values, kind) for kind in (float, int, bool)))
+        blanks = (np.zeros_like(values, kind) for kind in (float, np.int32, bool))
+        filled = Filled(values.astype(complex), *blanks)
         for start in range(0, len(values), BLOCK_TICKS):
             self._fill_block(Filled._make(each[start : start + BLOCK_TICKS].T for each in filled))
         return filled
@@ -101,7 +103,8 @@ class GapFiller:
         age = ticks - before + (before < 0) * self._age[columns]
         last = np.where(before < 0, self._last[columns], read[columns, before])
         block.values[gaps] = np.where(age > SHORT_GAP_TICKS, usual, last)
-        block.variance[gaps], block.age[gaps], block.unseen[gaps] = 2 * spread, age, count == 0
+        block.variance[gaps] = np.where(count == 0, spread, 2 * spread)
+        block.age[gaps], block.unseen[gaps] = age, count == 0
         self._last, self._age = block.values[:, -1].copy(), block.age[:, -1].copy()
 
 

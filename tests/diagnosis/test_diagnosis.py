@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feederlens import Channels, cigre_feeder, diagnose, simulate, write_findings
+from feederlens import Channels, Readings, cigre_feeder, diagnose, simulate, write_findings
 from feederlens.measurements.findings import Finding
 from feederlens.network.feeder import Meter, from_source, without_impedances
 from feederlens.network.phases import ROTATION
@@ -149,6 +149,20 @@ def test_noise_with_no_known_cause_is_a_misfit(truth):
     noise = np.random.default_rng(4).normal(0, 1.5, (600, 1, 1)) * [1, 0, 0]
     findings = diagnose(BARE, changed(in_the_field(truth), [5], lambda values: values + noise))
     assert [(each.severity, each.kind, each.element) for each in findings] == [("fault", "misfit", "4/a#")]
+
+
+def test_snapshots_raise_nothing_once_they_are_declared():
+    """Quarter-hours: the head reads means, and each home's voltage is that of the last minute."""
+    feeder = cigre_feeder()
+    minutes = simulate(feeder, days=3).truth
+    meters, head = (
+        each.stack().reshape(288, 15, -1, 3).mean(axis=1) for each in (minutes.meters, minutes.head)
+    )
+    meters[..., 0] = minutes.meters.voltage_v[14::15]
+    read = Readings(minutes.time[::15], Channels.unstack(meters), Channels.unstack(head))
+    declared = tuple(replace(each, voltage_sampling="snapshot") for each in feeder.meters)
+    assert [each.kind for each in found(read, feeder)] == ["misfit"]
+    assert found(read, replace(feeder, meters=declared)) == []
 
 
 def test_a_customer_beyond_its_limit_and_too_few_readings_are_notes(truth):

@@ -31,17 +31,17 @@ def test_a_snapshot_adds_the_loads_swing_times_the_impedance():
     coupling, power = np.full((1, 2), 0.3 + 0.4j), np.array([[500.0 + 0j]])
     # √(2000·500) VA is 5 A at 200 V, which drops 2.5 V. The source adds 0.4 V.
     whole = 2.5**2 + 0.4**2
-    assert meter_errors.snapshot_variance([MEAN, SNAPSHOT], coupling, power, 200)[0] == pytest.approx(
-        [0, whole]
-    )
+    assert meter_errors.snapshot_variance([MEAN, SNAPSHOT], coupling, power, 200, common_mode=False)[
+        0
+    ] == pytest.approx([0, whole])
     half = meter_errors.snapshot_variance([MEAN, SNAPSHOT], coupling, power, 200, tick_s=450)
     assert half[0, 1] == pytest.approx(whole / 2)
 
 
 def test_where_the_source_is_fitted_a_mean_differs_from_snapshots_by_what_they_share():
     coupling, power = np.array([[0, 0.1, 0.5 + 0j]]), np.array([[500.0 + 0j]])
-    found = meter_errors.snapshot_variance([MEAN, SNAPSHOT, SNAPSHOT], coupling, power, 200, common_mode=True)
-    assert found[0] == pytest.approx([0.25 + 0.16, 0.25 + 0.16, 6.25 + 0.16])
+    found = meter_errors.snapshot_variance([MEAN, SNAPSHOT, SNAPSHOT], coupling, power, 200)
+    assert found[0] == pytest.approx([3.25 + 0.16, 0.25 + 0.16, 6.25 + 0.16])
 
 
 def test_the_tolerance_is_both_classes_the_models_error_and_three_sigmas():

@@ -32,7 +32,7 @@ def test_a_connection_not_read_yet_draws_what_the_others_do():
     filled, _ = pseudo.complete_power(watts, np.zeros((3, 3)), 200)
     assert filled.values[:, 2].tolist() == [0, 200, 300]
     assert filled.unseen.sum(axis=0).tolist() == [1, 1, 3]
-    assert filled.variance[2, 2] == 2 * 1000**2
+    assert filled.variance[2, 2] == 1000**2
 
 
 @pytest.mark.parametrize("ticks_a_call", [1, 7, 1500])
