@@ -8,6 +8,7 @@ from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.feeder import Feeder, Head, Meter
 from feederlens.network.lines import Line
 from feederlens.network.phases import as_matrix
+from feederlens.network.supply import Nameplate, Supply
 from feederlens.simulator.physics.metering import GRADES, measure
 
 START = np.datetime64("2026-01-05T00:00", "ms")
@@ -111,3 +112,8 @@ def with_welders(grid, buses=("p3", "p2", "p1")):
     pairs = zip(buses, ("ab", "cb", "ca"), strict=True)
     welders = (Meter(f"welder-{phases}", bus, phases, between_phases=True) for bus, phases in pairs)
     return replace(grid, meters=(*grid.meters, *welders))
+
+
+def behind_transformer(grid, kva=50):
+    """A small one, so that it holds about a third of the impedance to a house."""
+    return replace(grid, supply=Supply(Nameplate(kva, 4.0, 20 * kva, 400.0, upstream_short_circuit_mva=5.0)))

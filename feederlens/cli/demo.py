@@ -20,7 +20,9 @@ FILES = {
     "readings.csv": "what its meters read",
     "edge.toml": "the meter agents' model",
     "model.toml": "the head's model",
-    "solar.csv": "the what-if, as a scenario",
+    "noon.csv": "the readings at which the what-if was asked",
+    "solar.toml": "the what-if, as a scenario to add to them",
+    "solar.csv": "the same as a whole loading, with the head's voltage under it",
     "sparse.csv": "the readings with most meters silent",
     "intervals.csv": "the agents' intervals for those",
 }
@@ -69,7 +71,7 @@ def _list_files(folder: Path) -> None:
     program = "feederlens" if shutil.which("feederlens") else f"{shlex.quote(sys.executable)} -m feederlens"
     click.echo(
         f"\nTry next\n\n    cd {shlex.quote(str(folder))}\n"
-        f"    {program} whatif model.toml solar.csv\n"
+        f"    {program} whatif model.toml noon.csv --scenarios solar.toml --error-bars\n"
         f"    {program} estimate feeder.toml readings.csv --relearn --out mine.toml\n"
         f"    {program} intervals feeder.toml sparse.csv --out bounds.csv\n"
         f"    {program} report model.toml readings.csv --out report.html"

@@ -95,9 +95,7 @@ def said_of_model(run: Run, file: Feeder | None) -> Said:
             "own errors included."
         )
     else:
-        parts.append(
-            "It could not be checked against the voltages read: that needs the head's, and every power."
-        )
+        parts.append("It could not be checked against the voltages read: that needs every meter's power.")
     if file and (comparison := compare(file, model)):
         parts.append(comparison)
     if misfit_pct := run.misfit_pct():

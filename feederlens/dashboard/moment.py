@@ -10,6 +10,7 @@ import numpy as np
 from feederlens.dashboard.plain import Document, numbers, rows, time_text
 from feederlens.diagnosis.corrections import Offset
 from feederlens.diagnosis.hypotheses import Hypothesis
+from feederlens.measurements.bad_data import passing_spikes
 from feederlens.measurements.findings import Finding
 from feederlens.measurements.readings import Readings
 from feederlens.measurements.results import CUT_OFF, RESULT_DECIMALS, Results, rounded
@@ -17,23 +18,14 @@ from feederlens.network.arrays import Bools, Floats
 from feederlens.network.feeder import Feeder, connection_phases
 from feederlens.network.phases import PHASES
 
-MODEL_SLACK_V = 0.5  # beyond the meters' classes: more than a sound model's own error
 
-
-def disagree(feeder: Feeder, read_v: Floats, model_v: Floats) -> Bools:
-    """Where a reading and the model are further apart than the meters' classes allow."""
-    classes = np.array([meter.voltage_accuracy_pct for meter, _ in feeder.connections])
-    allowed_v = (classes + feeder.head.voltage_accuracy_pct) / 100 * feeder.nominal_voltage_v + MODEL_SLACK_V
-    return np.asarray(np.abs(read_v - model_v) > allowed_v)
-
-
-def reading_shown(feeder: Feeder, band_v: tuple[float, float], read_v: Floats, model_v: Floats) -> Bools:
+def reading_shown(band_v: tuple[float, float], read_v: Floats, model_v: Floats, tolerance_v: Floats) -> Bools:
     """The model is free of each meter's own error, but it may never hide a reading that says worse."""
 
     def outside(volts: Floats) -> Bools:
         return np.asarray((volts < band_v[0]) | (volts > band_v[1]))
 
-    overruled = np.isnan(model_v) | disagree(feeder, read_v, model_v) | (outside(read_v) & ~outside(model_v))
+    overruled = ~(np.abs(read_v - model_v) <= tolerance_v) | (outside(read_v) & ~outside(model_v))
     return np.asarray(np.isfinite(read_v) & overruled)
 
 
@@ -49,11 +41,12 @@ def without_offsets(feeder: Feeder, readings: Readings, faults: Iterable[Hypothe
     )
 
 
-def without_fresh_spikes(feeder: Feeder, readings: Readings, solved: Results) -> tuple[Readings, Results]:
+def without_fresh_spikes(
+    readings: Readings, solved: Results, tolerance_v: Floats
+) -> tuple[Readings, Results]:
     """The second of two ticks. A reading that has only now jumped away from the model is set aside."""
     read_v, model_v = readings.meters.voltage_v, solved.values["voltage_v"]
-    before, now = disagree(feeder, read_v, model_v)
-    spikes = now & ~before & (np.abs(read_v[1] - read_v[0]) > np.abs(model_v[1] - model_v[0]))
+    spikes = passing_spikes(read_v, model_v, tolerance_v)[0][1]
     status, tick = solved.status[1:].copy(), readings[1:]
     status[0, spikes] = [
         f"the {each:.1f} V read is taken as a spike, unless it lasts" for each in read_v[1, spikes]
@@ -63,11 +56,16 @@ def without_fresh_spikes(feeder: Feeder, readings: Readings, solved: Results) ->
 
 
 def voltages_at(
-    feeder: Feeder, band_v: tuple[float, float], tick: Readings, solved: Results, bounds: Results | None
+    feeder: Feeder,
+    band_v: tuple[float, float],
+    tick: Readings,
+    solved: Results,
+    tolerance_v: Floats,
+    bounds: Results | None,
 ) -> Document:
     """Each argument holds the same one tick. `solved` is the model's voltage."""
     read_v, model_v = tick.meters.voltage_v[0], solved.values["voltage_v"][0]
-    as_read = reading_shown(feeder, band_v, read_v, model_v)
+    as_read = reading_shown(band_v, read_v, model_v, tolerance_v)
     basis = np.select([as_read, np.isnan(model_v), np.isnan(read_v)], ["reading", "", "estimate"], "model")
     columns = {
         "voltage_v": np.where(as_read, read_v, model_v),

@@ -122,10 +122,17 @@ def _band(standard: str | tuple[float, float], model: Feeder) -> tuple[float, fl
 
 def _state(run: Run, engine: Envelopes | None, tick: int) -> Document:
     readings = run.readings[tick : tick + 1]
-    state = voltages_at(run.model, run.band_v, readings, run.solved(tick), bounded(run.model, readings)[0])
+    state = voltages_at(
+        run.model,
+        run.band_v,
+        readings,
+        run.solved(tick),
+        run.tolerance_v[tick],
+        bounded(run.model, readings)[0],
+    )
     if engine is None:
         return state | {"envelopes": envelopes_at(None, NO_ENVELOPES)}
-    limits = engine.limits(readings.meters.stack()[0], readings.head.voltage_v[0])
+    limits = engine.at(readings.meters, readings.head)
     values = {"export_limit_w": limits.export_limit_w[None], "import_limit_w": limits.import_limit_w[None]}
     table = Results(readings.time, values, limits.status[None])
     return state | {"envelopes": envelopes_at(table, SHARES, fallback=limits.fallback)}

@@ -6,20 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feederlens.dashboard.moment import disagree, reading_shown
+from feederlens.dashboard.moment import reading_shown
 from feederlens.dashboard.plain import Document, numbers, time_text
+from feederlens.measurements.bad_data import passing_spikes
 from feederlens.measurements.readings import Readings, time_texts
 from feederlens.measurements.results import CUT_OFF, Results
-from feederlens.network.arrays import Bools, Floats, Ints, hold_last, median
+from feederlens.network.arrays import Bools, Floats
 from feederlens.network.feeder import Feeder, meter_columns
-from feederlens.voltage.whatif import Solver
+from feederlens.voltage.loading import Loading
+from feederlens.voltage.model import VoltageModel
 
 TREND_POINTS = 720  # about one for each two pixels
 MOST_HELD_MS = 3_600_000  # a power read longer ago says too little to solve the feeder with
 READ_PCT = 95.0  # of the ticks, above which a meter's gaps are not worth a mention
 MISFIT_PCT = 1.0  # of the readings; spikes and stand-ins leave a sound model well under this
-NOT_SOLVED = "no model voltage: the head's voltage or a meter's power was not read, or there is no solution"
-HELD = "a power was not read: another tick's stands in"
+NOT_SOLVED = "no model voltage: a phase's voltage or a meter's power was not read, or there is no solution"
+HELD = "a power was not read: a likely one stands in"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,32 +33,25 @@ class Run:
     readings: Readings  # without the spikes
     spikes: int
     model_v: Floats
+    tolerance_v: Floats  # how far a sound reading may be from that
     shown_v: Floats
     supplied: Bools  # (connections,)
 
     @classmethod
     def of(cls, model: Feeder, readings: Readings, band_v: tuple[float, float]) -> Run:
-        solver, meters, time_ms = Solver(model), readings.meters, readings.time_ms[:, None]
-        unread = np.full(len(model.connections), np.nan)
-        power = hold_last(meters.active_power_w + 1j * np.nan_to_num(meters.reactive_power_var), unread)
-        read_ms = hold_last(np.where(np.isnan(meters.active_power_w), np.nan, time_ms), unread)
-        # Until a meter's first reading, that one stands in.
-        first, columns = np.isfinite(power).argmax(axis=0), np.arange(len(unread))
-        power, read_ms = (np.where(np.isnan(each), each[first, columns], each) for each in (power, read_ms))
-        power[np.abs(time_ms - read_ms) > MOST_HELD_MS] = np.nan
-        model_v = solver.voltages(power, readings.head.voltage_v)
+        loading = Loading.of(VoltageModel(model), readings)
+        supplied, model_v, allowed_v = loading.model.supplied, loading.voltage_v.copy(), loading.tolerance_v
+        time_ms = readings.time_ms
+        read_ms = time_ms[np.maximum(np.arange(len(time_ms))[:, None] - loading.power.age, 0)]
+        stale = (time_ms[:, None] - read_ms > MOST_HELD_MS) | loading.power.unseen.all(axis=0)
+        model_v[((stale | loading.sourceless) & supplied).any(axis=1)] = np.nan
 
-        # In a spike the two disagree for two ticks in five at most. The one that jumped is at fault: the
-        # meter's reading, or the model by way of the head's.
-        apart, read_v = disagree(model, meters.voltage_v, model_v), meters.voltage_v.copy()
-        ticks, columns = np.nonzero(apart)
-        brief = _around(apart, ticks, columns).sum(axis=1) <= 2
-        ticks, columns = ticks[brief], columns[brief]
-        spikes = _jump_v(read_v, ticks, columns) > _jump_v(model_v, ticks, columns)
-        read_v[ticks[spikes], columns[spikes]] = model_v[ticks[~spikes], columns[~spikes]] = np.nan
-        shown_v = np.where(reading_shown(model, band_v, read_v, model_v), read_v, model_v)
-        cleaned = replace(readings, meters=replace(meters, voltage_v=read_v))
-        return cls(model, band_v, cleaned, int(spikes.sum()), model_v, shown_v, solver.supplied)
+        in_reading, in_model = passing_spikes(readings.meters.voltage_v, model_v, allowed_v)
+        read_v = np.where(in_reading, np.nan, readings.meters.voltage_v)
+        model_v[in_model] = np.nan
+        shown_v = np.where(reading_shown(band_v, read_v, model_v, allowed_v), read_v, model_v)
+        cleaned = replace(readings, meters=replace(readings.meters, voltage_v=read_v))
+        return cls(model, band_v, cleaned, int(in_reading.sum()), model_v, allowed_v, shown_v, supplied)
 
     def solved(self, tick: int) -> Results:
         volts = self.model_v[tick : tick + 1]
@@ -69,7 +64,7 @@ class Run:
         """The share of the voltages read that the model disagrees with; 0 if chance would explain it."""
         read_v = self.readings.meters.voltage_v
         compared = max(1, int(np.isfinite(read_v - self.model_v).sum()))
-        share_pct = 100 * int(disagree(self.model, read_v, self.model_v).sum()) / compared
+        share_pct = 100 * int((np.abs(read_v - self.model_v) > self.tolerance_v).sum()) / compared
         return share_pct if share_pct >= MISFIT_PCT else 0.0
 
     def extremes(self) -> dict[str, tuple[int, int]]:
@@ -92,16 +87,6 @@ class Run:
             extreme.at(values, period, extreme.reduce(self.shown_v, axis=1))
             found[name] = numbers(values, 4)
         return found
-
-
-def _around(values: np.ndarray, ticks: Ints, columns: Ints) -> np.ndarray:
-    """(places, 5): the values of five ticks around each place, mirrored at the table's ends."""
-    padded = np.pad(values, ((2, 2), (0, 0)), "symmetric")
-    return np.asarray(padded[ticks[:, None] + range(5), columns[:, None]])
-
-
-def _jump_v(volts: Floats, ticks: Ints, columns: Ints) -> Floats:
-    return np.asarray(np.abs(volts[ticks, columns] - median(_around(volts, ticks, columns), axis=1)))
 
 
 def meter_records(feeder: Feeder, readings: Readings) -> list[Document]:

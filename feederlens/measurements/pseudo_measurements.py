@@ -31,6 +31,7 @@ HELD_MEMORY_TICKS = 1440  # the usual load and its spread follow about this many
 BLOCK_TICKS = 256  # a record is filled in blocks, which bounds the memory and the fading weights
 
 DEFAULT_LIMIT_A = 100.0  # the largest main fuse usual in homes
+LOWEST_VOLTAGE = 0.85  # of nominal, by EN 50160: where a power comes with no voltage, this gives its current
 DEFAULT_POWER_FACTOR = 0.9  # the least, for a customer whose reactive power is neither read nor limited
 
 _KEPT = math.exp(-1 / HELD_MEMORY_TICKS)

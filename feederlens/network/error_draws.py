@@ -16,6 +16,7 @@ from feederlens.network.phases import on_all_phases, phase_indices
 
 DRAWS = 64  # a standard deviation found from them is right to about 9 %
 FACTOR_95 = 2.0  # from such a standard deviation to half of a 95 % interval: Student's t for that many
+SIGMAS = 3.0  # for a bound or a limit, a learnt impedance is within this many standard deviations
 STORED = np.dtype("<c8")
 
 

@@ -1,27 +1,31 @@
-"""A model as planning sees it: the coupling, its error, and the currents that have a rating."""
+"""A model as planning sees it: the circuit, its error, and the currents that have a rating."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import isfinite
 
 import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
+from feederlens.measurements.bad_data import plausible_powers, plausible_voltages
+from feederlens.measurements.pseudo_measurements import DEFAULT_LIMIT_A, fuses_a
+from feederlens.measurements.readings import Channels
+from feederlens.measurements.source_voltage import SourceRange, source_range
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.error_draws import spread
-from feederlens.network.feeder import Feeder, connection_phases
+from feederlens.network.feeder import Feeder
 from feederlens.network.lines import user_ids
 from feederlens.network.phases import PHASES
 from feederlens.network.reduction import reduce
 from feederlens.network.topology import cut_off_notes
-from feederlens.powerflow.routes import Routes
-from feederlens.powerflow.solver import PowerFlow
-from feederlens.voltage.caveats import FIXED_HEAD, assumption_notes
+from feederlens.powerflow.circuit import Circuit
+from feederlens.voltage.caveats import assumption_notes, supply_notes
 from feederlens.voltage.error_bars import ErrorBars
-from feederlens.voltage.sectors import DEFAULT_LIMIT_A
 
-PLAUSIBLE = (0.5, 1.5)  # of nominal: a voltage beyond these is a meter's fault, or no supply at all
+COLUMNS_AT_ONCE = 64
 UNSURE = "unsure model"
 
 
@@ -31,43 +35,31 @@ class Ratings:
 
     members: Floats  # (rows, connections): 1 where the connection's current flows through it
     size: Floats  # (rows,) in amperes, but in volt-amperes for the transformer
-    head_phase: tuple[int | None, ...]  # the transformer's phase; None for a line
+    source_phase: tuple[int | None, ...]  # the transformer's phase; None for a line
     names: tuple[str, ...]
 
-    def limit_a(self, head_v: Floats) -> Floats:
-        """(..., rows), from the head's voltages, (..., 3)."""
-        limit = np.tile(self.size, (*head_v.shape[:-1], 1))
-        for row, phase in enumerate(self.head_phase):
+    def limit_a(self, source_v: Floats) -> Floats:
+        """(..., rows), from the source's voltages, (..., 3)."""
+        limit = np.tile(self.size, (*source_v.shape[:-1], 1))
+        for row, phase in enumerate(self.source_phase):
             if phase is not None:
-                limit[..., row] /= head_v[..., phase]
+                limit[..., row] /= source_v[..., phase]
         return limit
 
 
-class Network:
-    """Every array is over the connections that the head supplies, which `columns` picks from all."""
+class Network(Circuit):
+    """Every array is over the connections that the head supplies. The source is held, and the head moves."""
 
     def __init__(self, model: Feeder) -> None:
-        self.model = model
-        routes = Routes(model)
-        self.flow, self.columns, lines = PowerFlow.of(model, routes), routes.columns, routes.lines
-        self.coupling_ohm = self.flow.zbus.matrix.T
+        super().__init__(model)
         if not len(self.columns):
             raise InputError(f"The head of {quoted(model.name)} supplies no meter.")
-        self.connections = [model.connections[column] for column in self.columns]
-        self.phase = connection_phases(model)[self.columns]
         self.places = [f"{quoted(meter.id)} phase {phase}" for meter, phase in self.connections]
         self.ratings = self._ratings()
+        self.fuse_a = fuses_a([meter for meter, _ in self.connections])  # (2, connections): export, import
 
-        fuses = np.array([[meter.max_export_a, meter.max_import_a] for meter, _ in self.connections], float)
-        self.fuse_a: Floats = np.nan_to_num(fuses, nan=DEFAULT_LIMIT_A).T  # (2, connections): export, import
-
-        self.errors_ohm: Complexes | None = None  # (connections, draws, connections): by the drop's place
-        self._bars = ErrorBars(routes, self.flow)
-        self.sigma_ohm: Floats = np.zeros(self.coupling_ohm.shape)  # the size of each coupling's error
-        if not self._bars.exact:
-            self.errors_ohm = self._bars.zbus_errors.matrix.swapaxes(0, 1).astype(np.complex64, order="C")
-            self.sigma_ohm = spread(np.abs(self.errors_ohm), axis=1).T
-        self.notes = [*assumption_notes(model, lines), FIXED_HEAD]
+        lines, self._bars = self.routes.lines, ErrorBars(self.routes, self.flow)
+        self.notes = assumption_notes(model, lines) + supply_notes(model)
         if blind := user_ids(line for line in lines if line.origin != "given" and not line.sigma_ohm):
             self.notes.append(
                 f"No margin is kept for the error of {counted(len(blind), 'line')} learnt or assumed with no "
@@ -83,16 +75,43 @@ class Network:
                 f"{counted(len(ids), 'meter')}: {named(ids)}. Give their fuses."
             )
 
-    def plausible(self, voltage_v: Floats) -> Floats:
-        """NaN in place of each voltage that no supplied connection could have."""
-        low, high = (share * self.model.nominal_voltage_v for share in PLAUSIBLE)
-        return np.where((low <= voltage_v) & (voltage_v <= high), voltage_v, np.nan)
+    def supplied_channels(self, meters: Channels) -> Channels:
+        """What the supplied connections read, without the values that none could have."""
+        voltage_v = plausible_voltages(self.own(meters.voltage_v), self.model.nominal_voltage_v)
+        powers = (
+            plausible_powers(self.own(each)) for each in (meters.active_power_w, meters.reactive_power_var)
+        )
+        return Channels(voltage_v, *powers)
 
-    def sigma_v(self, power_va: Complexes, head_v: Floats) -> Floats:
+    def source_range(self, meters: Channels, head: Channels) -> SourceRange:
+        """From what the supplied connections and the head read."""
+        return source_range(self, meters, head, self._zbus_error_ohm)
+
+    def sigma_v(self, power_va: Complexes, source_v: Floats) -> Floats:
         """(ticks, connections): each voltage's standard deviation; zero where the model gives none."""
         if self._bars.exact:
             return np.zeros(power_va.shape)
-        return np.nan_to_num(self._bars.sigma_v(power_va, head_v))
+        return np.nan_to_num(self._bars.sigma_v(power_va, source_v))
+
+    @cached_property
+    def zbus_draws_ohm(self) -> Complexes | None:
+        """(connections, draws, connections): the Z-bus's errors, by the drop's place. None if it is exact."""
+        if self._bars.exact:
+            return None
+        return np.hstack(list(self._drawn_columns())).transpose(2, 0, 1).copy()
+
+    @cached_property
+    def _zbus_error_ohm(self) -> Floats | None:
+        if self._bars.exact:
+            return None
+        return np.vstack([spread(np.abs(each), axis=0) for each in self._drawn_columns()]).T
+
+    def _drawn_columns(self) -> Iterator[Complexes]:
+        """(draws, some columns, connections), a few at a time to bound the memory."""
+        count = len(self.phase)
+        for first in range(0, count, COLUMNS_AT_ONCE):
+            amps = np.eye(min(COLUMNS_AT_ONCE, count - first), count, first, np.complex64)
+            yield self._bars.zbus_errors.drops(amps)
 
     def _ratings(self) -> Ratings:
         rows: dict[bytes, tuple[Floats, float, int | None, str]] = {}
@@ -107,7 +126,7 @@ class Network:
                         name = f"rating of line {quoted(line_id)} phase {PHASES[phase]}"
                         rows[key] = (members.astype(float), size, None, name)
         found = list(rows.values())
-        if (rating_va := self.model.head.rating_va) is not None:
+        if (rating_va := self.model.rating_va) is not None:
             windings = len({phase for line in self.model.lines for phase in line.phases} or PHASES)
             for at in map(int, np.unique(self.phase)):
                 name = f"rating of the transformer phase {PHASES[at]}"
@@ -128,7 +147,7 @@ def as_sentence(prefix: str) -> str:
 def check_band(low_v: float, high_v: float, nominal_v: float, what: str = "The voltage band") -> None:
     if not (isfinite(low_v) and isfinite(high_v) and low_v < high_v):
         raise InputError(f"{what} must run from a lower voltage to a higher, not {low_v:g} to {high_v:g} V.")
-    if low_v < PLAUSIBLE[0] * nominal_v or high_v > PLAUSIBLE[1] * nominal_v:
+    if np.isnan(plausible_voltages(np.array([low_v, high_v]), nominal_v)).any():
         raise InputError(
             f"{what}, {low_v:g} to {high_v:g} V, is far from the feeder's nominal {nominal_v:g} V. "
             "Give volts from phase to neutral."

@@ -11,6 +11,6 @@ the currents that the loads draw. Each phasor is measured from its own phase's n
 - `routes` finds how current flows through a feeder's lines, in the order that `wires` gives, and builds Z.
 - `zbus` is Z as an operator. `sweep` applies it by a backward/forward sweep, for large feeders.
 - `load_models` gives I(V).
-- `solver` iterates. `linear` stops after one pass.
+- `solver` iterates. `linear` stops after one pass. `circuit` sets the solver up for a model and its supply.
 - `sensitivities` differentiates a solution: forwards for error bars, and by the adjoint for envelopes.
 """

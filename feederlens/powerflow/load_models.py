@@ -60,7 +60,7 @@ class Terminals:
         paired, partner, steps = np.array(pairs, np.intp).reshape(-1, 3).T
         return cls(paired, partner, ROTATION[steps])
 
-    def across(self, voltage_v: Complexes) -> Complexes:
+    def across(self, voltage_v: np.ndarray) -> Complexes:
         """U = Cᵀ·V: the voltage across each load."""
         return self._mixed(voltage_v, -self.turn)
 
@@ -75,6 +75,6 @@ class Terminals:
     def _mixed(self, values: np.ndarray, factor: Complexes | int) -> np.ndarray:
         if not len(self.paired):
             return values
-        mixed = values.copy()
+        mixed = values.astype(np.result_type(values, np.complex64))
         mixed[..., self.paired] += factor * values[..., self.partner]
         return mixed

@@ -53,10 +53,13 @@ class PowerFlow:
     phase: Ints  # (connections,)
     terminals: Terminals = field(default_factory=Terminals)
     loads: LoadModel = LoadModel.CONSTANT_POWER
+    supply_ohm: Complexes = field(
+        default_factory=lambda: np.zeros((3, 3), complex)
+    )  # the part above the head
 
     @classmethod
     def of(cls, feeder: Feeder, routes: Routes | None = None) -> PowerFlow:
-        """Over the supplied connections, with the head as the source. See `from_source` for the supply."""
+        """Over the supplied connections, with the head as the source. A `Circuit` has the supply too."""
         routes = routes or Routes(feeder)
         terminals = Terminals.of([feeder.connections[at] for at in routes.columns])
         return cls(routes.zbus(), connection_phases(feeder)[routes.columns], terminals)
@@ -83,13 +86,17 @@ class PowerFlow:
             result.real[ticks], result.imag[ticks] = solved[0].T, solved[1].T
         return result
 
-    def currents(self, power_va: Complexes, voltage_v: Complexes) -> Complexes:
+    def currents(self, power_va: Complexes, voltage_v: Complexes | Floats) -> Complexes:
         """I = conj(S / U) for loads of constant power, without complex division, which is slow."""
         across_v = self.terminals.across(voltage_v)
         with np.errstate(all="ignore"):
             return np.asarray(
                 np.conj(self.terminals.total(power_va)) * across_v * (1 / squared_size(across_v))
             )
+
+    def supply_drop_v(self, current_a: Complexes) -> Complexes:
+        """(ticks, 3): the drop from the source to the head."""
+        return current_a @ self.supply_ohm.T[self.phase]
 
     def chunks(
         self, power_va: Complexes, source_v: Floats | Complexes, start_v: Complexes | None, dtype: type

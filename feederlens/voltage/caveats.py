@@ -8,10 +8,26 @@ from feederlens.errors import counted, named
 from feederlens.network.feeder import Feeder, doubt_notes
 from feederlens.network.lines import Line
 
-FIXED_HEAD = (
-    "The head's voltage is taken as fixed. Behind a real transformer it moves with the load, so this errs on "
-    "the unsafe side: rises come out too small, and limits too large."
+UNSAFE = "this errs on the unsafe side: rises come out too small, and limits too large."
+NO_SUPPLY = (
+    "The model has no supply, so the head's voltage is taken as fixed. Behind a real transformer it moves "
+    f"with the load, and {UNSAFE} Give the transformer's nameplate in a [supply] table."
 )
+STIFF_UPSTREAM = (
+    f"The supply has no upstream_short_circuit_mva, so the network above is taken as stiff, and {UNSAFE}"
+)
+GIVEN_HEAD = (
+    "The head's voltage is taken as the table gives it. If the table adds load or solar that would move it, "
+    "this errs on the unsafe side. With --scenarios the head moves."
+)
+
+
+def supply_notes(model: Feeder) -> list[str]:
+    """What every rise and limit must say, if the model lacks some of what lies above its head."""
+    if model.supply is None:
+        return [NO_SUPPLY]
+    plate = model.supply.nameplate
+    return [STIFF_UPSTREAM] if plate and plate.upstream_short_circuit_mva is None else []
 
 
 def assumption_notes(model: Feeder, lines: Sequence[Line]) -> list[str]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederlens.errors import counted, named, warn
+from feederlens.measurements.pseudo_measurements import DEFAULT_LIMIT_A
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.measurements.results import CUT_OFF, Results
 from feederlens.network.arrays import Floats
@@ -16,7 +17,7 @@ from feederlens.network.reduction import Tree, reduce
 from feederlens.network.validation import require_impedances
 from feederlens.voltage.bounds import CONTRADICTION, NO_BOUND, Bounds, reported
 from feederlens.voltage.caveats import assumption_notes
-from feederlens.voltage.sectors import DEFAULT_LIMIT_A, Drop, FedSectors, Impedances, Sectors
+from feederlens.voltage.sectors import Drop, FedSectors, Impedances, Sectors
 
 CHUNK_TICKS = 1024  # fewer save memory, but each chunk costs some dozens of calls a line
 NOTABLE_EXCESS_A = 1.0  # less is the power factor of a house that draws almost nothing

@@ -20,15 +20,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederlens.measurements.pseudo_measurements import LOWEST_VOLTAGE, fuses_a
 from feederlens.network.arrays import Complexes, Floats, Ints
+from feederlens.network.error_draws import SIGMAS
 from feederlens.network.feeder import Meter
 from feederlens.network.lines import Line
 from feederlens.network.phases import ROTATION, on_all_phases
 from feederlens.network.reduction import Tree
 
-DEFAULT_LIMIT_A = 100.0  # the largest main fuse usual in homes
-LOWEST_VOLTAGE = 0.85  # of nominal, by EN 50160: where a power comes with no voltage, this gives its current
-SIGMAS = 3.0  # a learnt impedance is taken to be within this many standard deviations
 # A current is declared relative to its own voltage, but acts relative to the voltage at each line.
 # The sectors are widened by the angle between those, as far as the limits let it grow, within this range.
 SPREAD_RAD = (0.1, 0.5)
@@ -45,8 +44,7 @@ class Sectors:
 
     @classmethod
     def of(cls, meters: Sequence[Meter]) -> Sectors:
-        limits = np.array([[meter.max_import_a, meter.max_export_a] for meter in meters], float)
-        import_a, export_a = np.nan_to_num(limits, nan=DEFAULT_LIMIT_A).reshape(-1, 2).T
+        export_a, import_a = fuses_a(meters)
         return cls(import_a, export_a, np.arccos([meter.min_power_factor or 0.0 for meter in meters]))
 
     def __getitem__(self, meters: Ints) -> Sectors:

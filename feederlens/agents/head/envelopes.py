@@ -26,7 +26,7 @@ from feederlens.planning.envelopes.record import BLIND, FALLBACK, NOT_FLEXIBLE, 
 from feederlens.planning.network import check_band
 
 VALID_STEPS = STALE_STEPS + 2  # so that a fallback is out before the last fresh limits lapse
-MARGIN = 0.01  # of nominal: how far the head's voltage is taken to move while limits hold, unless told
+MARGIN = 0.01  # of nominal: how far the source's voltage is taken to move while limits hold, unless told
 NO_MODEL = "too little has been learnt"
 STALE = "no new readings are coming"
 NO_VOLTAGE = "no voltage was read"
@@ -143,11 +143,7 @@ class LiveEnvelopes:
         if live.model and not live.model.doubts:
             try:
                 engine = self._engine_for(live.model)
-                limits = (
-                    engine.limits(read.meters.stack()[0], read.head.voltage_v[0])
-                    if read
-                    else engine.fallback()
-                )
+                limits = engine.at(read.meters, read.head) if read else engine.fallback()
                 cause, notes = cause or NO_VOLTAGE * limits.fallback, engine.notes
             except Exception:  # customers need limits all the same, and the meters need their head
                 log.exception("The envelopes could not be worked out.")

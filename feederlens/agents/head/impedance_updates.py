@@ -12,7 +12,8 @@ import numpy as np
 
 from feederlens.agents.head.estimates import STALE_S, LearntModels
 from feederlens.agents.meter.reporter import next_report
-from feederlens.voltage.sectors import SIGMAS, Impedances
+from feederlens.network.error_draws import SIGMAS
+from feederlens.voltage.sectors import Impedances
 
 WIDER = 2.0  # an uncertainty that has grown this much is a correction
 

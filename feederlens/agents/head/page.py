@@ -23,8 +23,9 @@ from feederlens.dashboard.outline import feeder_outline, model_outline
 from feederlens.dashboard.plain import Document, time_text, time_words
 from feederlens.errors import counted, named
 from feederlens.network.feeder import doubt_notes
-from feederlens.voltage.caveats import FIXED_HEAD
+from feederlens.voltage.caveats import supply_notes
 from feederlens.voltage.intervals import bounded
+from feederlens.voltage.loading import Loading
 
 CURRENT_STEPS, CURRENT_S = 3, 300.0  # how far the latest tick may be from the head's clock: the larger
 NO_BROKER = "the head has no connection to the broker"
@@ -93,7 +94,7 @@ class Page:
             notes += [*doubts, *(note for note in head.learnt.joint.notes if not note.endswith(details))]
         if head.envelopes:
             notes += [note for note in head.envelopes.notes if note not in head.live.notes]
-        notes += [FIXED_HEAD] * head.live.has_model
+        notes += supply_notes(head.live.model) if head.live.model else []
         return list(dict.fromkeys(notes))
 
     def _latest_voltages(self) -> Document:
@@ -105,12 +106,13 @@ class Page:
         if ground != self._voltages[0]:
             feeder = live.model or head.tree.feeder
             time_ms = head.latest_ms - np.array([max(1, round(1000 * head.step_s)), 0])
-            solved = live.results(live.loading(head.store, time_ms))
+            loading = live.loading(head.store, time_ms)
+            allowed_v = loading.tolerance_v if isinstance(loading, Loading) else np.full((2, 1), np.inf)
             faults = head.learnt.faults if head.learnt else ()
             read = without_offsets(feeder, live.readings(head.store, time_ms), faults)
-            tick, solved = without_fresh_spikes(feeder, read, solved)
+            tick, solved = without_fresh_spikes(read, live.results(loading), allowed_v)
             bounds = bounded(feeder, tick)[0] if live.model else None
-            self._voltages = ground, voltages_at(feeder, head.band_v, tick, solved, bounds)
+            self._voltages = ground, voltages_at(feeder, head.band_v, tick, solved, allowed_v[1], bounds)
         return self._voltages[1]
 
     def _envelopes(self) -> Document:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -13,37 +13,21 @@ from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.protocol.publications import table_axes, table_values
 from feederlens.agents.storage.store import Store
 from feederlens.diagnosis.corrections import Shift
+from feederlens.measurements.bad_data import plausible_powers
+from feederlens.measurements.pseudo_measurements import HELD_MEMORY_TICKS, PowerFiller
 from feederlens.measurements.readings import Channels, Readings
-from feederlens.measurements.results import CUT_OFF, Results, Statuses, no_statuses
-from feederlens.network.arrays import Complexes, Floats, Times, hold_last, median
+from feederlens.measurements.results import CUT_OFF, Results
+from feederlens.network.arrays import Times
 from feederlens.network.feeder import Feeder
 from feederlens.network.topology import supplied
 from feederlens.voltage.error_bars import with_error_bars
-from feederlens.voltage.scenarios import Scenario, added_power
-from feederlens.voltage.whatif import Solver
+from feederlens.voltage.loading import Loading
+from feederlens.voltage.model import VoltageModel
+from feederlens.voltage.scenarios import Scenario
 
-STAND_IN_MS = 86_400_000  # power read longer ago says no more than none
-LEVEL_ROUNDS = 3  # each finds the head's voltage about 20 times better
-MODEL_SLACK_V = 0.5  # beyond the meters' classes: more than a sound model's own error
+RECENT_TICKS = 6  # at least so many before a gap are read afresh, since late readings may have come
 
 NO_MODEL = "no model: too little has been learnt"
-LAST_POWER = "power not read: the last stands in"
-NO_POWER = "power not read: taken as zero"
-NO_REACTIVE = "reactive power not read: taken as zero"
-BESIDE_STAND_IN = "another meter's power was not read"
-DISAGREES = "the model disagrees with the voltage read here"
-NO_LEVEL = "no voltage read on this phase: the head is taken as nominal"
-
-
-@dataclass(frozen=True, eq=False)
-class Loading:
-    """What the feeder drew at some ticks, with stand-ins for what was not read."""
-
-    time: Times
-    power_va: Complexes  # (ticks, connections)
-    head_voltage_v: Floats  # (ticks, 3)
-    voltage_v: Floats  # (ticks, connections): the model's for this loading; NaN with no model
-    caveats: Statuses  # (ticks, connections)
 
 
 class LiveVoltages:
@@ -53,14 +37,10 @@ class LiveVoltages:
         self.model = model
         self.connections = (model or feeder).connections  # a meter on the wrong phase has its true one
         self._feeder, self._faulty = feeder, learnt if learnt and learnt.faults else None
-        classes = np.array([meter.voltage_accuracy_pct for meter, _ in feeder.connections])
-        self._tolerance_v = (
-            classes + feeder.head.voltage_accuracy_pct
-        ) / 100 * feeder.nominal_voltage_v + MODEL_SLACK_V
-        self._supplied = supplied(feeder)
-        self._solver = Solver(model) if model else None
+        self._solved = VoltageModel(model) if model else None
         self.has_model = model is not None
-        self.notes = self._solver.notes if self._solver else []
+        self.notes = self._solved.notes if self._solved else []
+        self._past: tuple[int, PowerFiller] | None = None  # a filler, and the last tick that it has seen
 
     def readings(self, store: Store, time_ms: NDArray[np.int64]) -> Readings:
         if self._faulty is None:
@@ -75,62 +55,24 @@ class LiveVoltages:
             Channels.unstack(wider.head.stack()[at]),
         )
 
-    def _last_powers(self, store: Store, before_ms: int) -> Floats:
-        """As `Store.last_powers`, and corrected."""
-        last = store.last_powers(before_ms, STAND_IN_MS)
-        if self._faulty is None or not len(columns := np.flatnonzero(np.isfinite(last[:, 0]))):
-            return last
-        time_ms, ticks = np.unique(last[columns, 0].astype(np.int64), return_inverse=True)
-        meters, head = (np.full((len(time_ms), count, 3), np.nan) for count in (len(last), 3))
-        meters[ticks, columns, 1:] = last[columns, 1:]
-        raw = Readings(time_ms.astype("datetime64[ms]"), Channels.unstack(meters), Channels.unstack(head))
-        last[columns, 1:] = self._faulty.correct(raw).meters.stack()[ticks, columns, 1:]
-        return last
-
-    def loading(self, store: Store, time_ms: NDArray[np.int64]) -> Loading:
+    def loading(self, store: Store, time_ms: NDArray[np.int64]) -> Loading | Times:
+        """What `results` takes. With no model that is only the times."""
+        if self._solved is None:
+            return time_ms.astype("datetime64[ms]")
         readings = self.readings(store, time_ms)
-        watts, var = readings.meters.active_power_w, readings.meters.reactive_power_var
-        last_ms, last_w, last_var = self._last_powers(store, int(time_ms[0])).T
-        held = hold_last(watts + 1j * np.nan_to_num(var), last_w + 1j * np.nan_to_num(last_var))
-        read_ms = hold_last(np.where(np.isnan(watts), np.nan, time_ms[:, None]), last_ms)
-        held[time_ms[:, None] - read_ms > STAND_IN_MS] = np.nan
-        caveats = no_statuses(watts.shape)
-        caveats[(np.isnan(watts) & self._supplied).any(axis=1)] = BESIDE_STAND_IN
-        caveats[np.isnan(var)] = NO_REACTIVE
-        caveats[np.isnan(watts)] = LAST_POWER
-        caveats[np.isnan(held)] = NO_POWER
-        power = np.nan_to_num(held)
-
-        unread = np.isnan(readings.head.voltage_v)
-        head = np.where(unread, self._feeder.nominal_voltage_v, readings.head.voltage_v)
-        if (solver := self._solver) and (unread := unread & np.isin(range(3), solver.phase)).any():
-            # Without the head's meter, its voltage is the one that makes the model meet the houses' readings.
-            for _ in range(LEVEL_ROUNDS):
-                error = readings.meters.voltage_v - solver.voltages(power, head)
-                for phase in np.flatnonzero(unread.any(axis=0)):
-                    head[:, phase] += unread[:, phase] * median(error[:, solver.phase == phase], axis=1)
-            levelled = np.isfinite(error) @ (solver.phase[:, None] == range(3))
-            caveats[(unread & ~levelled)[:, solver.phase]] = NO_LEVEL
-        volts = solver.voltages(power, head) if solver else np.full(power.shape, np.nan)
-        apart = np.abs(readings.meters.voltage_v - volts) > self._tolerance_v
-        caveats[apart & (caveats != NO_POWER) & (caveats != LAST_POWER)] = DISAGREES
-        return Loading(readings.time, power, head, volts, caveats)
+        return Loading.of(self._solved, readings, self._filler(store, readings))
 
     def results(
-        self, loading: Loading, scenario: Scenario | None = None, *, error_bars: bool = False
+        self, loading: Loading | Times, scenario: Scenario | None = None, *, error_bars: bool = False
     ) -> Results:
-        if self._solver is None:
-            status = np.full(loading.power_va.shape, NO_MODEL, dtype=object)
-            status[:, ~self._supplied] = CUT_OFF
-            return Results(loading.time, {"voltage_v": loading.voltage_v}, status)
-        power, volts = loading.power_va, loading.voltage_v
-        if scenario:
-            power = power + added_power(self._feeder, scenario)
-            volts = self._solver.voltages(power, loading.head_voltage_v)
-        status = np.where(np.isnan(volts), self._solver.statuses(volts), loading.caveats)
-        results = Results(loading.time, {"voltage_v": volts}, status)
+        if not isinstance(loading, Loading):
+            status = np.tile(
+                np.where(supplied(self._feeder), NO_MODEL, CUT_OFF).astype(object), (len(loading), 1)
+            )
+            return Results(loading, {"voltage_v": np.full(status.shape, np.nan)}, status)
+        power_va, results = loading.with_scenario(scenario)
         if error_bars:
-            return with_error_bars(results, "voltage_v", self._solver.sigma_v(power, loading.head_voltage_v))
+            return with_error_bars(results, "voltage_v", loading.model.sigma_v(power_va, loading.source_v))
         return results
 
     def fields(
@@ -142,3 +84,22 @@ class LiveVoltages:
         others = {each.name: table_values(self.results(loading, each)) for each in scenarios}
         table = table_axes(base, self.connections) | table_values(base)
         return {**table, "scenarios": others, "notes": self.notes}
+
+    def _filler(self, store: Store, readings: Readings) -> PowerFiller:
+        """One that has seen the stored ticks before these readings, if they have a gap for it to fill."""
+        fresh = PowerFiller(len(self.connections), self._feeder.nominal_voltage_v)
+        if not np.isnan(plausible_powers(readings.meters.active_power_w)).any():
+            return fresh
+        before_ms = store.times_before_ms(int(readings.time_ms[0]), HELD_MEMORY_TICKS)
+        # Reading a whole day at every tick would be slow, so all but the recent ticks are read only once.
+        seen_ms, past = self._past if self._past and self._past[0] in before_ms else (-1, fresh)
+        unseen_ms = before_ms[before_ms > seen_ms]
+        if len(unseen_ms) > 2 * RECENT_TICKS:
+            older_ms, unseen_ms = np.split(unseen_ms, [-RECENT_TICKS])
+            self._past = int(older_ms[-1]), self._fed(past, store, older_ms)
+        return self._fed(deepcopy(past), store, unseen_ms)
+
+    def _fed(self, filler: PowerFiller, store: Store, time_ms: NDArray[np.int64]) -> PowerFiller:
+        meters = self.readings(store, time_ms).meters
+        filler.fill(plausible_powers(meters.active_power_w), plausible_powers(meters.reactive_power_var))
+        return filler

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-import math
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +16,6 @@ from feederlens.agents.protocol.rows import CHANNELS, Rows
 from feederlens.agents.storage.database import open_database
 from feederlens.errors import quoted
 from feederlens.measurements.readings import Channels, Readings
-from feederlens.network.arrays import Floats
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import PHASES
 
@@ -143,11 +141,7 @@ class Store:
     def latest_times_ms(self, count: int) -> NDArray[np.int64]:
         """The latest ticks, without those of a clock that is far ahead."""
         present_ms = self.present_ms()
-        found = self._database.execute(
-            "SELECT time_ms FROM tick WHERE time_ms <= ? ORDER BY time_ms DESC LIMIT ?",
-            [LATEST_MS if present_ms is None else present_ms + AHEAD_MS, count],
-        )
-        return np.array([time_ms for (time_ms,) in found][::-1], np.int64)
+        return self.times_before_ms((LATEST_MS if present_ms is None else present_ms + AHEAD_MS) + 1, count)
 
     def prune(self, days: int, clock_ms: int) -> int:
         """Delete some of the ticks before the last so many whole days, and count them.
@@ -191,15 +185,11 @@ class Store:
         meters, head = Channels.unstack(values[:, :-3]), Channels.unstack(values[:, -3:])
         return Readings(time_ms.astype("datetime64[ms]"), meters, head)
 
-    def last_powers(self, before_ms: int, within_ms: int) -> Floats:
-        """(connections, 3): the time and the powers of each one's last in that period; NaN if it has none."""
-        query = """SELECT time_ms, active_power_w, reactive_power_var FROM reading WHERE connection = ?
-            AND time_ms BETWEEN ? AND ? AND active_power_w NOT NULL ORDER BY time_ms DESC LIMIT 1"""
-        found = [
-            self._database.execute(query, [connection, before_ms - within_ms, before_ms - 1]).fetchone()
-            for connection in self._columns[:-3]
-        ]
-        return np.array([row or (math.nan,) * 3 for row in found], float)
+    def times_before_ms(self, before_ms: int, count: int) -> NDArray[np.int64]:
+        """The last so many ticks before a time."""
+        query = "SELECT time_ms FROM tick WHERE time_ms < ? ORDER BY time_ms DESC LIMIT ?"
+        found = self._database.execute(query, [before_ms, count])
+        return np.array([time_ms for (time_ms,) in found][::-1], np.int64)
 
     def sums(self) -> dict[str, bytes]:
         """Each meter's latest sums message, as it came."""

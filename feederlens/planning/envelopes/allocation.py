@@ -39,14 +39,14 @@ def allocate(
     network: Network,
     checks: Checks,
     band_v: tuple[float, float],
-    head_v: Floats,
+    source_v: Floats,
     idle: Uses,
     flexible: Bools,
     share: str,
 ) -> Allocation:
-    """`idle` has no power at the flexible connections. `head_v` is (2, 3): its lowest and its highest."""
-    corners = Corners(network, checks, head_v, idle)
-    ceiling = checks.sense * check_limits(network, band_v, head_v[1])
+    """`idle` has no power at the flexible connections. `source_v` is (2, 3): its lowest and its highest."""
+    corners = Corners(network, checks, source_v, idle)
+    ceiling = checks.sense * check_limits(network, band_v, source_v[1])
     room = ceiling - SPARE - corners.now.value
     fuses = np.array([checks.exports.argmax(axis=0), checks.imports.argmax(axis=0)])
     # A fuse that reactive power alone fills is that customer's matter, and no reason to stop the others.

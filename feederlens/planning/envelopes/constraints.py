@@ -30,7 +30,7 @@ class Checks:
         count, ratings = len(network.phase), network.ratings
         rated = len(ratings.size)
         sizes = [count] * 4 + [rated] * 2
-        drops, own = -network.coupling_ohm.T, np.eye(count)
+        drops, own = -network.flow.zbus.matrix, np.eye(count)
         fuses = np.zeros((2, sum(sizes), count), bool)
         fuses[EXPORT, 2 * count : 3 * count] = fuses[IMPORT, 3 * count : 4 * count] = own
         return cls(
@@ -50,8 +50,8 @@ class Checks:
         )
 
 
-def check_limits(network: Network, band_v: tuple[float, float], head_v: Floats) -> Floats:
-    """(checks,) in volts or amperes, in the order of `Checks`, for the head's (3,) highest voltages."""
-    rated_a = network.ratings.limit_a(head_v)
+def check_limits(network: Network, band_v: tuple[float, float], source_v: Floats) -> Floats:
+    """(checks,) in volts or amperes, in the order of `Checks`, for the source's (3,) highest voltages."""
+    rated_a = network.ratings.limit_a(source_v)
     band = np.repeat(band_v[::-1], len(network.phase))
     return np.concatenate([band, network.fuse_a.ravel(), rated_a, rated_a])

@@ -10,19 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from feederlens.errors import InputError, did_you_mean, named, quoted
+from feederlens.measurements.bad_data import RUN_TICKS, plausible_powers
+from feederlens.measurements.pseudo_measurements import most_var_per_w, power_bounds
+from feederlens.measurements.readings import Channels
 from feederlens.measurements.results import CUT_OFF, Statuses
 from feederlens.network.arrays import Floats
 from feederlens.network.feeder import Feeder
-from feederlens.planning.agreement import RUN_TICKS, marks
+from feederlens.planning.agreement import marks
 from feederlens.planning.envelopes.allocation import allocate
 from feederlens.planning.envelopes.constraints import Checks
-from feederlens.planning.envelopes.operating_region import Uses
-from feederlens.planning.head_voltage import DEFAULT_RATIO, REMEMBERED_TICKS, sight, usual_range
+from feederlens.planning.envelopes.operating_region import SIGNS, Uses
 from feederlens.planning.network import Network, check_band
+from feederlens.powerflow.threads import one_blas_thread
 
 SHARES = ("proportional", "equal", "total")
-DOUBT_TICKS = 60  # for which limits stay marked after the model has failed to give a voltage
-ABSURD = 1e9  # volts, watts or var: such a value was not read
+MARKED_TICKS = 60  # for which limits stay marked after the model has failed to give a voltage
+REMEMBERED_TICKS = 1440  # of the source's voltage, for the fallback: a day of minutes
+DRIFT = 0.02  # of nominal, beyond the voltages remembered: about one step of a tap changer
 NOT_FLEXIBLE = "not flexible"
 FALLBACK = "fallback"
 IN_DISPUTE = "head in dispute"
@@ -65,7 +69,7 @@ class Envelopes:
         self._band_v, self._share = (min_voltage_v, max_voltage_v), share
         self._margin_v, self._head_range_v = head_margin_v, head_range_v
         self._seen_v: deque[Floats] = deque(maxlen=REMEMBERED_TICKS)
-        self._apart_ticks, self._doubt_ticks = np.zeros(len(network.phase), int), 0
+        self._apart_ticks, self._marked_ticks = np.zeros(len(network.phase), int), 0
         self._flexible = np.array([meter.flexible for meter, _ in network.connections])
         factors = np.array([meter.min_power_factor for meter, _ in network.connections], float)
         self._ratio = np.tan(np.arccos(factors))
@@ -74,7 +78,7 @@ class Envelopes:
             self.notes.append(f"No meter of {quoted(model.name)} is flexible, so none gets a limit.")
 
     def for_model(self, model: Feeder) -> Envelopes:
-        """The same settings for a newer model of the feeder, with the head's voltages seen so far."""
+        """The same settings for a newer model of the feeder, with the source's voltages seen so far."""
         engine = Envelopes(
             model,
             *self._band_v,
@@ -85,57 +89,89 @@ class Envelopes:
         engine._seen_v.extend(self._seen_v)
         return engine
 
-    def limits(self, meters: ArrayLike, head_voltage_v: ArrayLike) -> Limits:
-        """From (connections, 3) of voltage, active and reactive power, and the head's (3,). NaN is unread."""
-        network = self._network
-        read, head = np.asarray(meters, float), np.asarray(head_voltage_v, float)
-        if read.shape != (wanted := (len(network.model.connections), 3)) or head.shape != (3,):
-            raise InputError(f"One tick has the shapes {wanted} and (3,), not {read.shape} and {head.shape}.")
-        read = np.where(np.abs(read) < ABSURD, read, np.nan)[network.columns]
-        seen = sight(network, read[None], head[None])
-        self._apart_ticks = (self._apart_ticks + 1) * seen.apart[0]
-        self._doubt_ticks = DOUBT_TICKS if self._apart_ticks.max() >= RUN_TICKS else self._doubt_ticks - 1
-        head_v = seen.range_v[:, 0]
-        if (unknown := np.isnan(head_v).any(axis=0)).any():
-            return self._allocate(read, np.where(unknown, self._usual(), head_v), FALLBACK)
-        if seen.disputed[0]:  # one spike must not narrow the fallback's limits for a day
-            return self._allocate(read, head_v, IN_DISPUTE)
-        self._seen_v.append(head_v)
-        return self._allocate(read, head_v, "")
+    def limits(
+        self, meters: ArrayLike, head_voltage_v: ArrayLike, head_power_va: ArrayLike | None = None
+    ) -> Limits:
+        """From (connections, 3) of voltage, active and reactive power, and the head's (3,). NaN is unread.
 
+        Behind a supply, the head's complex power makes up for a customer's that was not read.
+        """
+        network = self._network
+        given, head_v = np.asarray(meters, float), np.asarray(head_voltage_v, float)
+        head_va = (
+            np.full(3, complex(np.nan, np.nan))
+            if head_power_va is None
+            else np.asarray(head_power_va, complex)
+        )
+        if given.shape != (wanted := (len(network.model.connections), 3)) or head_v.shape != (3,):
+            raise InputError(
+                f"One tick has the shapes {wanted} and (3,), not {given.shape} and {head_v.shape}."
+            )
+        if head_va.shape != (3,):
+            raise InputError(f"The head's power has the shape (3,), not {head_va.shape}.")
+        head = Channels(
+            head_v[None], plausible_powers(head_va.real[None]), plausible_powers(head_va.imag[None])
+        )
+        return self.at(Channels.unstack(given[None]), head)
+
+    @one_blas_thread
+    def at(self, meters: Channels, head: Channels) -> Limits:
+        """`limits` for one tick of a record."""
+        meters = self._network.supplied_channels(meters)
+        seen, read = self._network.source_range(meters, head), meters.stack()[0]
+        self._apart_ticks = (self._apart_ticks + 1) * seen.apart[0]
+        self._marked_ticks = MARKED_TICKS if self._apart_ticks.max() >= RUN_TICKS else self._marked_ticks - 1
+        source_v = seen.range_v[:, 0]
+        if (unknown := np.isnan(source_v).any(axis=0)).any():
+            return self._allocate(read, np.where(unknown, self._usual(), source_v), FALLBACK)
+        if seen.disputed[0]:  # one spike must not narrow the fallback's limits for a day
+            return self._allocate(read, source_v, IN_DISPUTE)
+        self._seen_v.append(source_v)
+        return self._allocate(read, source_v, "")
+
+    @one_blas_thread
     def fallback(self) -> Limits:
         """Limits that rest on no fresh reading, for when the data are stale."""
         return self._allocate(np.full((len(self._flexible), 3), np.nan), self._usual(), FALLBACK)
 
     def _usual(self) -> Floats:
+        """(2, 3): the source's range with no fresh reading; NaN if nothing is known of it."""
         if self._head_range_v is not None:
             return np.repeat(np.array(self._head_range_v, float)[:, None], 3, axis=1)
-        return usual_range(self._seen_v, self._network.model.nominal_voltage_v)
+        if not self._seen_v:
+            return np.full((2, 3), np.nan)
+        (low_v, high_v), drift_v = (
+            np.array(self._seen_v).swapaxes(0, 1),
+            DRIFT * self._network.model.nominal_voltage_v,
+        )
+        return np.array([low_v.min(axis=0) - drift_v, high_v.max(axis=0) + drift_v])
 
     def _idle(self, read: Floats) -> Uses:
         """Flexible customers draw no power. The others draw what was read, or anything within their fuses."""
         _, watts, var = read.T
-        fixed_w = np.where(np.isnan(watts), self._network.fuse_a * self._band_v[1], [-watts, watts])
-        ratio = np.where(np.isnan(self._ratio) & np.isnan(var), DEFAULT_RATIO, self._ratio)
+        customers = [meter for meter, _ in self._network.connections]
+        fixed_w = power_bounds(customers, watts, var, self._band_v[1])[0] * np.array(SIGNS)[:, None]
+        ratio = np.where(np.isnan(self._ratio) & np.isnan(var), most_var_per_w(customers), self._ratio)
         return Uses(np.where(self._flexible, 0.0, fixed_w), np.nan_to_num(var), ratio)
 
-    def _allocate(self, read: Floats, head_v: Floats, mark: str) -> Limits:
+    def _allocate(self, read: Floats, source_v: Floats, mark: str) -> Limits:
         network, broken = self._network, ""
         ends_w = np.zeros(network.fuse_a.shape)
-        if np.isnan(head_v).any():
+        if np.isnan(source_v).any():
             said = [BLIND] * len(read)
         else:
-            head_v = head_v + np.array([[-self._margin_v], [self._margin_v]])
+            source_v = source_v + np.array([[-self._margin_v], [self._margin_v]])
             found = allocate(
-                network, self._checks, self._band_v, head_v, self._idle(read), self._flexible, self._share
+                network, self._checks, self._band_v, source_v, self._idle(read), self._flexible, self._share
             )
             names, broken, prefix = self._checks.names, found.broken, mark and f"{mark}; "
             if broken and (silent := ~self._flexible & np.isnan(read[:, 1])).any():
                 ids = [network.connections[at].meter.id for at in np.flatnonzero(silent)]
                 broken += f", if {named(ids)}, neither flexible nor read, may use the whole fuse"
-            if broken and (head_v[1] > head_v[0]).any():
-                used_v = head_v[:, network.phase]
-                broken += f", if the head may be from {used_v.min():.1f} to {used_v.max():.1f} V"
+            if broken and (source_v[1] > source_v[0]).any():
+                used_v = source_v[:, network.phase]
+                held = "source" if network.model.supply else "head"
+                broken += f", if the {held} may be from {used_v.min():.1f} to {used_v.max():.1f} V"
             if broken:
                 said = [f"{prefix}no safe limit, even with all flexible customers idle: {broken}"] * len(read)
             else:
@@ -148,7 +184,7 @@ class Envelopes:
         limits_w[:, network.columns] = np.where(self._flexible, ends_w, np.nan)
         status = np.full(limits_w.shape[1], CUT_OFF, dtype=object)
         status[network.columns] = [
-            marks(network.unsure or self._doubt_ticks > 0, False) + text if flexible else NOT_FLEXIBLE
+            marks(network.unsure or self._marked_ticks > 0, False) + text if flexible else NOT_FLEXIBLE
             for text, flexible in zip(said, self._flexible, strict=True)
         ]
         return Limits(limits_w[0], limits_w[1], status, mark == FALLBACK, broken)

@@ -8,10 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from feederlens.errors import counted, named, warn
+from feederlens.measurements.pseudo_measurements import DEFAULT_POWER_FACTOR
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.measurements.results import CUT_OFF, Results
 from feederlens.network.feeder import Feeder
-from feederlens.planning.agreement import agreement, marks
+from feederlens.planning.agreement import DISPUTED, agreement, marks
 from feederlens.planning.envelopes.limits import (
     BLIND,
     FALLBACK,
@@ -21,7 +22,6 @@ from feederlens.planning.envelopes.limits import (
     Envelopes,
     Limits,
 )
-from feederlens.planning.head_voltage import DEFAULT_POWER_FACTOR, DISPUTED
 from feederlens.planning.network import UNSURE, Network
 
 __all__ = ["BLIND", "FALLBACK", "NOT_FLEXIBLE", "SHARES", "Envelopes", "Limits", "envelopes"]
@@ -56,7 +56,7 @@ def envelopes(
     causes: list[str] = []
     counts: Counter[str] = Counter()
     for tick in range(len(readings)):
-        found = engine.limits(readings.meters[tick : tick + 1].stack()[0], readings.head.voltage_v[tick])
+        found = engine.at(readings.meters[tick : tick + 1], readings.head[tick : tick + 1])
         limits_w[:, tick] = found.export_limit_w, found.import_limit_w
         for text in set(found.status) - texts.keys():
             rest = text.removeprefix(marks(True, False))
@@ -72,7 +72,7 @@ def envelopes(
     if counts["unsure"] and agreed.model and not network.unsure:
         ticks = counted(counts["unsure"], "tick")
         warn(f"For a while the model does not give the voltages read, so the limits of {ticks} are unsure.")
-    volts = network.plausible(readings.meters.voltage_v[:, network.columns])
+    volts = network.supplied_channels(readings.meters).voltage_v
     outside = ((volts < min_voltage_v) | (volts > max_voltage_v)) & ~agreed.apart
     if count := int(outside.any(axis=1).sum()):
         warn(f"A voltage read is already outside the band at {counted(count, 'tick')}.")

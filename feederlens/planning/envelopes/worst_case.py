@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.network.arrays import Complexes, Floats, Ints
+from feederlens.network.error_draws import SIGMAS
 from feederlens.planning.envelopes.constraints import NONE, Checks
 from feederlens.planning.envelopes.operating_region import Uses
 from feederlens.planning.network import Network
 from feederlens.powerflow import sensitivities
 from feederlens.powerflow.solver import SINGLE_PRECISION_V
-from feederlens.voltage.sectors import SIGMAS
 
 MOST_PASSES = 60  # of the power flow: a loading that needs more is too near collapse to allow
 MOST_CLIMBS = 6
@@ -37,7 +37,7 @@ class Point(NamedTuple):
 
     value: Floats  # the magnitude times the check's sense, with the model's error; inf for no solution
     gradient: Complexes  # (checks, connections), as `Uses` takes it
-    head_gradient: Floats  # (checks, 3)
+    source_gradient: Floats  # (checks, 3)
     volts: Complexes  # (checks, connections)
 
     def take(self, rows: Ints) -> Point:
@@ -51,16 +51,16 @@ class Point(NamedTuple):
 class Corners:
     """The search for one tick. It starts each time from where it last ended."""
 
-    def __init__(self, network: Network, checks: Checks, head_v: Floats, idle: Uses) -> None:
-        """`head_v` is (2, 3): the lowest and the highest that the head may have."""
-        self._network, self._checks, self._head_v = network, checks, head_v
+    def __init__(self, network: Network, checks: Checks, source_v: Floats, idle: Uses) -> None:
+        """`source_v` is (2, 3): the lowest and the highest that the source may have."""
+        self._network, self._checks, self._head_v = network, checks, source_v
         self._on_phase = np.eye(3, dtype=np.float32)[network.phase]
         rows = np.arange(len(checks.sense))
-        gradient = (checks.sense * checks.direction)[:, None] * checks.weights / head_v[0, network.phase]
-        head = np.where((checks.voltage != NONE)[:, None], self._on_phase[checks.voltage], 0.0)
-        volts = np.tile(head_v[0, network.phase].astype(np.complex64), (len(rows), 1))
+        gradient = (checks.sense * checks.direction)[:, None] * checks.weights / source_v[0, network.phase]
+        source = np.where((checks.voltage != NONE)[:, None], self._on_phase[checks.voltage], 0.0)
+        volts = np.tile(source_v[0, network.phase].astype(np.complex64), (len(rows), 1))
         self.idle = Point(
-            np.zeros(len(rows)), gradient.astype(np.complex64), head * checks.sense[:, None], volts
+            np.zeros(len(rows)), gradient.astype(np.complex64), source * checks.sense[:, None], volts
         )
         self.now = self._climb(rows, idle, self.idle)
 
@@ -103,15 +103,15 @@ class Corners:
     def _climb(self, rows: Ints, uses: Uses, start: Point) -> Point:
         sides = self._checks.exports[rows], self._checks.imports[rows]
         power = uses.worst(start.gradient, *sides)
-        head = np.where(start.head_gradient > 0, self._head_v[1], self._head_v[0])
-        point = self._solve(rows, power, head, start.volts)
+        source = np.where(start.source_gradient > 0, self._head_v[1], self._head_v[0])
+        point = self._solve(rows, power, source, start.volts)
         highest, ceiling = point.value.copy(), np.full(len(rows), np.inf)
         going = np.flatnonzero(np.isfinite(point.value))
         for climb in range(MOST_CLIMBS):
             here = point.take(going)
             move = uses.worst(here.gradient, sides[0][going], sides[1][going]) - power[going]
-            shift = np.where(here.head_gradient > 0, self._head_v[1], self._head_v[0]) - head[going]
-            gain = (here.gradient * move.conj()).real.sum(axis=1) + (here.head_gradient * shift).sum(axis=1)
+            shift = np.where(here.source_gradient > 0, self._head_v[1], self._head_v[0]) - source[going]
+            gain = (here.gradient * move.conj()).real.sum(axis=1) + (here.source_gradient * shift).sum(axis=1)
             # Where the worst lies between corners the check is concave, and its tangent bounds it.
             bound = here.value + gain
             ceiling[going] = np.minimum(np.where(ceiling[going] < here.value, np.inf, ceiling[going]), bound)
@@ -120,34 +120,34 @@ class Corners:
                 break
             going, step = going[more], 1 / max(climb, 1)
             power[going] += step * move[more]
-            head[going] += step * shift[more]
-            point.put(going, self._solve(rows[going], power[going], head[going], here.volts[more]))
+            source[going] += step * shift[more]
+            point.put(going, self._solve(rows[going], power[going], source[going], here.volts[more]))
             highest[going] = np.maximum(highest[going], point.value[going])
             going = going[np.isfinite(highest[going])]
         return point._replace(value=np.maximum(highest, ceiling))
 
-    def _solve(self, rows: Ints, power_va: Complexes, head_v: Floats, volts: Complexes) -> Point:
+    def _solve(self, rows: Ints, power_va: Complexes, source_v: Floats, volts: Complexes) -> Point:
         network, checks = self._network, self._checks
-        flow, source = network.flow, head_v[:, network.phase]
+        flow, own_v = network.flow, source_v[:, network.phase]
         volts = flow.phasors(
-            power_va, head_v, start_v=volts, tolerance_v=SINGLE_PRECISION_V, most_passes=MOST_PASSES
+            power_va, source_v, start_v=volts, tolerance_v=SINGLE_PRECISION_V, most_passes=MOST_PASSES
         )
         amps = flow.currents(power_va, volts)
         if len(failed := np.flatnonzero(np.isnan(volts[:, 0]))):
-            volts[failed], amps[failed] = source[failed], 0
+            volts[failed], amps[failed] = own_v[failed], 0
 
         watched, sense, direction = checks.voltage[rows], checks.sense[rows], checks.direction[rows]
         own = np.where((watched != NONE)[:, None], self._on_phase[watched], 0.0)
-        total = (own * head_v).sum(axis=1) + (checks.weights[rows] * amps).sum(axis=1)
+        total = (own * source_v).sum(axis=1) + (checks.weights[rows] * amps).sum(axis=1)
         size = np.abs(total)
         along = np.where(direction * total.real > ALIGNED * size, total / np.maximum(size, 1e-300), direction)
         factor = sense * along.conj()
         value, weights = sense * size, factor[:, None].astype(np.complex64) * checks.weights[rows]
-        if network.errors_ohm is not None and len(at := np.flatnonzero(watched != NONE)):
+        if network.zbus_draws_ohm is not None and len(at := np.flatnonzero(watched != NONE)):
             frame = along[at, None].conj()
-            sigma_v, by_amps = _model_error(network.errors_ohm, watched[at], amps[at] * frame)
+            sigma_v, by_amps = _model_error(network.zbus_draws_ohm, watched[at], amps[at] * frame)
             # Loads of constant power draw more as the voltage falls, which deepens an error.
-            sigmas = SIGMAS * np.maximum(source[at, watched[at]] / size[at], 1.0) ** 2
+            sigmas = SIGMAS * np.maximum(own_v[at, watched[at]] / size[at], 1.0) ** 2
             value[at] += sigmas * sigma_v
             weights[at] += sigmas[:, None] * frame * by_amps
         value[failed] = np.inf

@@ -10,11 +10,11 @@ import numpy as np
 from feederlens.errors import InputError, did_you_mean, named, warn
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats, Ints
+from feederlens.network.error_draws import SIGMAS
 from feederlens.network.feeder import Feeder
 from feederlens.planning.envelopes.operating_region import EXPORT, IMPORT, SIGNS
 from feederlens.planning.network import Network, check_band
 from feederlens.planning.period import recorded
-from feederlens.voltage.sectors import SIGMAS
 
 KINDS = {"solar": EXPORT, "charging": IMPORT}
 DAYLIGHT_H = 16.0  # midsummer at 50° of latitude; a shorter day would flatter the result
@@ -54,7 +54,7 @@ class Strain:
                 f"The readings have no tick near solar noon, {noon_h:g} h UTC, when solar peaks."
             )
         self.period, self._shape, self._side, self._band_v = period.take(lit), shape[lit], KINDS[kind], band_v
-        self._head_error_v = self.period.head_error_v[:, network.phase]
+        self._source_error_v = self.period.source_error_v[:, network.phase]
         self.shape = (
             "at full power at every tick" if noon_h is None else f"under a clear sky, noon {noon_h:g} h UTC"
         )
@@ -88,17 +88,17 @@ class Strain:
 
     def _quick_kinds(self, added_w: Floats, ticks: Ints) -> list[Floats]:
         network, power = self.network, self._power(added_w, ticks)
-        volts = network.flow.magnitudes(power, self.period.head_v[ticks])
+        volts = network.flow.magnitudes(power, self.period.source_v[ticks])
         return self._excess(power, volts, added_w, ticks, 0.0)
 
     def margin_v(self, added_w: Floats, ticks: Ints) -> Floats:
         """(ticks, connections): what to keep in hand for the model's error."""
-        return SIGMAS * self.network.sigma_v(self._power(added_w, ticks), self.period.head_v[ticks])
+        return SIGMAS * self.network.sigma_v(self._power(added_w, ticks), self.period.source_v[ticks])
 
     def worst(self, added_w: Floats, ticks: Ints, margin_v: Floats | float) -> Worst:
         """The limit that is passed furthest, or comes nearest, by exact power flow."""
         network, power = self.network, self._power(added_w, ticks)
-        volts = network.flow.phasors(power, self.period.head_v[ticks])
+        volts = network.flow.phasors(power, self.period.source_v[ticks])
         excess = _joined(self._excess(power, volts, added_w, ticks, margin_v))
         row, limit = np.unravel_index(excess.argmax(), excess.shape)
         name = NO_SOLUTION if np.isnan(volts[row]).any() else self._names[limit]
@@ -136,15 +136,14 @@ class Strain:
     ) -> list[Floats]:
         """(ticks, limits) for each kind: high voltage, low voltage, fuses and ratings."""
         network, size, at = self.network, np.abs(volts), np.flatnonzero(added_w > 0)
-        margin_v = margin_v + self._head_error_v[ticks]
+        margin_v = margin_v + self._source_error_v[ticks]
+        amps = network.flow.currents(power, volts)
         # A fuse counts only where the addition loads it: what a customer does otherwise is its own matter.
         fuses, loaded = np.full(size.shape, -np.inf), SIGNS[self._side] * power[:, at].real > 0
-        over_a = np.abs(power[:, at]) / size[:, at] - network.fuse_a[self._side, at]
+        over_a = np.abs(amps[:, at]) - network.fuse_a[self._side, at]
         fuses[:, at] = np.where(loaded, over_a, -np.inf)
-        rated = -network.ratings.limit_a(self.period.head_v[ticks])
-        if rated.size:
-            with np.errstate(invalid="ignore"):
-                rated += np.abs((power / volts) @ network.ratings.members.T)
+        rated = -network.ratings.limit_a(self.period.source_v[ticks])
+        rated += np.abs(amps @ network.ratings.members.T)
         return [size + margin_v - self._band_v[1], self._band_v[0] - size + margin_v, fuses, rated]
 
 

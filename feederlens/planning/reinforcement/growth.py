@@ -28,7 +28,7 @@ def grown(power_va: Complexes, factor: float) -> Complexes:
 
 def linear_room(flow: PowerFlow, period: Period, min_voltage_v: float) -> Floats:
     """(ticks,): the factor by a linear drop, which serves to rank ticks and wirings."""
-    source_v = period.head_v[:, flow.phase]
+    source_v = period.source_v[:, flow.phase]
     imports = period.power_va.real > 0
     amps = (flow.currents(period.power_va * part, source_v + 0j) for part in (imports, ~imports))
     growing_v, fixed_v = (flow.zbus.drops(each).real for each in amps)
@@ -41,7 +41,7 @@ def exact_room(flow: PowerFlow, period: Period, min_voltage_v: Floats | float) -
     ticks = np.argsort(linear_room(flow, period, float(np.max(min_voltage_v))))[:HARDEST]
 
     def spare_v(factor: float) -> Floats:
-        volts = np.abs(flow.phasors(grown(period.power_va[ticks], factor), period.head_v[ticks]))
+        volts = np.abs(flow.phasors(grown(period.power_va[ticks], factor), period.source_v[ticks]))
         return np.asarray(np.nan_to_num(volts) - min_voltage_v)
 
     while True:
@@ -63,4 +63,4 @@ def exact_room(flow: PowerFlow, period: Period, min_voltage_v: Floats | float) -
 
 def voltages(flow: PowerFlow, period: Period, factor: float) -> Floats:
     power = grown(period.power_va, factor)
-    return flow.magnitudes(power, period.head_v)
+    return flow.magnitudes(power, period.source_v)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.errors import InputError, counted, quoted, warn
+from feederlens.measurements.bad_data import plausible_voltages
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import FACTOR_95
@@ -20,12 +21,12 @@ from feederlens.planning.reinforcement import distributions
 from feederlens.planning.reinforcement.costs import NEVER, PAST, check_terms, present_cost, years_to_limit
 from feederlens.planning.reinforcement.growth import Room, exact_room, grown, voltages
 from feederlens.planning.reinforcement.substations import Costs
-from feederlens.planning.reinforcement.swaps import balanced_coupling, best_swaps
+from feederlens.planning.reinforcement.swaps import balanced_flow, best_swaps
 from feederlens.powerflow.solver import PowerFlow
-from feederlens.powerflow.zbus import Dense
 
 AS_BUILT, BALANCED, SWAP, FORMULA = "as built", "balanced", "swap", "formula"
 SWAPS = 3  # a crew's morning; each further one gains less
+NO_LINE_OHM = 1e-9  # what rounding leaves of the route to a customer on the busbar
 MEASURES = ("highest_voltage_v", "drop_v", "equivalent_ohm", "k", "beta")
 
 
@@ -55,33 +56,33 @@ def reinforcement(
     if swaps < 0:
         raise InputError(f"The number of swaps is {swaps}, but must not be negative.")
     network = Network(model)
-    if np.isnan(network.plausible(np.array(min_voltage_v))):
+    if np.isnan(plausible_voltages(np.array(min_voltage_v), model.nominal_voltage_v)):
         raise InputError(
             f"min_voltage_v is {min_voltage_v:g}, far from the nominal {model.nominal_voltage_v:g} V."
         )
     period, notes, prefix = recorded(network, readings)
-    wiring = network.flow
-    if len(failed := np.flatnonzero(np.isnan(voltages(wiring, period, 1.0)).any(axis=1))):
+    flow = network.flow
+    if len(failed := np.flatnonzero(np.isnan(voltages(flow, period, 1.0)).any(axis=1))):
         raise InputError(f"The feeder cannot carry the load that was read at {period.when(failed[0])}.")
 
-    def case(name: str, wiring: PowerFlow, period: Period, room: Room) -> _Case:
+    def case(name: str, flow: PowerFlow, period: Period, room: Room) -> _Case:
         place = quoted(network.connections[room.connection].meter.id)
-        phase = PHASES[wiring.phase[room.connection]]
+        phase = PHASES[flow.phase[room.connection]]
         status = f"low voltage at {place} phase {phase} at {period.when(room.tick)}"
-        highest = {"highest_voltage_v": float(voltages(wiring, period, 1.0).max())}
+        highest = {"highest_voltage_v": float(voltages(flow, period, 1.0).max())}
         return _Case(name, room.factor, status, highest)
 
-    room = exact_room(wiring, period, min_voltage_v)
+    room = exact_room(flow, period, min_voltage_v)
     cases = [
-        case(AS_BUILT, wiring, period, room)._replace(room_range=_range(network, period, min_voltage_v, room))
+        case(AS_BUILT, flow, period, room)._replace(room_range=_range(network, period, min_voltage_v, room))
     ]
-    if (coupling_ohm := balanced_coupling(network)) is None:
+    if (balanced := balanced_flow(network)) is None:
         notes.append("The cost of imbalance needs a radial feeder.")
     else:
-        mean_v = period.head_v[:, np.unique(network.phase)].mean(axis=1, keepdims=True)
-        even = replace(network.flow, zbus=Dense(coupling_ohm.T)), replace(period, head_v=np.tile(mean_v, 3))
+        mean_v = period.source_v[:, np.unique(network.phase)].mean(axis=1, keepdims=True)
+        even = balanced, replace(period, source_v=np.tile(mean_v, 3))
         cases.append(case(BALANCED, *even, exact_room(*even, min_voltage_v)))
-    # A phase that nobody uses can take a customer only if the head's voltage on it is known.
+    # A phase that nobody uses can take a customer only if the voltage on it is known.
     read = np.isfinite(readings.head.voltage_v).all(axis=0) | np.isin(range(3), network.phase)
     for swap in islice(best_swaps(network, period, min_voltage_v, list(np.flatnonzero(read)), room), swaps):
         meter = network.connections[swap.connection].meter.id
@@ -100,29 +101,36 @@ def _range(network: Network, period: Period, min_voltage_v: float, room: Room) -
     """The least and the most room, at 95 %, for the model's error and that of a head not read."""
     if not np.isfinite(room.factor):
         return np.nan, np.nan
-    peak, wiring = period.take(np.array([room.tick])), network.flow
-    error_v = FACTOR_95 * network.sigma_v(grown(peak.power_va, room.factor), peak.head_v)[0]
-    error_v += peak.head_error_v[0, network.phase]
+    peak, flow = period.take(np.array([room.tick])), network.flow
+    error_v = FACTOR_95 * network.sigma_v(grown(peak.power_va, room.factor), peak.source_v)[0]
+    error_v += peak.source_error_v[0, network.phase]
     if not error_v.any():
         return np.nan, np.nan
-    least, most = (exact_room(wiring, period, min_voltage_v + way * error_v).factor for way in (1, -1))
+    least, most = (exact_room(flow, period, min_voltage_v + way * error_v).factor for way in (1, -1))
     return least, most
 
 
 def _by_formula(network: Network, period: Period, min_voltage_v: float, tick: int) -> list[_Case]:
     """The general model: today's currents at the hardest tick, all growing alike, through the real lines."""
-    power, head_v = period.power_va[[tick]], period.head_v[tick]
-    amps = network.flow.currents(power, network.flow.phasors(power, head_v[None]))[0]
-    drop_v = amps @ network.coupling_ohm
+    power, source_v = period.power_va[[tick]], period.source_v[tick]
+    amps = network.flow.currents(power, network.flow.phasors(power, source_v[None]))[0]
+    drop_v = network.flow.zbus.drops(amps)
     cases = []
     for phase in np.unique(network.phase):
         own = np.flatnonzero(network.phase == phase)
         far = own[drop_v[own].real.argmax()]
-        sent_a, route_ohm = amps[own].sum(), network.coupling_ohm[far, far]
+        # How the load is spread is a matter of the lines alone, so the supply is left out of that.
+        shared_ohm = (
+            network.flow.zbus.drops(np.eye(1, len(amps), far, complex))[0]
+            - network.flow.supply_ohm[phase, phase]
+        )
+        sent_a, route_ohm = amps[own].sum(), shared_ohm[far]
         if min(drop_v[far].real, sent_a.real) <= 0:
             continue  # the method is for a phase that imports, and whose voltage falls
         size_v = float(abs(drop_v[far]))
-        centre = (amps[own] @ network.coupling_ohm[own, far] / (sent_a * (route_ohm or np.inf))).real
+        centre = (
+            amps[own] @ shared_ohm[own] / (sent_a * (route_ohm if abs(route_ohm) > NO_LINE_OHM else np.inf))
+        ).real
         k, beta = distributions.factors(np.array(centre))
         measures = {
             "drop_v": size_v,
@@ -130,7 +138,7 @@ def _by_formula(network: Network, period: Period, min_voltage_v: float, tick: in
             "k": float(k),
             "beta": float(beta),
         }
-        room, meter = (head_v[phase] - min_voltage_v) / size_v, network.connections[far].meter.id
+        room, meter = (source_v[phase] - min_voltage_v) / size_v, network.connections[far].meter.id
         cases.append(_Case(FORMULA, room, f"currents at {period.when(tick)}", measures, meter, PHASES[phase]))
     return cases
 
@@ -139,9 +147,9 @@ def _rating_notes(network: Network, period: Period, factor: float) -> list[str]:
     ratings, factor = network.ratings, max(factor, 1.0)
     if not ratings.names:
         return []
-    amps = grown(period.power_va, factor) / voltages(network.flow, period, factor)
+    amps = network.flow.currents(grown(period.power_va, factor), voltages(network.flow, period, factor))
     used = np.nan_to_num(
-        np.abs(np.nan_to_num(amps) @ ratings.members.T) / ratings.limit_a(period.head_v)
+        np.abs(np.nan_to_num(amps) @ ratings.members.T) / ratings.limit_a(period.source_v)
     ).max(0)
     text = (
         f"The {ratings.names[used.argmax()]} is passed sooner: it is at {100 * used.max():.0f} % when the "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.network.arrays import Bools, Complexes, Ints
-from feederlens.network.feeder import Meter
+from feederlens.network.feeder import Feeder, Meter, bus_ids, from_source, unused_id
 from feederlens.network.lines import Line
 from feederlens.network.phases import PHASES, ROTATION, on_all_phases, on_own_phases
 from feederlens.network.topology import Conductor, Conductors, trace
@@ -65,8 +65,10 @@ def _possible_moves(network: Network, phases: Sequence[int]) -> tuple[list[tuple
 
     A single-phase customer takes along the lines that feed it alone, up to a bus that has the new phase.
     """
-    model, conductors = network.model, trace(network.model)
-    paths, feeds = _paths(network, conductors)
+    model = from_source(network.model)
+    conductors = trace(model)
+    paths, feeds = _paths(model, network, conductors)
+    taken = {*bus_ids(model), *(line.id for line in model.lines), *(meter.id for meter in model.meters)}
     moves: list[tuple[int, int]] = []
     lines: list[Line] = []
     meters: list[Meter] = []
@@ -80,7 +82,7 @@ def _possible_moves(network: Network, phases: Sequence[int]) -> tuple[list[tuple
                 service_ohm += on_all_phases(line.impedance_ohm, line.phases).diagonal()[PHASES.index(own)]
                 bus = conductor.near[0]
             if (bus, new) in conductors.supply:
-                name = f"\0{len(moves)}"  # which no file can hold
+                name = unused_id(f"move {len(moves)}", taken)
                 moves.append((connection, to))
                 lines.append(Line(name, bus, name, new, on_own_phases(np.full((3, 3), service_ohm), new)))
                 meters.append(Meter(name, name, new))
@@ -89,18 +91,18 @@ def _possible_moves(network: Network, phases: Sequence[int]) -> tuple[list[tuple
     ).zbus().matrix.T
 
 
-def balanced_coupling(network: Network) -> Complexes | None:
-    """As if each three-phase line that customers share carried a third of their current on each phase.
+def balanced_flow(network: Network) -> PowerFlow | None:
+    """As if the supply, and each three-phase line that customers share, carried their current evenly.
 
     None for a feeder with a loop.
     """
-    model, conductors = network.model, trace(network.model)
-    if conductors.closing:
+    model = from_source(network.model)
+    if (conductors := trace(model)).closing:
         return None
-    feeds = _paths(network, conductors)[1]
+    feeds = _paths(model, network, conductors)[1]
     ids = np.array([meter.id for meter, _ in network.connections], object)
     turn = ROTATION[network.phase][:, None] / ROTATION[network.phase]
-    coupling_ohm = network.coupling_ohm.copy()
+    coupling_ohm = network.flow.zbus.matrix.T.copy()
     for line, fed in zip(model.lines, feeds, strict=True):
         if len(line.phases) == 3 and len(set(ids[fed])) > 1:
             own, pairs, phase = (
@@ -110,13 +112,13 @@ def balanced_coupling(network: Network) -> Complexes | None:
             )
             positive_ohm = ROTATION.conj() @ own @ ROTATION / 3
             coupling_ohm[pairs] += positive_ohm / 3 - own.T[np.ix_(phase, phase)] * turn[pairs]
-    return coupling_ohm
+    return replace(network.flow, zbus=Dense(coupling_ohm.T))
 
 
-def _paths(network: Network, conductors: Conductors) -> tuple[list[list[Conductor]], Bools]:
-    """Each connection's way up to the head, and (lines, connections) of which lines those take."""
+def _paths(model: Feeder, network: Network, conductors: Conductors) -> tuple[list[list[Conductor]], Bools]:
+    """Each connection's way up to the source, and (lines, connections) of which lines those take."""
     paths = [conductors.path((meter.bus, phase)) for meter, phase in network.connections]
-    feeds = np.zeros((len(network.model.lines), len(paths)), bool)
+    feeds = np.zeros((len(model.lines), len(paths)), bool)
     for connection, path in enumerate(paths):
         feeds[[conductor.line for conductor in path], connection] = True
     return paths, feeds

@@ -20,13 +20,14 @@ from feederlens.dashboard.server import serving
 from feederlens.errors import counted, quoted
 from feederlens.formats.feeder.writer import write_feeder
 from feederlens.formats.results.writer import write_readings, write_results
-from feederlens.formats.text import PathLike, make_folder
+from feederlens.formats.text import PathLike, make_folder, replacing
 from feederlens.measurements.readings import Readings
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import tree_to_learn
-from feederlens.simulator.demo.story import SILENT_TICKS, Story, mostly_silent, with_solar
+from feederlens.simulator.demo.story import SILENT_TICKS, SOLAR_FILE, Story, mostly_silent, with_solar
 from feederlens.simulator.harness.on_broker import Fleet, running_fleet
 from feederlens.simulator.physics.simulation import simulate
+from feederlens.simulator.physics.source import with_a_supply
 
 METER_TICKS = 130_000  # meters times minutes of learning, which sets how long the demo takes
 LEARNING_TICKS = (720, 2880)  # the fewest and the most
@@ -48,6 +49,7 @@ def demo(
 
     With `stay` it then calls that with the dashboard's address, and keeps the feeder live until interrupted.
     """
+    feeder = with_a_supply(feeder)
     roles = Roles(tree_to_learn(feeder, relearn=True))
     whole_days = int(np.clip(METER_TICKS // len(feeder.meters), *LEARNING_TICKS)) // 1440
     learning = 1440 * max(whole_days - 1, 0) + NOON
@@ -82,6 +84,9 @@ def demo(
             write_readings(
                 out / "solar.csv", feeder, with_solar(feeder, simulated.truth[learning - 1 : learning])
             )
+            write_readings(out / "noon.csv", feeder, simulated.readings[learning - 1 : learning])
+            with replacing(out / "solar.toml") as scratch:
+                scratch.write_text(SOLAR_FILE, encoding="utf-8")
             write_readings(out / "sparse.csv", feeder, sparse)
             write_results(out / "intervals.csv", feeder, intervals)
             if stay:

@@ -16,11 +16,21 @@ from feederlens.network.arrays import Floats
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import path_impedances, reduce
 from feederlens.simulator.harness.on_broker import Fleet
-from feederlens.voltage.whatif import Solver
+from feederlens.simulator.physics.simulation import solve
+from feederlens.voltage.loading import Loading
+from feederlens.voltage.model import VoltageModel
+from feederlens.voltage.scenarios import Addition, Scenario
 
 SILENT_TICKS = 120
 ONE_IN = 6  # of the meters go on reporting
 SOLAR_W = 5000.0
+SOLAR = Scenario("solar", (Addition(-SOLAR_W),))
+SOLAR_FILE = f'''format = 1
+
+[[scenario]]
+name = "{SOLAR.name}"
+add = [{{ active_power_w = {-SOLAR_W} }}]
+'''
 
 
 @dataclass(frozen=True)
@@ -33,8 +43,8 @@ class Story:
         self.tell("\n1. The estimate closes on the truth\n")
         self.tell("                   path resistance, median error   voltage with solar, worst error")
         self.tell("    readings of       meter agents        head          meter agents        head")
-        sunny = with_solar(self.feeder, self.truth[: len(readings)])
-        true_ohm, true_v = path_impedances(reduce(self.feeder)).real, _voltages(self.feeder, sunny)
+        days = self.truth[: len(readings)]
+        true_ohm, true_v = path_impedances(reduce(self.feeder)).real, _with_solar_v(self.feeder, days)
         apart = true_ohm > 0
         start = 0
         for end in (*(ticks for ticks in (60, 240, 720) if ticks < len(readings)), len(readings)):
@@ -44,7 +54,7 @@ class Story:
             ohm = [path_impedances(reduce(model)).real[apart] / true_ohm[apart] - 1 for model in models]
             pct = [100 * np.median(np.abs(each)) if apart.any() else 0 for each in ohm]
             volts = [
-                np.abs(_voltages(model, sunny) - true_v).max(where=np.isfinite(true_v), initial=0)
+                np.abs(_with_solar_v(model, days) - true_v).max(where=np.isfinite(true_v), initial=0)
                 for model in models
             ]
             self.tell(
@@ -67,7 +77,7 @@ class Story:
             return
         top = np.nanargmax(found)
         meter, phase = self.feeder.connections[top]
-        true_v = _voltages(self.feeder, with_solar(self.feeder, now))[0, top]
+        true_v = _with_solar_v(self.feeder, now)[0, top]
         self.tell(
             f"    The head answered in {1000 * seconds:.0f} ms. "
             f"The highest voltage is at {quoted(meter.id)}, phase {phase}:\n"
@@ -102,14 +112,14 @@ def mostly_silent(feeder: Feeder, readings: Readings) -> Readings:
     )
 
 
+def _with_solar_v(model: Feeder, readings: Readings) -> Floats:
+    return Loading.of(VoltageModel(model), readings).with_scenario(SOLAR)[1].values["voltage_v"]
+
+
 def with_solar(feeder: Feeder, truth: Readings) -> Readings:
-    """A scenario: the powers with solar on every roof, and the head's voltage."""
-    meters, head = truth.meters.stack(), truth.head.stack()
-    meters[..., 1] -= [SOLAR_W / len(meter.phases) for meter, _ in feeder.connections]
+    """A whole loading: the powers with solar on every roof, and the head's voltage under them."""
+    loading = Loading.of(VoltageModel(feeder), truth)
+    sunny = solve(loading.model.circuit, truth.time, loading.with_scenario(SOLAR)[0], loading.source_v)
+    meters, head = sunny.meters.stack(), sunny.head.stack()
     meters[..., 0] = head[..., 1:] = np.nan
     return Readings(truth.time, Channels.unstack(meters), Channels.unstack(head))
-
-
-def _voltages(model: Feeder, scenario: Readings) -> Floats:
-    power = scenario.meters.active_power_w + 1j * scenario.meters.reactive_power_var
-    return Solver(model).voltages(power, scenario.head.voltage_v)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feederlens.measurements.pseudo_measurements import LOWEST_VOLTAGE
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.feeder import Meter
-from feederlens.voltage.sectors import LOWEST_VOLTAGE
 
 DAY_MIN = 1440
 LATITUDE_RAD = np.radians(50)  # on the Greenwich meridian, so that UTC is solar time

@@ -37,21 +37,25 @@ GRADES = {
 def measure(
     true: Channels, accuracy_pct: Floats, meter: Ints, errors: MeterErrors, rng: np.random.Generator
 ) -> Channels:
-    """`accuracy_pct` and the number of its `meter` are given for each column. A gap takes a whole meter."""
-    shape, accuracy = true.voltage_v.shape, accuracy_pct / 100
+    """`meter` numbers each column's meter, as a gap takes a whole one.
 
-    def factor() -> Floats:
+    `accuracy_pct` is (2, columns), the classes for voltage and for power, or (columns,) if they are the same.
+    """
+    shape = true.voltage_v.shape
+    accuracy, power_accuracy = np.broadcast_to(accuracy_pct / 100, (2, shape[1]))
+
+    def factor(accuracy: Floats) -> Floats:
         constant = np.clip(rng.normal(0, 1 / 3, shape[1]), -GAIN_SHARE, GAIN_SHARE)
         return np.asarray(
             1 + accuracy * (errors.gain * constant + errors.scatter * rng.normal(0, 1 / 3, shape))
         )
 
-    volts: Floats = true.voltage_v * factor() + rng.normal(0, errors.noise_v, shape)
+    volts: Floats = true.voltage_v * factor(accuracy) + rng.normal(0, errors.noise_v, shape)
     room = np.maximum(0.999 * accuracy * true.voltage_v - errors.voltage_step_v / 2, 0)
     volts = np.clip(volts, true.voltage_v - room, true.voltage_v + room)
     size = rng.uniform(*SPIKE_V, shape) * rng.choice([-1, 1], shape)
     volts = _stepped(volts + size * (rng.random(shape) < errors.spikes), errors.voltage_step_v)
-    gain = factor()
+    gain = factor(power_accuracy)
     watts, var = (
         _stepped(each * gain, errors.power_step_w) for each in (true.active_power_w, true.reactive_power_var)
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -9,21 +11,22 @@ from typing import Any
 import numpy as np
 
 from feederlens.errors import InputError, counted, quoted, warn
+from feederlens.measurements.power_balance import phase_sums
 from feederlens.measurements.readings import Channels, Readings, time_texts
 from feederlens.network.arrays import Complexes, Floats, Times
 from feederlens.network.feeder import Feeder
+from feederlens.network.sensors import Sensor
 from feederlens.network.topology import supplied
-from feederlens.powerflow.routes import Routes
-from feederlens.powerflow.solver import PowerFlow
-from feederlens.simulator.physics.households import wander
+from feederlens.powerflow.circuit import Circuit
 from feederlens.simulator.physics.loads import Uptake, draw_loads
-from feederlens.simulator.physics.metering import GRADES, measure
+from feederlens.simulator.physics.metering import GRADES, MeterErrors, measure
+from feederlens.simulator.physics.source import wandering_source_v, with_a_supply
 from feederlens.voltage.caveats import assumption_notes
 
 START = datetime(2026, 4, 6, tzinfo=UTC)  # a Monday in spring, when both the sun and the heating matter
-HEAD_LEVEL = 1.02  # of nominal: transformers are set high, to leave room for the drop
 MOST_VALUES = 50_000_000  # minutes or ticks, times connections: about 8 GB at the peak
 LONGEST_DAYS = 3660
+INSTANT_S = 60  # loads change by the minute, so a snapshot shows the last minute of its tick
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ def simulate(
     gaps: float | None = None,
     spikes: float | None = None,
     voltage_step_v: float | None = None,
+    stiff: bool = False,
 ) -> Simulation:
     """The same arguments always give the same result. docs/simulator.md describes them."""
     uptake = Uptake(solar, cars, heat_pumps)
@@ -66,59 +70,64 @@ def simulate(
     )
     time = np.datetime64(start.date(), "ms") + edges_s[:-1].astype("timedelta64[s]")
 
-    for_loads, for_head, for_meters = np.random.default_rng(seed).spawn(3)
-    power = draw_loads(
-        feeder,
-        edges_s.astype(float),
-        start.timetuple().tm_yday,
-        uptake,
-        for_loads,
-        synthetic=synthetic,
-        reactive_spread=reactive_spread,
-    )
-    truth = solve(feeder, time, power, _head_voltage(feeder, edges_s[:-1] // 60, for_head))
+    circuit = Circuit(replace(feeder, supply=None) if stiff else with_a_supply(feeder))
+    for note in assumption_notes(feeder, circuit.routes.lines):
+        warn(note)
+    for_loads, for_source, for_meters = np.random.default_rng(seed).spawn(3)
+    source_v = wandering_source_v(circuit.model, edges_s[:-1] // 60, for_source)
 
-    accuracy = np.array([meter.voltage_accuracy_pct for meter, _ in feeder.connections])
-    owner = np.repeat(np.arange(len(feeder.meters)), [len(meter.phases) for meter in feeder.meters])
-    at_head = (
-        np.full(3, feeder.head.voltage_accuracy_pct),
-        np.zeros(3, int),
-        replace(errors, gaps=0, spikes=0),
-    )
+    def power_va(edges_s: np.ndarray) -> Complexes:
+        given = feeder, edges_s.astype(float), start.timetuple().tm_yday, uptake, deepcopy(for_loads)
+        return draw_loads(*given, synthetic=synthetic, reactive_spread=reactive_spread)
+
+    truth = instant = solve(circuit, time, power_va(edges_s), source_v)
+    meters_at, head_at = [meter for meter, _ in feeder.connections], [feeder.head.sensor] * 3
+    if step_s > INSTANT_S and any(each.voltage_sampling == "snapshot" for each in (*meters_at, *head_at)):
+        instant = solve(circuit, time, power_va(np.union1d(edges_s, edges_s[1:] - INSTANT_S))[1::2], source_v)
     read = (
-        measure(truth.meters, accuracy, owner, errors, for_meters),
-        measure(truth.head, *at_head, for_meters),
+        _read(meters_at, truth.meters, instant.meters, errors, for_meters),
+        _read(head_at, truth.head, instant.head, replace(errors, gaps=0, spikes=0), for_meters),
     )
     return Simulation(Readings(time, *read), truth)
 
 
-def solve(feeder: Feeder, time: Times, power_va: Complexes, head_voltage_v: Floats) -> Readings:
+def solve(circuit: Circuit, time: Times, power_va: Complexes, source_v: Floats) -> Readings:
     """What perfect meters would read. Connections that are cut off and phases not in use read nothing."""
-    routes = Routes(feeder)
-    for note in assumption_notes(feeder, routes.lines):
-        warn(note)
-    flow, live = PowerFlow.of(feeder, routes), routes.columns
-    phase, power = flow.phase, power_va[:, live]
-    volts = flow.phasors(power, head_voltage_v)
-    if (failed := np.isnan(volts).any(axis=1)).any():
+    flow, power_va = circuit.flow, circuit.own(power_va).copy()
+    voltage_v = flow.phasors(power_va, source_v)
+    if (failed := np.isnan(voltage_v).any(axis=1)).any():
         raise InputError(
-            f"{quoted(feeder.name)} cannot carry its load at {counted(int(failed.sum()), 'tick')}, from "
-            f"{time_texts(time[failed][:1])[0]}. Check its impedances, or give it fewer cars and heat pumps."
+            f"{quoted(circuit.model.name)} cannot carry its load at {counted(int(failed.sum()), 'tick')}, "
+            f"from {time_texts(time[failed][:1])[0]}. Check its impedances, or give it fewer cars and heat "
+            "pumps."
         )
-    meters = np.full((*power_va.shape, 3), np.nan)
-    meters[:, live] = np.stack([np.abs(volts), power.real, power.imag], axis=-1)
-    sent = head_voltage_v * ((power / volts) @ (phase[:, None] == range(3)))
-    head = np.stack([head_voltage_v, sent.real, sent.imag], axis=-1)
-    head[:, ~np.isin(range(3), phase)] = np.nan
-    return Readings(time, Channels.unstack(meters), Channels.unstack(head))
+    current_a, paired = flow.currents(power_va, voltage_v), flow.terminals.paired
+    # A meter reads a load between phases as two powers to neutral, whose sum is the load's.
+    power_va[:, paired] = voltage_v[:, paired] * current_a[:, paired].conj()
+    head_v = source_v - flow.supply_drop_v(current_a)
+    sent_va = head_v * phase_sums(current_a, flow.phase).conj()
+    meters = map(circuit.for_all, (np.abs(voltage_v), power_va.real, power_va.imag))
+    head = (
+        np.where(circuit.phases_in_use, each, np.nan) for each in (np.abs(head_v), sent_va.real, sent_va.imag)
+    )
+    return Readings(time, Channels(*meters), Channels(*head))
 
 
-def _head_voltage(feeder: Feeder, minute: np.ndarray, rng: np.random.Generator) -> Floats:
-    """(ticks, 3): highest at night, wandering by tenths of a per cent, a little apart on each phase."""
-    minutes = int(minute[-1]) + 1
-    common = 0.008 * np.cos(2 * np.pi * (minute / 1440 - 0.15)) + 0.003 * wander(minutes, 20, rng)[minute]
-    own = np.column_stack([0.001 * wander(minutes, 5, rng)[minute] for _ in range(3)])
-    return np.asarray(feeder.nominal_voltage_v * (HEAD_LEVEL + common[:, None] + own))
+def _read(
+    sensors: Sequence[Sensor],
+    means: Channels,
+    instant: Channels,
+    errors: MeterErrors,
+    rng: np.random.Generator,
+) -> Channels:
+    """What a sensor for each column reads."""
+    snapshot = [sensor.voltage_sampling == "snapshot" for sensor in sensors]
+    sampled = replace(means, voltage_v=np.where(snapshot, instant.voltage_v, means.voltage_v))
+    accuracy_pct = np.array([(each.voltage_accuracy_pct, each.power_accuracy_pct) for each in sensors]).T
+    owner = (
+        np.cumsum([each is not before for before, each in zip([None, *sensors], sensors, strict=False)]) - 1
+    )
+    return measure(sampled, accuracy_pct, owner, errors, rng)
 
 
 def _check(

@@ -6,7 +6,8 @@ import numpy as np
 
 from feederlens.network.feeder import Feeder, Head, Meter
 from feederlens.network.lines import Line
-from feederlens.network.phases import as_matrix
+from feederlens.network.phases import as_matrix, from_sequences
+from feederlens.simulator.physics.source import with_typical_supply
 
 MAINS_OHM_PER_KM = (  # positive and zero sequence
     (0.125 + 0.07j, 0.45 + 0.08j),  # 240 mm² cable
@@ -21,7 +22,7 @@ HOUSES_A_POLE = 3
 def street(houses: int, seed: int) -> Feeder:
     rng = np.random.default_rng(seed)
     positive, zero = MAINS_OHM_PER_KM[rng.integers(len(MAINS_OHM_PER_KM))]
-    main = positive * np.eye(3, dtype=complex) + (zero - positive) / 3
+    main = from_sequences(positive, zero)
     poles, lines, meters = -(-houses // HOUSES_A_POLE), [], []
     for pole in range(1, poles + 1):
         parent = pole - 1 if rng.random() < 0.7 else rng.integers(pole)
@@ -34,4 +35,5 @@ def street(houses: int, seed: int) -> Feeder:
             Line(f"service-{house + 1}", f"pole-{house // HOUSES_A_POLE + 1}", name, phase, impedance)
         )
         meters.append(Meter(name, name, phase, 0.5))
-    return Feeder(f"street-{seed}", 230.0, Head("pole-0", "head", 0.2), tuple(lines), tuple(meters))
+    head = Head("pole-0", "head", 0.2)
+    return with_typical_supply(Feeder(f"street-{seed}", 230.0, head, tuple(lines), tuple(meters)))

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feederlens import Channels, InputError, read_scenarios
+from feederlens import Channels, FeederlensWarning, InputError, read_scenarios, whatif
 from feederlens.agents.head.agent import HeadAgent
 from feederlens.agents.protocol.messages import Block, Codec
 from feederlens.agents.runtime.agent import Settings
@@ -14,7 +14,7 @@ from feederlens.broker.topics import Packet
 from feederlens.voltage.scenarios import Addition, Scenario
 from tests import reference
 from tests.agent_network import Network
-from tests.feeders import busy_loads, chain, path_error_pct, street
+from tests.feeders import behind_transformer, busy_loads, chain, path_error_pct, street
 
 SOLAR = Scenario("solar", (Addition(-6000),))
 CHARGER = Scenario("charger", (Addition(7000 + 500j, ("4/a#",)),))
@@ -184,14 +184,37 @@ def test_a_model_that_disagrees_with_a_reading_says_so(tmp_path):
     assert network.published("voltages")[-1]["status"][0][3].startswith("the model disagrees")
 
 
-def test_a_power_stands_in_for_a_day_at_most(street_truth, tmp_path):
-    days = replace(street_truth[:3], time=street_truth.time[0] + np.array([0, 23, 25], "timedelta64[h]"))
-    values = days.meters.stack()
-    values[1:, 8] = np.nan
-    network = Network(street(), tmp_path, relearn=False)
-    network.play(replace(days, meters=Channels.unstack(values)))
-    statuses = [row[8] for row in network.published("voltages")[-1]["status"]]
-    assert statuses == ["", "power not read: the last stands in", "power not read: taken as zero"]
+def test_the_live_head_fills_gaps_as_a_command_on_the_whole_record_does(street_truth, tmp_path):
+    values = street_truth.meters.stack()[:40]
+    values[20:, 8] = values[:, 0] = values[:, 1, 2] = np.nan
+    record = replace(street_truth[:40], meters=Channels.unstack(values))
+    network = Network(street(), tmp_path, relearn=False, patience_s=5)
+    for tick in range(40):
+        network.play(record[tick : tick + 1])
+        network.wait(6)
+    live = {each["time"][0]: each for each in network.published("voltages")}.values()
+    with pytest.warns(FeederlensWarning):
+        whole = whatif(street(), record, scenarios=[Scenario("now", ())])["now"]
+    assert [each["voltage_v"][0] for each in live] == pytest.approx(whole.values["voltage_v"], abs=0.001)
+    assert [each["status"][0] for each in live] == whole.status.tolist()
+    assert whole.status[[24, 25, 25, 25], [8, 8, 0, 1]].tolist() == [
+        "power not read: the last stands in",
+        "power not read: its usual power stands in",
+        "power not read: the others' mean stands in",
+        "reactive power not read: a usual power factor stands in",
+    ]
+
+
+def test_live_scenarios_and_requests_hold_the_source_and_move_the_head(tmp_path):
+    grid, power = behind_transformer(street()), busy_loads(2, 9)
+    network = Network(grid, tmp_path, relearn=False, scenarios=[SOLAR])
+    network.play(reference.solve_from_source(grid, power, 238))
+    true = reference.solve_from_source(grid, power - 6000 / np.array([1, 1, 3, 3, 3, 1, 1, 1, 1]), 238)
+    message = network.published("voltages")[-1]
+    assert message["scenarios"]["solar"]["voltage_v"] == pytest.approx(true.meters.voltage_v, abs=0.003)
+    assert message["notes"] == []
+    answer = ask(network, {"add": [{"active_power_w": -6000}]})
+    assert answer["voltage_v"] == pytest.approx(true.meters.voltage_v[1:], abs=0.003)
 
 
 def test_agents_that_start_afresh_replace_their_sums_and_other_readings_are_reported(

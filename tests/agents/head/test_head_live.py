@@ -232,7 +232,7 @@ def test_metrics_keep_awkward_names_as_text_for_prometheus_own_parser(tmp_path):
 
 
 def test_limits_that_cannot_be_worked_out_give_way_to_the_fixed_ones(chain_truth, tmp_path, monkeypatch):
-    monkeypatch.setattr("feederlens.planning.envelopes.record.Envelopes.limits", lambda *_: 1 / 0)
+    monkeypatch.setattr("feederlens.planning.envelopes.record.Envelopes.at", lambda *_: 1 / 0)
     bench = Bench(chain(), tmp_path, envelopes=EnvelopeOptions(216, 253, fallback_import_w=2000))
     bench.play(chain_truth[:1])
     limits = bench.published("envelopes")[-1]
@@ -270,7 +270,7 @@ def test_a_reversed_meter_is_told_once_and_live_voltages_and_its_stand_in_are_tr
     assert found == pytest.approx(street_truth.meters.voltage_v[480:481], abs=0.01)
     bench.play(wrong[481:482], without=["6"])
     loading = bench.head.live.loading(bench.head.store, street_truth.time_ms[481:482])
-    assert loading.power_va[0, 8].real == street_truth.meters.active_power_w[480, 8]
+    assert loading.power.values[0, 8].real == street_truth.meters.active_power_w[480, 8]
 
 
 def test_live_voltages_take_a_shifted_meters_readings_from_their_true_time(street_truth, tmp_path):

@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[3]
 
 @pytest.fixture(scope="module")
 def readings():
-    return feederlens.simulate(FEEDER, days=0.2, step_s=300).readings
+    return feederlens.simulate(FEEDER, days=0.2, step_s=300, stiff=True).readings
 
 
 def assert_same(found, readings):

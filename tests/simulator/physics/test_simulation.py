@@ -4,10 +4,12 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from feederlens import InputError, cigre_feeder, simulate
+from feederlens import FeederlensWarning, InputError, cigre_feeder, simulate
 from feederlens.network.customers import Shape
+from feederlens.powerflow.circuit import Circuit
+from feederlens.simulator.physics.simulation import solve
 from tests import reference
-from tests.feeders import chain, path_ohm, street
+from tests.feeders import behind_transformer, busy_loads, chain, path_ohm, street, times, with_welders
 
 
 def power(readings):
@@ -15,10 +17,54 @@ def power(readings):
 
 
 def test_the_truth_agrees_with_opendss_at_the_houses_and_the_head():
-    truth = simulate(street(), days=1, step_s=1800, solar=0.5, cars=0.5).truth
+    truth = simulate(street(), days=1, step_s=1800, solar=0.5, cars=0.5, stiff=True).truth
     solved = reference.solve(street(), power(truth), truth.head.voltage_v)
     assert truth.meters.voltage_v == pytest.approx(solved.meters.voltage_v, abs=1e-5)
     assert truth.head.stack() == pytest.approx(solved.head.stack(), abs=0.01)
+
+
+def test_behind_a_transformer_the_truth_agrees_with_opendss():
+    grid, loads = behind_transformer(street()), busy_loads(8, 9, peak_w=9000) - 3000
+    truth, true = (
+        solve(Circuit(grid), times(8), loads, np.full((8, 3), 238.0)),
+        reference.solve_from_source(grid, loads, 238),
+    )
+    assert truth.meters.stack() == pytest.approx(true.meters.stack(), abs=1e-4)
+    assert truth.head.stack() == pytest.approx(true.head.stack(), abs=0.01)
+    assert np.ptp(truth.head.voltage_v) > 5
+
+
+def test_a_feeder_with_no_supply_gets_a_typical_transformer_unless_it_is_to_be_stiff():
+    with pytest.warns(FeederlensWarning, match="typical transformer of 100 kVA"):
+        behind = simulate(street(), days=1, cars=1).truth.head
+    stiff = simulate(street(), days=1, cars=1, stiff=True).truth.head
+    # The source wanders alike in both. 100 kVA at 1.1 % of loss is 18 mΩ, and the network above has 5.
+    drop_v = (stiff.voltage_v - behind.voltage_v).mean(axis=1)
+    powers = np.column_stack([behind.active_power_w.mean(axis=1), behind.reactive_power_var.mean(axis=1)])
+    assert np.linalg.lstsq(powers / 234, drop_v)[0][0] == pytest.approx(0.018 + 0.005, rel=0.1)
+    assert np.ptp(stiff.voltage_v) > 3
+
+
+def test_meters_read_a_load_between_phases_as_powers_to_neutral_that_give_the_same_voltages():
+    grid = with_welders(street())
+    truth = simulate(grid, days=0.5, step_s=1800, cars=1, stiff=True).truth
+    to_neutral = replace(grid, meters=tuple(replace(each, between_phases=False) for each in grid.meters))
+    for each in (grid, to_neutral):
+        solved = reference.solve(each, power(truth), truth.head.voltage_v)
+        assert truth.meters.voltage_v == pytest.approx(solved.meters.voltage_v, abs=1e-5)
+
+
+def test_a_snapshot_is_the_voltage_of_the_ticks_last_minute_beside_the_mean_power():
+    grid = chain(1, own=1)
+    house = replace(grid.meters[0], load_w=1000, shape="s", voltage_sampling="snapshot")
+    grid = replace(grid, meters=(house,), shapes=(Shape("s", 60, (0, 0, 6)),))
+    made = simulate(grid, days=0.0125, step_s=180, meters="ideal", stiff=True)
+    head_v = made.readings.head.voltage_v[:, 0]
+    assert made.readings.meters.active_power_w == pytest.approx(2000)
+    assert made.readings.meters.voltage_v[:, 0] == pytest.approx(
+        head_v / 2 + np.sqrt(head_v**2 / 4 - 6000), abs=1.2
+    )
+    assert (made.truth.meters.voltage_v - made.readings.meters.voltage_v).min() > 15
 
 
 def test_a_seed_fixes_everything_and_meter_errors_leave_the_loads_alone():

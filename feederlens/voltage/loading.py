@@ -1,0 +1,86 @@
+"""What a feeder drew, as its readings show it: the base case to which a scenario adds.
+
+The commands, the live head and the page all start from this, so they fill the same gaps in the same way.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederlens.measurements.bad_data import plausible_powers
+from feederlens.measurements.meter_errors import tolerance_v
+from feederlens.measurements.pseudo_measurements import SHORT_GAP_TICKS, Filled, PowerFiller
+from feederlens.measurements.readings import Readings
+from feederlens.measurements.results import Results, Statuses, no_statuses
+from feederlens.measurements.source_voltage import snapshot_variances, source_voltage
+from feederlens.network.arrays import Bools, Floats, Times
+from feederlens.network.feeder import connection_phases
+from feederlens.voltage.model import VoltageModel
+from feederlens.voltage.scenarios import Scenario, added_power
+
+LAST_POWER = "power not read: the last stands in"
+USUAL_POWER = "power not read: its usual power stands in"
+OTHERS_POWER = "power not read: the others' mean stands in"
+NO_REACTIVE = "reactive power not read: a usual power factor stands in"
+BESIDE_STAND_IN = "another meter's power was not read"
+DISAGREES = "the model disagrees with the voltage read here"
+NO_SOURCE = "no voltage read on this phase: the source is taken at its usual voltage"
+
+
+@dataclass(frozen=True, eq=False)
+class Loading:
+    """Arrays are (ticks, all the model's connections), but for the source's (ticks, 3)."""
+
+    model: VoltageModel
+    time: Times
+    power: Filled  # in VA, with pseudo-measurements for what was not read
+    source_v: Floats
+    sourceless: Bools  # where no voltage was read on a connection's phase
+    voltage_v: Floats  # the model's
+    tolerance_v: Floats  # how far a sound reading may be from that
+    caveats: Statuses
+
+    @classmethod
+    def of(cls, model: VoltageModel, readings: Readings, filler: PowerFiller | None = None) -> Loading:
+        """A `filler` has seen the ticks before these. Without one, there were none."""
+        circuit, feeder, meters = model.circuit, model.circuit.model, readings.meters
+        nominal_v, phase = feeder.nominal_voltage_v, connection_phases(feeder)
+        watts, var = plausible_powers(meters.active_power_w), plausible_powers(meters.reactive_power_var)
+        power, reactive_variance = (filler or PowerFiller(len(phase), nominal_v)).fill(watts, var)
+        own_va = circuit.own(power.values)
+        found_v = source_voltage(
+            circuit.flow, own_va, circuit.own(meters.voltage_v), readings.head.voltage_v, nominal_v
+        )
+        source_v = np.nan_to_num(found_v, nan=feeder.source_voltage_v)
+        voltage_v = model.voltages(power.values, source_v)
+
+        guessed_a = np.sqrt(circuit.own(power.variance + reactive_variance)) / nominal_v
+        guessed_v = circuit.flow.zbus.bound.product(guessed_a.T[None].astype(np.float32))[0].T
+        tick_s = float(np.median(np.diff(readings.time_ms))) / 1000 if len(readings) > 1 else math.inf
+        swing_v2, head_swing_v2 = snapshot_variances(circuit, own_va, tick_s)
+        allowed_v = tolerance_v(
+            feeder, circuit.for_all(guessed_v**2 + swing_v2 + head_swing_v2[:, circuit.phase])
+        )
+
+        # Each caveat takes the place of the lesser ones before it.
+        caveats, unread, sourceless = no_statuses(watts.shape), np.isnan(watts), np.isnan(found_v)[:, phase]
+        caveats[(unread & model.supplied).any(axis=1)] = BESIDE_STAND_IN
+        caveats[np.isnan(var)] = NO_REACTIVE
+        caveats[np.abs(meters.voltage_v - voltage_v) > allowed_v] = DISAGREES
+        caveats[unread] = LAST_POWER
+        caveats[power.age > SHORT_GAP_TICKS] = USUAL_POWER
+        caveats[power.unseen] = OTHERS_POWER
+        caveats[sourceless] = NO_SOURCE
+        return cls(model, readings.time, power, source_v, sourceless, voltage_v, allowed_v, caveats)
+
+    def with_scenario(self, scenario: Scenario | None) -> tuple[np.ndarray, Results]:
+        """The power with a scenario added, and its `voltage_v`. The source is held, so the head moves."""
+        power_va, voltage_v = self.power.values, self.voltage_v
+        if scenario:
+            power_va = power_va + added_power(self.model.circuit.model, scenario)
+            voltage_v = self.model.voltages(power_va, self.source_v)
+        status = np.where(np.isnan(voltage_v), self.model.statuses(voltage_v), self.caveats)
+        return power_va, Results(self.time, {"voltage_v": voltage_v}, status)
