@@ -74,7 +74,8 @@ class Jacobian:
         every = np.arange(len(unknowns))
         self.at: Ints = np.concatenate([every[:0], *(every[unknowns.of_line[at]] for at in self._lines)])
         self.connections: Ints = np.flatnonzero(tree.phase == phase)
-        self.feeds: Bools = tree.feeds[np.ix_(unknowns.line[self.at], self.connections)]
+        self.line: Ints = unknowns.line[self.at]
+        self.feeds: Bools = tree.feeds[np.ix_(self.line, self.connections)]
 
     def drops(self, point: OperatingPoint) -> Floats:
         """(its unknowns, ticks) in V/Ω."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from feederlens.estimation.noise import snapshot_variance, tick_seconds
 from feederlens.estimation.observability import steady_lines
+from feederlens.estimation.selection import tick_chunks
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import meter_errors
 from feederlens.measurements.power_balance import LOSS_ERROR, phase_sums
@@ -19,6 +20,7 @@ from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complet
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats, by_column, finite, squared_size
 from feederlens.network.reduction import Tree
+from feederlens.powerflow.solver import PowerFlow
 
 LOSSES_TOLERANCE_V = 0.02  # leaves the losses within 0.01 % of the power
 FINEST_TOLERANCE_V = 1e-6  # a hundredth of the least noise that any voltmeter is given
@@ -62,26 +64,30 @@ class Loads:
         """A rough power flow gives the losses for the balance, and a second one has the corrected powers."""
         tree, flow = self._tree, tree_flow(self._tree, impedance_ohm)
         rough_v = flow.phasors(self._power_va, head_v, start_v=self._start_v, tolerance_v=LOSSES_TOLERANCE_V)
-        sent_va = head_v * np.conj(
-            phase_sums(flow.currents(self._power_va.astype(np.complex64), rough_v), tree.phase)
-        )
+        sent_va = head_v * np.conj(phase_sums(self._currents(flow, rough_v), tree.phase))
         excess_va = self._beyond_loads_va - (sent_va - phase_sums(self._power_va, tree.phase))
         # What the head sent beyond all meters and losses, where every meter of the phase was read.
         self.unmetered_va = np.where(self._phase_variance > 0, np.nan, excess_va)
         self.unmetered_va.imag[~self._head_reads_var] = np.nan
 
-        variance_a2 = np.zeros_like(self._power_va, np.float32)
+        variance_a2 = np.zeros(self._power_va.shape, np.float32, order="F")
         left_a2 = self._correct_by_balance(excess_va) / head_v[self._at_phase] ** 2
         variance_a2[self._at] = np.minimum(left_a2, LARGEST_VARIANCE_A2)
         extra_v2 = np.zeros((len(head_v), len(tree.phase) + 3), np.float32, order="F")
-        extra_v2[:, :-3] = (squared_size(flow.zbus.matrix).astype(np.float32) @ variance_a2.T).T
+        np.matmul(squared_size(flow.zbus.matrix).astype(np.float32), variance_a2.T, out=extra_v2.T[:-3])
         extra_v2 += snapshot_variance(tree, flow.zbus, self._power_va, self._tick_s)
 
         tolerance_v = max(tolerance_v, FINEST_TOLERANCE_V)
         voltage_v = flow.phasors(self._power_va, head_v, start_v=rough_v, tolerance_v=tolerance_v)
         self._start_v = voltage_v if np.isfinite(voltage_v).all() else None
-        current_a = flow.currents(self._power_va.astype(voltage_v.dtype, copy=False), voltage_v)
-        return Solution(voltage_v, finite(current_a), extra_v2)
+        return Solution(voltage_v, finite(self._currents(flow, voltage_v)), extra_v2)
+
+    def _currents(self, flow: PowerFlow, voltage_v: Complexes) -> Complexes:
+        """In the voltages' precision."""
+        current_a = np.empty_like(voltage_v)
+        for ticks in tick_chunks(len(voltage_v)):
+            current_a[ticks] = flow.currents(self._power_va[ticks].astype(voltage_v.dtype), voltage_v[ticks])
+        return current_a
 
     def _correct_by_balance(self, excess_va: Complexes) -> Floats:
         """Correct the pseudo-measurements, and return the variance in VA² that each is left with.

@@ -50,40 +50,43 @@ class NormalEquations:
 
 def invert(matrix: Floats) -> Floats:
     """The inverse of a gain matrix, whose rows may differ widely in scale."""
-    scale, scaled, lower = _scaled_cholesky(matrix)
+    scale, lower = _scaled_cholesky(matrix)
     if len(scale) <= SCIPY_FROM_UNKNOWNS:
-        inverse = np.linalg.inv(scaled)
+        root = np.linalg.inv(lower)
+        inverse = root.T @ root
     else:
-        from scipy.linalg.lapack import dpotri  # inverts from the Cholesky factor, in a third of the work
+        from scipy.linalg.lapack import dpotri  # the same, in a quarter of the work
 
         upper = dpotri(lower.T, overwrite_c=True)[0]
-        inverse = np.add(upper, upper.T, out=scaled)
+        inverse = upper + upper.T
         np.fill_diagonal(inverse, upper.diagonal())
     inverse *= scale
     inverse *= scale[:, None]
-    return inverse
+    return np.asarray(inverse)
 
 
 def cholesky(matrix: Floats) -> Floats:
     """The lower triangular L with L·Lᵀ = `matrix`, for a covariance or a gain matrix."""
-    scale, _, lower = _scaled_cholesky(matrix)
+    scale, lower = _scaled_cholesky(matrix)
     return lower / scale[:, None]
 
 
-def _scaled_cholesky(matrix: Floats) -> tuple[Floats, Floats, Floats]:
-    """Jacobi scaling: each row's scale, the matrix with ones on its diagonal, and its Cholesky factor."""
-    scale = 1 / np.sqrt(np.abs(matrix.diagonal()))
-    scaled = matrix * scale
-    scaled *= scale[:, None]
-    diagonal, jitter = scaled.diagonal().copy(), JITTER
-    while True:
-        np.fill_diagonal(scaled, diagonal + jitter)
+def _scaled_cholesky(matrix: Floats) -> tuple[Floats, Floats]:
+    """The scale of each row that puts ones on the diagonal (Jacobi scaling), and that matrix's factor."""
+    scale, jitter = 1 / np.sqrt(np.abs(matrix.diagonal())), JITTER
+    while jitter <= LARGEST_JITTER:
+        scaled = matrix * scale
+        scaled *= scale[:, None]
+        np.fill_diagonal(scaled, scaled.diagonal() + jitter)
         try:
-            return scale, scaled, np.linalg.cholesky(scaled)
+            if len(scale) <= SCIPY_FROM_UNKNOWNS:
+                return scale, np.linalg.cholesky(scaled)
+            import scipy.linalg  # it works in place
+
+            return scale, scipy.linalg.cholesky(scaled.T, overwrite_a=True, check_finite=False).T
         except np.linalg.LinAlgError:  # absurd readings can leave rounding errors larger than the priors
-            if jitter > LARGEST_JITTER:
-                raise FeederlensError(TOO_EXTREME) from None
             jitter *= 100
+    raise FeederlensError(TOO_EXTREME)
 
 
 def nonnegative_least_squares(free: Floats, covariance: Floats, bounded: Bools, guess: Bools) -> Floats:

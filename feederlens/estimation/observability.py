@@ -7,11 +7,10 @@ import numpy as np
 from feederlens.estimation.jacobian import sum_below
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.selection import tick_chunks
 from feederlens.estimation.thresholds import STEADY_POWER_SHARE, WEAK_DIRECTION_SHARE
 from feederlens.network.arrays import Bools, Complexes, Floats, squared_size
 from feederlens.network.reduction import Tree
-
-CHUNK_TICKS = 512  # bounds the memory
 
 
 def steady_lines(tree: Tree, power_va: Complexes) -> Bools:
@@ -23,8 +22,8 @@ def steady_lines(tree: Tree, power_va: Complexes) -> Bools:
     count = max(len(power_va), 1)
     mean_va = power_va.sum(axis=0) / count
     variance = np.zeros((len(tree.lines), 3))
-    for start in range(0, len(power_va), CHUNK_TICKS):
-        apart_va = (power_va[start : start + CHUNK_TICKS] - mean_va).T
+    for ticks in tick_chunks(len(power_va)):
+        apart_va = (power_va[ticks] - mean_va).T
         variance += squared_size(sum_below(tree, apart_va)).sum(axis=-1) / count
     return np.asarray(
         (variance <= STEADY_POWER_SHARE**2 * squared_size(sum_below(tree, mean_va))).all(axis=1)

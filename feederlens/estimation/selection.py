@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from feederlens.measurements.bad_data import LIVE_SHARE, power_cuts
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools
 from feederlens.network.feeder import Feeder
+
+CHUNK_TICKS = 512  # are worked on at once: larger arrays take more memory, and more time to allocate
 
 
 def manageable(readings: Readings) -> tuple[Readings, list[str]]:
@@ -40,6 +43,10 @@ def while_live(feeder: Feeder, readings: Readings) -> tuple[Readings, list[str]]
             readings = replace(readings, meters=part) if name == "meters" else replace(readings, head=part)
     note = f"Left out {counted(count, 'voltage')} under {least_v:g} V, as of a power cut."
     return readings, [note] * bool(count)
+
+
+def tick_chunks(count: int) -> Iterator[slice]:
+    return (slice(start, start + CHUNK_TICKS) for start in range(0, count, CHUNK_TICKS))
 
 
 def held_out_ticks(count: int) -> Bools:

@@ -39,6 +39,8 @@ class GainSums:
         self._jacobian = jacobian
         self._feeds = np.pad(jacobian.feeds, ((0, 0), (0, 1))).astype(float)  # the head's meter comes last
         size, voltmeters = self._feeds.shape
+        _, first, self._line = np.unique(jacobian.line, return_index=True, return_inverse=True)
+        self._line_feeds = self._feeds[first]
         self._above = np.triu(
             (1 - self._feeds) @ self._feeds.T == 0
         )  # the row feeds all that the column does
@@ -50,10 +52,10 @@ class GainSums:
         """Add some ticks. Arrays are (ticks, voltmeters), and a tick's weighted residuals sum to zero."""
         drops, weight = self._jacobian.drops(point), weight.astype(float)
         weighted_v = weight * residual_v
-        self._step_side += (self._feeds * (drops @ weighted_v)).sum(axis=1)
+        self._step_side += np.einsum("ut,ut->u", self._below(weighted_v), drops)
         self._offset_side += weighted_v.sum(axis=0)
 
-        weighted = self._feeds @ weight.T
+        weighted = self._below(weight)
         weighted *= drops
         for start in range(0, len(drops), BLOCK_UNKNOWNS):
             rows = slice(start, start + BLOCK_UNKNOWNS)
@@ -69,6 +71,10 @@ class GainSums:
         self._upper -= weighted @ weighted.T
         self._cross -= scaled @ weighted.T
         self._offset_gain -= scaled @ scaled.T
+
+    def _below(self, values: Floats) -> Floats:
+        """(ticks, voltmeters) to (unknowns, ticks): the sum over those that each unknown's line feeds."""
+        return np.asarray((self._line_feeds @ values.T)[self._line])
 
     def reduced(self, inflation: float) -> Reduced:
         """The Schur complement G − Cᵀ·O⁺·C, where O is the offsets' own gain matrix and C joins the two.

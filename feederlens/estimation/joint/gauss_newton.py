@@ -13,15 +13,14 @@ from feederlens.estimation.loads import Loads
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.observability import observable_part
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.selection import held_out_ticks
+from feederlens.estimation.selection import held_out_ticks, tick_chunks
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements.bad_data import usable_voltages
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats, Ints, finite, squared_size
 from feederlens.network.reduction import Tree, used_phases
 
-CHUNK_TICKS = 512  # whose Jacobian is in memory at once
-WARM_PRIOR_ROUNDS = 2  # in each step that goes on from the priors of the step before
+STEP_PRIOR_ROUNDS = 2  # of rescaling the priors, in a step that others have prepared or will follow
 
 
 class JointProblem:
@@ -51,7 +50,8 @@ class JointProblem:
             data = self.linearise(values, sampled=sampled and step < thresholds.JOINT_MOST_STEPS - 1)
             # Until the noise is known, the priors start afresh in each step.
             warm = self._steps_taken >= thresholds.JOINT_LEAST_STEPS
-            fitted = fit(self.unknowns, data, fitted, WARM_PRIOR_ROUNDS) if warm else fit(self.unknowns, data)
+            rounds = thresholds.PRIOR_ROUNDS if step and not warm else STEP_PRIOR_ROUNDS
+            fitted = fit(self.unknowns, data, fitted if warm else None, rounds)
             self._last_step = self.unknowns, self._training, values
             change, values = fitted.values - values, fitted.values
             self.back_substitute(change)
@@ -92,8 +92,7 @@ class JointProblem:
 
     def _add(self, sums: list[GainSums], ticks: Ints) -> list[Reduced]:
         """Add ticks to each phase's sums, and return its equations so far."""
-        for start in range(0, len(ticks), CHUNK_TICKS):
-            chunk = ticks[start : start + CHUNK_TICKS]
+        for chunk in (ticks[each] for each in tick_chunks(len(ticks))):
             point = OperatingPoint.of(self.tree, _rows(self._voltage_v, chunk), _rows(self.current_a, chunk))
             for own, each in zip(sums, self.phases, strict=True):
                 own.add(point, _rows(each.weight, chunk), _rows(each.residual_v, chunk))
