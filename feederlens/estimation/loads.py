@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.estimation.noise import snapshot_variance, tick_seconds
+from feederlens.estimation.noise import snapshot_variance
 from feederlens.estimation.observability import steady_lines
 from feederlens.estimation.selection import tick_chunks
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import meter_errors
 from feederlens.measurements.power_balance import LOSS_ERROR, phase_sums
 from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_power
-from feederlens.measurements.readings import Readings
+from feederlens.measurements.readings import Readings, tick_seconds
 from feederlens.network.arrays import Complexes, Floats, by_column, finite, squared_size
 from feederlens.network.reduction import Tree
 from feederlens.powerflow.solver import PowerFlow
@@ -38,7 +38,8 @@ class Solution(NamedTuple):
 class Loads:
     """Arrays are (ticks, connections), `by_column`, or else (ticks, 3) for the phases."""
 
-    def __init__(self, tree: Tree, readings: Readings) -> None:
+    def __init__(self, tree: Tree, readings: Readings, *, fits_head: bool) -> None:
+        self._fits_head = fits_head
         meters, head = readings.meters, readings.head
         read = (
             by_column(each[:, tree.columns]) for each in (meters.active_power_w, meters.reactive_power_var)
@@ -75,7 +76,9 @@ class Loads:
         variance_a2[self._at] = np.minimum(left_a2, LARGEST_VARIANCE_A2)
         extra_v2 = np.zeros((len(head_v), len(tree.phase) + 3), np.float32, order="F")
         np.matmul(squared_size(flow.zbus.matrix).astype(np.float32), variance_a2.T, out=extra_v2.T[:-3])
-        extra_v2 += snapshot_variance(tree, flow.zbus, self._power_va, self._tick_s)
+        extra_v2 += snapshot_variance(
+            tree, flow.zbus, self._power_va, self._tick_s, common_mode=self._fits_head
+        )
 
         tolerance_v = max(tolerance_v, FINEST_TOLERANCE_V)
         voltage_v = flow.phasors(self._power_va, head_v, start_v=rough_v, tolerance_v=tolerance_v)

@@ -9,7 +9,7 @@ import numpy as np
 
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import bad_data, meter_errors
-from feederlens.network.arrays import Bools, Complexes, Floats, Ints, Times
+from feederlens.network.arrays import Bools, Complexes, Floats, Ints
 from feederlens.network.reduction import Tree
 from feederlens.network.sensors import Sensor
 from feederlens.powerflow.zbus import ZBus
@@ -28,16 +28,18 @@ def power_gain_sigmas(tree: Tree) -> Floats:
     return meter_errors.relative_sigma([meter.power_accuracy_pct for meter, _ in tree.connections])
 
 
-def tick_seconds(time: Times) -> float:
-    """The usual length of a tick; infinite if there is only one."""
-    return float(np.median(np.diff(time) / np.timedelta64(1, "s"))) if len(time) > 1 else math.inf
+def snapshot_variance(
+    tree: Tree, zbus: ZBus, power_va: Complexes, tick_s: float = math.inf, *, common_mode: bool = False
+) -> Floats:
+    """(ticks, `voltmeters`) in V²: how far those that read snapshots are from the mean over the tick.
 
-
-def snapshot_variance(tree: Tree, zbus: ZBus, power_va: Complexes, tick_s: float = math.inf) -> Floats:
-    """(ticks, `voltmeters`) in V²: how far those that read snapshots are from the mean over the tick."""
+    `common_mode` is for a method that fits the head's voltage, which then takes up what the snapshots share.
+    """
     with_head_ohm = np.pad(zbus.matrix.T, ((0, 0), (0, 3)))
     nominal_v = tree.feeder.nominal_voltage_v
-    return meter_errors.snapshot_variance(voltmeters(tree), with_head_ohm, power_va, nominal_v, tick_s)
+    return meter_errors.snapshot_variance(
+        voltmeters(tree), with_head_ohm, power_va, nominal_v, tick_s, common_mode=common_mode
+    )
 
 
 def allowed_variances(tree: Tree, impedance_ohm: Complexes) -> Floats:

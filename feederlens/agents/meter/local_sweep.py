@@ -27,6 +27,7 @@ from feederlens.agents.protocol.rows import CHANNELS, Rows, blank, bounds_layout
 from feederlens.estimation.bci.currents import Flow, MeterCurrent, cross_line
 from feederlens.measurements.pseudo_measurements import HELD_MEMORY_TICKS, GapFiller
 from feederlens.network.arrays import Complexes, Floats
+from feederlens.powerflow.load_models import Terminals
 from feederlens.voltage.bounds import Bounds
 from feederlens.voltage.sectors import Drop, Sectors
 
@@ -45,7 +46,8 @@ class LocalSweep:
         self._accuracy_pct = (meters[0] if meters else tree.feeder.head).voltage_accuracy_pct
         self.phases = [int(tree.phase[index]) for index in role.connections] or [0, 1, 2]
         self._sectors = Sectors.of(meters)
-        self._current = MeterCurrent(self.phases, self._nominal_voltage_v)
+        terminals = Terminals.of([tree.connections[index] for index in role.connections])
+        self._current = MeterCurrent(self.phases, self._nominal_voltage_v, terminals)
         # The phases that each child's customers use, side by side, and their last currents.
         self._used = np.array(
             [self._phases_below(roles, child.meter) for child in self.children], bool

@@ -20,6 +20,7 @@ from feederlens.measurements import bad_data, coverage
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.reduction import HEAD, Tree
+from feederlens.powerflow.load_models import Terminals
 
 
 def estimate_by_bci(
@@ -48,11 +49,7 @@ def estimate_by_bci(
 def _iterate(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, SpanSums], Fit]:
     """The linearised forms take passes too: the noise, and so the spikes and weights, come from the fit."""
     tree, fitted = edge.tree, edge.fit({})
-    values = readings.meters.stack()[:, tree.columns]
-    drawn = [
-        MeterCurrent([phase], tree.feeder.nominal_voltage_v).flow(values[:, [connection]])
-        for connection, phase in enumerate(tree.phase)
-    ]
+    drawn = _drawn_currents(tree, readings)
     sigma_a = variants.current_sigmas(tree, [flow for flow, _ in drawn])
     volts = bad_data.usable_voltages(tree, readings)
     priors = [fit(r.unknowns).prior.normal_equations() for r in edge.regressions]
@@ -84,6 +81,21 @@ def _iterate(edge: Edge, readings: Readings, form: Variant) -> tuple[dict[int, S
         ).all():
             break
     return sums, fitted
+
+
+def _drawn_currents(tree: Tree, readings: Readings) -> list[tuple[Flow, Floats]]:
+    """`MeterCurrent.flow` for each connection by itself. One of a load between phases needs its partner."""
+    values, terminals = readings.meters.stack()[:, tree.columns], Terminals.of(tree.connections)
+    partner, drawn = dict(zip(terminals.paired.tolist(), terminals.partner.tolist(), strict=True)), []
+    for connection, phase in enumerate(tree.phase):
+        both = [connection, partner[connection]] if connection in partner else [connection]
+        own = Terminals.of([tree.connections[at] for at in both])
+        flow, voltage_v = MeterCurrent(tree.phase[both].tolist(), tree.feeder.nominal_voltage_v, own).flow(
+            values[:, both]
+        )
+        on_phase = np.arange(3) == phase
+        drawn.append((Flow(flow.current_a * on_phase, flow.variance_a2 * on_phase), voltage_v))
+    return drawn
 
 
 def _backward_pass(

@@ -10,6 +10,7 @@ from feederlens.measurements.bad_data import power_cuts
 from feederlens.measurements.pseudo_measurements import GapFiller, complete_reactive
 from feederlens.network.arrays import Complexes, Floats, hold_last
 from feederlens.network.phases import ROTATION
+from feederlens.powerflow.load_models import Terminals
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +34,25 @@ def side_by_side(flows: list[Flow], ticks: int) -> Flow:
 class MeterCurrent:
     """Turns one meter's stream of readings into the current that it draws."""
 
-    def __init__(self, phases: list[int], nominal_voltage_v: float) -> None:
+    def __init__(self, phases: list[int], nominal_voltage_v: float, terminals: Terminals) -> None:
+        self._terminals = terminals
         self._phases, self._nominal_v = phases, nominal_voltage_v
         self._last_voltage_v = [nominal_voltage_v] * len(phases)
         self._held = GapFiller(len(phases))
 
     def flow(self, values: Floats) -> tuple[Flow, Floats]:
-        """The current I = conj(S / V), and the best guess at the voltage of each phase there, (ticks, 3).
+        """The current I = conj(S / U), and the best guess at the voltage of each phase there, (ticks, 3).
 
-        `values` is (ticks, phases, 3): voltage, active and reactive power.
+        `values` is (ticks, phases, 3): voltage, active and reactive power. U is the voltage across the load.
+        For a load between two phases, it takes them to be 120° apart.
         """
         live_v = np.where(power_cuts(values[..., 0], self._nominal_v), np.nan, values[..., 0])
         volts = hold_last(live_v, np.array(self._last_voltage_v))
         self._last_voltage_v = volts[-1].tolist()
         power, guessed = complete_reactive(values[..., 1], values[..., 2])
-        filled = self._held.fill(np.conj(power) / volts)
+        with np.errstate(invalid="ignore"):  # a power that was not read stays NaN
+            current = np.conj(self._terminals.total(power) / self._terminals.across(volts + 0j))
+        filled = self._held.fill(current)
         flow = Flow(np.zeros((len(values), 3), complex), np.zeros((len(values), 3)))
         flow.current_a[:, self._phases] = filled.values
         flow.variance_a2[:, self._phases] = filled.lasting_variance + guessed / volts**2

@@ -27,7 +27,7 @@ class JointProblem:
     """The readings, and the state of all that is fitted beside the impedances."""
 
     def __init__(self, tree: Tree, readings: Readings, unknowns: Unknowns) -> None:
-        self.tree, self.loads = tree, Loads(tree, readings)
+        self.tree, self.loads = tree, Loads(tree, readings, fits_head=True)
         voltage_v, head_v = usable_voltages(tree, readings), readings.head.voltage_v
         self.phases = [PhaseVoltmeters(tree, each, voltage_v, head_v[:, each]) for each in used_phases(tree)]
         self._ticks = self._sample = np.arange(len(readings))

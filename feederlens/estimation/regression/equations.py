@@ -51,7 +51,7 @@ class Drops:
     """The readings as linear equations, about the exact power flow of an earlier fit."""
 
     def __init__(self, tree: Tree, unknowns: Unknowns, readings: Readings) -> None:
-        self._tree, self._unknowns, self._loads = tree, unknowns, Loads(tree, readings)
+        self._tree, self._unknowns, self._loads = tree, unknowns, Loads(tree, readings, fits_head=False)
         head_v = readings.head.voltage_v
         self._head_v = np.where(head_v > 0, head_v, tree.feeder.nominal_voltage_v)
         self._read_v = np.where(head_v[:, tree.phase] > 0, bad_data.usable_voltages(tree, readings), np.nan)

@@ -14,14 +14,14 @@ import numpy as np
 from feederlens.errors import FeederlensError
 from feederlens.estimation.jacobian import Jacobian, OperatingPoint
 from feederlens.estimation.loads import SOURCE_RANGE
-from feederlens.estimation.noise import VoltmeterNoise, snapshot_variance, tick_seconds, voltmeters
+from feederlens.estimation.noise import VoltmeterNoise, snapshot_variance, voltmeters
 from feederlens.estimation.normal_equations import TOO_EXTREME, NormalEquations
 from feederlens.estimation.observability import observable_part, steady_lines
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import bad_data, meter_errors
 from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_power
-from feederlens.measurements.readings import Channels, Readings
+from feederlens.measurements.readings import Channels, Readings, tick_seconds
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
 from feederlens.network.reduction import Tree, used_phases
 from feederlens.powerflow.solver import PowerFlow
@@ -200,7 +200,9 @@ class StateProblem:
     def fit_noise(self, values: Floats) -> None:
         """Each voltmeter's variance, from what the states leave of its readings."""
         power_va = self._complex(self._read_power)
-        self._snapshot_v2 = snapshot_variance(self.tree, self._flow(values).zbus, power_va, self._tick_s)
+        self._snapshot_v2 = snapshot_variance(
+            self.tree, self._flow(values).zbus, power_va, self._tick_s, common_mode=True
+        )
         squares, expected = np.zeros((2, len(self._offset_v)))
         for chunk in self._chunks(values, absolute=False):
             squares += (_times(chunk.weight, chunk.residual)[:, self._volts] ** 2).sum(axis=0)
