@@ -25,6 +25,7 @@ from feederlens.measurements.readings import Readings, check_match
 from feederlens.network.arrays import finite, median
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import Tree, tree_to_learn
+from feederlens.powerflow.threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ def diagnose(feeder: Feeder, readings: Readings) -> list[Finding]:
     return [*(finding for finding, _ in diagnosis.faults), *diagnosis.others, *partial]
 
 
+@one_blas_thread
 def find_faults(feeder: Feeder, readings: Readings) -> Diagnosis:
     """As `diagnose`, on all the ticks given, and with the corrections and the fit that they leave."""
     if not len(readings):

@@ -122,8 +122,8 @@ def source_range(
     shown_v = _best_witnesses(said.customers_v, np.where(np.isnan(said.customers_v), np.nan, width_v), phase)
     shown_v[:, np.isnan(plausible_voltages(shown_v, nominal_v)).any(axis=0)] = np.nan
 
-    sent_a = phase_sums(said.current_a, phase)
-    read_v = said.head_v + _unread_at_head_v(circuit, meters, head, said.head_v * sent_a.conj())
+    sent_a, drop_v = phase_sums(said.current_a, phase), circuit.flow.supply_drop_v(said.current_a)
+    read_v = said.head_v + _unread_at_head_v(circuit, meters, head, (said.head_v - drop_v) * sent_a.conj())
     read_v += np.multiply.outer([-CLASS_SIGMAS, CLASS_SIGMAS], np.sqrt(head_swing_v2))
     allowed_v = MODEL_ERROR_V + np.nan_to_num(said.head_v) * model.head.voltage_accuracy_pct / 100
     disputed = (read_v[1] < shown_v[0] - allowed_v) | (read_v[0] > shown_v[1] + allowed_v)
@@ -131,7 +131,7 @@ def source_range(
     low_v, high_v = (taken_v[0] - allowed_v)[:, phase], (taken_v[1] + allowed_v)[:, phase]
     apart = (said.customers_v + width_v < low_v) | (said.customers_v - width_v > high_v)
     both_v = [np.minimum(read_v[0], shown_v[0]), np.maximum(read_v[1], shown_v[1])]
-    sent_va = (taken_v.mean(axis=0) - circuit.flow.supply_drop_v(said.current_a)) * sent_a.conj()
+    sent_va = (taken_v.mean(axis=0) - drop_v) * sent_a.conj()
     return SourceRange(np.where(disputed, both_v, taken_v), disputed.any(axis=1), apart, sent_va.real)
 
 
@@ -166,7 +166,7 @@ def _unread_drop_v(circuit: Circuit, meters: Channels) -> Floats:
     return np.asarray(drop_v + reactive_a @ _across_ohm(zbus.matrix).T if reactive_a.any() else drop_v)
 
 
-def _unread_at_head_v(circuit: Circuit, meters: Channels, head: Channels, source_va: Complexes) -> Floats:
+def _unread_at_head_v(circuit: Circuit, meters: Channels, head: Channels, sent_va: Complexes) -> Floats:
     """(2, ticks, 3): the least and the most that those currents add to the drop in the supply.
 
     Where the head's own power was read, the balance bounds them far more tightly than the fuses do. It is
@@ -175,10 +175,8 @@ def _unread_at_head_v(circuit: Circuit, meters: Channels, head: Channels, source
     supply_ohm, nominal_v = circuit.flow.supply_ohm, circuit.model.nominal_voltage_v
     unread_a, reactive_a = (phase_sums(each, circuit.phase) for each in _unread_a(circuit, meters))
     head_v = _first_known(plausible_voltages(head.voltage_v, nominal_v), nominal_v)
-    active_gap_a = np.where(unread_a > 0, (head.active_power_w - source_va.real) / head_v, 0)
-    reactive_gap_a = np.where(
-        unread_a + reactive_a > 0, (head.reactive_power_var - source_va.imag) / head_v, 0
-    )
+    active_gap_a = np.where(unread_a > 0, (head.active_power_w - sent_va.real) / head_v, 0)
+    reactive_gap_a = np.where(unread_a + reactive_a > 0, (head.reactive_power_var - sent_va.imag) / head_v, 0)
     # The gap on each phase has its own share, so (ticks, 3, 6): what each of them adds to each phase.
     gaps_v = np.nan_to_num(np.hstack([active_gap_a, reactive_gap_a]))[:, None] * np.hstack(
         [supply_ohm.real, supply_ohm.imag]

@@ -1,1 +1,11 @@
-"""Operating envelopes, hosting capacity, compliance and the cost of reinforcement. No I/O."""
+"""What a feeder can take, and when it will need more. Nothing here does I/O.
+
+- `envelopes` gives each customer's export and import limits for one tick.
+- `hosting` gives the solar or charging that can be added over a recorded period.
+- `compliance` holds the voltages against a standard.
+- `reinforcement` gives the years until growing demand reaches the voltage limit, and the present cost.
+
+Envelopes, hosting and reinforcement solve the exact power flow from the source, which stays as the readings
+show it while the head moves. `network` is the model that they share, `period` is the record as a loading,
+and `agreement` tests whether that record bears the model out.
+"""

@@ -24,11 +24,13 @@ from feederlens.measurements.readings import Channels, Readings, time_texts
 from feederlens.network.feeder import Feeder, doubt_notes
 from feederlens.network.lines import user_ids
 from feederlens.network.reduction import Tree, tree_to_learn
+from feederlens.powerflow.threads import one_blas_thread
 
 # From the user's feeder, its tree, the readings, and the joint fit of that tree to them if there is one.
 Method: TypeAlias = Callable[[Feeder, Tree, Readings, JointFit | None], Outcome]
 
 
+@one_blas_thread
 def learn(
     case: Case, method: Method, *, relearn: bool, as_read: bool = False, assess: bool = False
 ) -> tuple[Estimate, Diagnosis]:

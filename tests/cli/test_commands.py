@@ -13,8 +13,9 @@ import feederlens
 from feederlens.cli import estimate as estimate_command
 from feederlens.estimation import structures
 from feederlens.network.phases import as_matrix
+from feederlens.network.supply import Supply
 from feederlens.workflows import estimate
-from tests.feeders import in_the_field, line, path_error_pct, path_ohm, street, with_meters
+from tests.feeders import chain, in_the_field, line, path_error_pct, path_ohm, street, with_meters
 
 MASTER = """
 new circuit.lane basekv=0.4 bus1=sub
@@ -53,6 +54,23 @@ def test_the_walk_through_from_opendss_to_a_what_if(run, folder):
         115 + np.sqrt(115**2 - 0.35 * 1.6 / 3 * 7000), abs=0.005
     )
     assert "no power in 1 row" in error
+
+
+def test_a_scenario_is_added_behind_the_supply_and_the_head_moves(run, folder):
+    supply = Supply(given_ohm=as_matrix(0.05 * np.eye(3)))
+    feederlens.write_feeder(folder / "one.toml", replace(chain(1, own=0.2), supply=supply))
+    (folder / "now.csv").write_text(
+        "time,meter,phase,voltage_v,active_power_w,reactive_power_var\n2026-06-01T18:00:00Z,m1,a,240,0,0\n"
+    )
+    (folder / "car.toml").write_text(
+        'format = 1\n[[scenario]]\nname = "car"\nadd = [{ meters = ["m1"], active_power_w = 7000 }]\n'
+    )
+    (row,) = rows(run("whatif", "one.toml", "now.csv", "--scenarios", "car.toml", "--error-bars")[0])
+    volts = 120 + np.sqrt(120**2 - (0.2 + 0.05) * 7000)  # V² − E·V + R·P = 0
+    assert row["scenario"] == "car"
+    assert float(row["voltage_v"]) == pytest.approx(volts, abs=0.002)
+    for column in ("rise_v", "min_rise_v", "max_rise_v"):
+        assert float(row[column]) == pytest.approx(volts - 240, abs=0.002)
 
 
 @pytest.mark.parametrize("method", ["joint", "bci", "regression"])

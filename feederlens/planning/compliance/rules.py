@@ -10,7 +10,7 @@ from feederlens.planning.compliance.means import WEEK, Windows
 from feederlens.planning.compliance.standards import Standard
 
 
-class Judge:
+class RuleCheck:
     """One rule, on (windows, connections) of means. NaN is a mean that could be anything."""
 
     def __init__(self, rule: Standard, nominal_v: float, windows: Windows) -> None:

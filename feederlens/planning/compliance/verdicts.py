@@ -15,7 +15,7 @@ from feederlens.network.feeder import Feeder, doubt_notes
 from feederlens.network.topology import supplied
 from feederlens.planning.agreement import agreement
 from feederlens.planning.compliance.means import WEEK, Windows
-from feederlens.planning.compliance.rules import Judge
+from feederlens.planning.compliance.rules import RuleCheck
 from feederlens.planning.compliance.standards import STANDARDS, Standard
 from feederlens.planning.network import Network, check_band
 from feederlens.voltage.bounds import CONTRADICTION
@@ -42,7 +42,7 @@ class Compliance:
 def compliance(
     model: Feeder, readings: Readings, standard: str | tuple[float, float] = "en50160"
 ) -> Compliance:
-    """Judge ten-minute means by one of `STANDARDS`, or by a band in volts that none may leave.
+    """RuleCheck ten-minute means by one of `STANDARDS`, or by a band in volts that none may leave.
 
     A voltage that was not read is anywhere in its interval, or anywhere at all if it has none.
     """
@@ -53,16 +53,16 @@ def compliance(
     volts = readings.meters.voltage_v
     volts = np.where(volts > INTERRUPTION * model.nominal_voltage_v, volts, np.nan)
     low_v, high_v, disputed = _bounds(model, readings, volts)
-    judge = Judge(rule, model.nominal_voltage_v, windows)
+    check = RuleCheck(rule, model.nominal_voltage_v, windows)
     low, high, read = windows.whole_mean(low_v), windows.whole_mean(high_v), windows.mean(volts)
     reports = np.isfinite(read).sum(axis=0) > 0
 
-    outside = judge.breaks(high, low)
-    inside = judge.holds(low, high) & ~windows.coarse
+    outside = check.breaks(high, low)
+    inside = check.holds(low, high) & ~windows.coarse
     # What the figures show: the means of what was read, even of ten minutes with a gap; or else the bounds.
     least, most = np.where(reports, read, low), np.where(reports, read, high)
     shown = np.where(np.isfinite(least).any(axis=0), np.isfinite(least).sum(axis=0), np.nan)
-    below, above = (least < judge.band_v[0]).sum(axis=0), (most > judge.band_v[1]).sum(axis=0)
+    below, above = (least < check.band_v[0]).sum(axis=0), (most > check.band_v[1]).sum(axis=0)
     step = max(1.0, windows.step_ms / 600_000)
     values = {
         "lowest_mean_v": np.fmin.reduce(least),
@@ -75,18 +75,18 @@ def compliance(
     accuracy = np.array([meter.voltage_accuracy_pct / 100 for meter, _ in model.connections]) * reports
     firm = np.where(
         outside,
-        judge.breaks(high * (1 + accuracy), low * (1 - accuracy)),
-        judge.holds(low * (1 - accuracy), high * (1 + accuracy)),
+        check.breaks(high * (1 + accuracy), low * (1 - accuracy)),
+        check.holds(low * (1 - accuracy), high * (1 + accuracy)),
     )
     # A breach that vanishes with the ticks at which the meters disagree may be one meter's spike.
     agreed = [windows.whole_mean(np.where(disputed, np.nan, each)) for each in (high_v, low_v)]
-    spiky = outside & ~judge.breaks(*agreed)
-    suspect, live = judge.breaks(least, most), supplied(model)
+    spiky = outside & ~check.breaks(*agreed)
+    suspect, live = check.breaks(least, most), supplied(model)
     status = np.empty(len(live), object)
     for at in range(len(status)):
         if outside[at] or inside[at]:
             status[at] = (
-                (judge.breach(high[:, at], low[:, at]) if outside[at] else "the rule holds in every week")
+                (check.breach(high[:, at], low[:, at]) if outside[at] else "the rule holds in every week")
                 + "; by less than the meter's accuracy" * (not firm[at])
                 + f"; {CONTRADICTED}" * bool(spiky[at])
             )
@@ -97,8 +97,8 @@ def compliance(
             status[at] = sight + _shortfall(windows, values["covered_pct"][at], bool(reports[at]))
     verdict = np.where(outside, OUTSIDE, np.where(inside, INSIDE, NOT_KNOWN)).astype(object)
     basis = np.where(reports, "readings", "intervals").astype(object)
-    summary = _summary(model, rule, judge.band_v, verdict, status)
-    return Compliance(rule.title, judge.band_v, verdict, basis, values, status, summary)
+    summary = _summary(model, rule, check.band_v, verdict, status)
+    return Compliance(rule.title, check.band_v, verdict, basis, values, status, summary)
 
 
 def _rule(standard: str | tuple[float, float], nominal_v: float) -> Standard:

@@ -1,4 +1,4 @@
-"""One tick's limits: share out the room that the checks' tangents show, and repeat until they are exact."""
+"""One tick's limits: share out the room that the tangents show, and repeat until they are exact."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ import numpy as np
 
 from feederlens.network.arrays import Bools, Floats, Ints
 from feederlens.planning.envelopes import shares
-from feederlens.planning.envelopes.constraints import NONE, Checks, check_limits
-from feederlens.planning.envelopes.operating_region import Uses
-from feederlens.planning.envelopes.worst_case import Corners
+from feederlens.planning.envelopes.constraints import NONE, Constraints, constraint_limits
+from feederlens.planning.envelopes.operating_region import OperatingRegion
+from feederlens.planning.envelopes.worst_case import WorstCases
 from feederlens.planning.network import Network
 
 STEPS = (1, 1, 1, 0.5, 0.4, 0.3, 0.3, 0.2, 0.2, 0.2, 0.1, 0.1)  # damped, since a largest total can hop about
-USUAL_STEPS, ROUGH = 4, 0.08  # further steps are taken only while a check is off by this share of its room
-SETTLED = 3e-3  # the share by which the limits may still move, and overrun a check's room
+USUAL_STEPS, ROUGH = 4, 0.08  # more are taken only while a constraint is off by this share of its room
+SETTLED = 3e-3  # the share by which the limits may still move, and overrun a constraint's room
 SPARE = 0.02  # volts or amperes left unused, for a near tie between corners that the search decides wrongly
-FOLLOWED = 0.75  # the share of its room from which a check is solved at every step, and not only at the last
+FOLLOWED = 0.75  # the share of its room from which a constraint is solved at every step, and not only last
 SEARCHED = 0.88  # the same for a search from other starts
 SEARCHED_V = 2.0  # from the band, however little room there was: two worsts can be over a volt apart
 SEARCHED_CURRENT = 0.6  # and for a current with a free power factor, whose two worsts lie much further apart
-# Free power factors bend the checks so that a largest total hops between far corners, and ends up smaller.
+# Free power factors bend the constraints, so a largest total hops between far corners and ends up smaller.
 STEADYING = 0.1  # of the mean end: the weight of fairness that holds it still
 STEADY_STEPS = (1, 0.5, 0.5, 0.4, 0.3, 0.2, 0.2)  # where most are free
 MOST_SHRINKS = 12
@@ -31,62 +31,62 @@ NO_SOLUTION = "the feeder cannot carry the load"
 
 class Allocation(NamedTuple):
     ends_w: Floats  # (2, connections): export and import
-    bound_by: Ints  # (2, connections): a check for each end
+    bound_by: Ints  # (2, connections): a constraint for each end
     broken: str = ""  # why no limit is safe
 
 
 def allocate(
     network: Network,
-    checks: Checks,
+    constraints: Constraints,
     band_v: tuple[float, float],
     source_v: Floats,
-    idle: Uses,
+    idle: OperatingRegion,
     flexible: Bools,
     share: str,
 ) -> Allocation:
     """`idle` has no power at the flexible connections. `source_v` is (2, 3): its lowest and its highest."""
-    corners = Corners(network, checks, source_v, idle)
-    ceiling = checks.sense * check_limits(network, band_v, source_v[1])
-    room = ceiling - SPARE - corners.now.value
-    fuses = np.array([checks.exports.argmax(axis=0), checks.imports.argmax(axis=0)])
+    worst = WorstCases(network, constraints, source_v, idle)
+    ceiling = constraints.sense * constraint_limits(network, band_v, source_v[1])
+    room = ceiling - SPARE - worst.now.value
+    fuses = np.array([constraints.exports.argmax(axis=0), constraints.imports.argmax(axis=0)])
     # A fuse that reactive power alone fills is that customer's matter, and no reason to stop the others.
     free = flexible & (room[fuses] > 0.05 * network.fuse_a)
-    rows = (checks.voltage != NONE) | checks.weights[:, flexible].any(axis=1)
+    rows = (constraints.voltage != NONE) | constraints.weights[:, flexible].any(axis=1)
     rows[fuses] = free
     nothing = Allocation(np.zeros(free.shape), fuses)
     if not np.isfinite(room).all():
         return nothing._replace(broken=NO_SOLUTION)
     if (room[rows] <= 0).any():
-        worst = int(np.where(rows, room, np.inf).argmin())
-        unit = "A" if checks.voltage[worst] == NONE else "V"
-        reached = f"{abs(corners.now.value[worst]):.1f} {unit} against {abs(ceiling[worst]):g} {unit}"
-        return nothing._replace(broken=f"{checks.names[worst]} ({reached})")
+        row = int(np.where(rows, room, np.inf).argmin())
+        unit = "A" if constraints.voltage[row] == NONE else "V"
+        reached = f"{abs(worst.now.value[row]):.1f} {unit} against {abs(ceiling[row]):g} {unit}"
+        return nothing._replace(broken=f"{constraints.names[row]} ({reached})")
     if not free.any():
         return nothing
 
     most_w = (network.fuse_a * band_v[1])[free]
-    search = _Search(corners, checks, idle, free, np.flatnonzero(rows), ceiling, room)
-    blame = search.converge(share, most_w)
+    search = _Search(worst, constraints, idle, free, np.flatnonzero(rows), ceiling, room)
+    binding = search.converge(share, most_w)
     if not search.make_safe():
         return nothing._replace(broken=NO_SOLUTION)
-    nothing.ends_w[free], fuses[free] = search.ends_w, search.rows[blame]
+    nothing.ends_w[free], fuses[free] = search.ends_w, search.rows[binding]
     return nothing
 
 
 class _Search:
-    """The ends that are free, as one vector, and a tangent for each check that counts."""
+    """The ends that are free, as one vector, and a tangent for each constraint that counts."""
 
     def __init__(
         self,
-        corners: Corners,
-        checks: Checks,
-        idle: Uses,
+        worst: WorstCases,
+        constraints: Constraints,
+        idle: OperatingRegion,
         free: Bools,
         rows: Ints,
         ceiling: Floats,
         room: Floats,
     ) -> None:
-        self._corners, self._checks, self._idle, self._free = corners, checks, idle, free
+        self._worst, self._constraints, self._idle, self._free = worst, constraints, idle, free
         self.rows, self._ceiling, self._room = rows, ceiling[rows], room[rows]
         self.ends_w: Floats = np.zeros(int(free.sum()))
         self._slopes = np.zeros((len(rows), len(self.ends_w)))
@@ -94,9 +94,10 @@ class _Search:
         self._tangents(np.arange(len(rows)), first=True)
 
     def converge(self, share: str, most_w: Floats) -> Ints:
-        """Gives the check that holds back each end, as a place in `rows`."""
+        """Gives the constraint that holds back each end, as a place in `rows`."""
         side, connection = np.nonzero(self._free)
-        fuse = (np.array([self._checks.exports, self._checks.imports])[side, :, connection])[:, self.rows]
+        sides = np.array([self._constraints.exports, self._constraints.imports])
+        fuse = sides[side, :, connection][:, self.rows]
         own = fuse.argmax(axis=1)
         loose = float((self._idle.ratio > 0).mean()) * (share == "total")
         for count, step in enumerate(STEADY_STEPS if loose > 0.5 else STEPS, 1):
@@ -109,21 +110,21 @@ class _Search:
                 ends, prices = shares.largest_total(usage, most_w, STEADYING * loose * self.ends_w.mean())
             else:
                 ends, prices = shares.proportional(usage)
-            blame = (prices[:, None] * usage).argmax(axis=0)
+            binding = (prices[:, None] * usage).argmax(axis=0)
             full = (usage[own] @ ends > 1 - SETTLED) | ((prices @ usage) == 0)
             move = step * (ends * most_w - self.ends_w)
             self._move(move, FOLLOWED)
             off, still = abs(self._used().max() - 1), np.abs(move).sum() < 10 * SETTLED * self.ends_w.sum()
             if (still and off < SETTLED) or (count >= USUAL_STEPS and off < ROUGH):
                 break
-        return np.asarray(np.where(full, own, blame))
+        return np.asarray(np.where(full, own, binding))
 
     def make_safe(self) -> bool:
-        """Solve every check at its worst, and shrink all ends alike until none is passed."""
+        """Solve every constraint at its worst, and shrink all ends alike until none is passed."""
         if not self._move(0 * self.ends_w, -np.inf):
             return False
         searched = np.where(
-            self._checks.voltage[self.rows] != NONE,
+            self._constraints.voltage[self.rows] != NONE,
             np.minimum(SEARCHED, 1 - SEARCHED_V / self._room),
             SEARCHED_CURRENT if (self._idle.ratio > 0).any() else SEARCHED,
         )
@@ -131,7 +132,7 @@ class _Search:
         for attempt in range(MOST_SHRINKS):
             near = np.flatnonzero(self._used() > searched)
             if shrunk > SETTLED and len(near):
-                if not self._corners.search(self.rows[near], self._uses()):
+                if not self._worst.search(self.rows[near], self._region()):
                     self._move(-0.1 * self.ends_w, -np.inf)
                     continue
                 self._tangents(near)
@@ -150,18 +151,18 @@ class _Search:
         return np.asarray(np.clip(now + (1 - usage[own] @ now) / np.maximum(mine, 1e-9), 1e-9, 1))
 
     def _move(self, move: Floats, followed: float) -> bool:
-        """Go as far that way as has a solution, and solve the checks that use this share of their room."""
+        """Go as far that way as has a solution, and solve the constraints that use this share of room."""
         start, self.ends_w = self.ends_w, self.ends_w + move
         rows = np.flatnonzero(self._used() > followed)
         for _ in range(MOST_SHRINKS):
-            if self._corners.follow(self.rows[rows], self._uses()):
+            if self._worst.follow(self.rows[rows], self._region()):
                 self._tangents(rows)
                 return True
             self.ends_w = 0.7 * self.ends_w
         self.ends_w = start
         return False
 
-    def _uses(self) -> Uses:
+    def _region(self) -> OperatingRegion:
         ends_w = self._idle.ends_w.copy()
         ends_w[self._free] = self.ends_w
         return replace(self._idle, ends_w=ends_w)
@@ -172,7 +173,8 @@ class _Search:
     def _tangents(self, places: Ints, first: bool = False) -> None:
         rows = self.rows[places]
         # With nothing flowing, a current's own direction says nothing of the way that it will grow.
-        gradient = (self._corners.idle if first else self._corners.now).gradient[rows]
-        slopes = self._uses().slopes(gradient, self._checks.exports[rows], self._checks.imports[rows])
+        gradient = (self._worst.idle if first else self._worst.now).gradient[rows]
+        sides = self._constraints.exports[rows], self._constraints.imports[rows]
+        slopes = self._region().slopes(gradient, *sides)
         self._slopes[places] = slopes[:, self._free]
-        self._intercept[places] = self._corners.now.value[rows] - self._slopes[places] @ self.ends_w
+        self._intercept[places] = self._worst.now.value[rows] - self._slopes[places] @ self.ends_w

@@ -14,19 +14,19 @@ NONE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Checks:
+class Constraints:
     """Each voltage twice, for the band's two ends; then each fuse and rating twice, for both directions."""
 
-    weights: Complexes  # (checks, connections)
+    weights: Complexes  # (constraints, connections)
     sense: Floats  # 1 where the magnitude must stay below its limit, and −1 where above
     direction: Floats  # the sign that the sum has where it is feared
     voltage: Ints  # the connection whose voltage this is, or NONE
-    exports: Bools  # (checks, connections): the connection whose export fuse this is
+    exports: Bools  # (constraints, connections): the connection whose export fuse this is
     imports: Bools
     names: tuple[str, ...]
 
     @classmethod
-    def of(cls, network: Network) -> Checks:
+    def of(cls, network: Network) -> Constraints:
         count, ratings = len(network.phase), network.ratings
         rated = len(ratings.size)
         sizes = [count] * 4 + [rated] * 2
@@ -50,8 +50,8 @@ class Checks:
         )
 
 
-def check_limits(network: Network, band_v: tuple[float, float], source_v: Floats) -> Floats:
-    """(checks,) in volts or amperes, in the order of `Checks`, for the source's (3,) highest voltages."""
+def constraint_limits(network: Network, band_v: tuple[float, float], source_v: Floats) -> Floats:
+    """Each of the `Constraints`' limits in volts or amperes, for the source's (3,) highest voltages."""
     rated_a = network.ratings.limit_a(source_v)
     band = np.repeat(band_v[::-1], len(network.phase))
     return np.concatenate([band, network.fuse_a.ravel(), rated_a, rated_a])

@@ -18,8 +18,8 @@ from feederlens.network.arrays import Floats
 from feederlens.network.feeder import Feeder
 from feederlens.planning.agreement import marks
 from feederlens.planning.envelopes.allocation import allocate
-from feederlens.planning.envelopes.constraints import Checks
-from feederlens.planning.envelopes.operating_region import SIGNS, Uses
+from feederlens.planning.envelopes.constraints import Constraints
+from feederlens.planning.envelopes.operating_region import SIGNS, OperatingRegion
 from feederlens.planning.network import Network, check_band
 from feederlens.powerflow.threads import one_blas_thread
 
@@ -65,7 +65,7 @@ class Envelopes:
         if not (isfinite(head_margin_v) and 0 <= 2 * head_margin_v < max_voltage_v - min_voltage_v):
             raise InputError(f"The head's margin must be from 0 to half the band, not {head_margin_v:g} V.")
         self._network = network = Network(model)
-        self._checks = Checks.of(network)
+        self._constraints = Constraints.of(network)
         self._band_v, self._share = (min_voltage_v, max_voltage_v), share
         self._margin_v, self._head_range_v = head_margin_v, head_range_v
         self._seen_v: deque[Floats] = deque(maxlen=REMEMBERED_TICKS)
@@ -146,13 +146,13 @@ class Envelopes:
         )
         return np.array([low_v.min(axis=0) - drift_v, high_v.max(axis=0) + drift_v])
 
-    def _idle(self, read: Floats) -> Uses:
+    def _idle(self, read: Floats) -> OperatingRegion:
         """Flexible customers draw no power. The others draw what was read, or anything within their fuses."""
         _, watts, var = read.T
         customers = [meter for meter, _ in self._network.connections]
         fixed_w = power_bounds(customers, watts, var, self._band_v[1])[0] * np.array(SIGNS)[:, None]
         ratio = np.where(np.isnan(self._ratio) & np.isnan(var), most_var_per_w(customers), self._ratio)
-        return Uses(np.where(self._flexible, 0.0, fixed_w), np.nan_to_num(var), ratio)
+        return OperatingRegion(np.where(self._flexible, 0.0, fixed_w), np.nan_to_num(var), ratio)
 
     def _allocate(self, read: Floats, source_v: Floats, mark: str) -> Limits:
         network, broken = self._network, ""
@@ -162,9 +162,15 @@ class Envelopes:
         else:
             source_v = source_v + np.array([[-self._margin_v], [self._margin_v]])
             found = allocate(
-                network, self._checks, self._band_v, source_v, self._idle(read), self._flexible, self._share
+                network,
+                self._constraints,
+                self._band_v,
+                source_v,
+                self._idle(read),
+                self._flexible,
+                self._share,
             )
-            names, broken, prefix = self._checks.names, found.broken, mark and f"{mark}; "
+            names, broken, prefix = self._constraints.names, found.broken, mark and f"{mark}; "
             if broken and (silent := ~self._flexible & np.isnan(read[:, 1])).any():
                 ids = [network.connections[at].meter.id for at in np.flatnonzero(silent)]
                 broken += f", if {named(ids)}, neither flexible nor read, may use the whole fuse"

@@ -14,10 +14,10 @@ SOFTNESS = 6  # the power of the norm that stands in for the larger side's, so t
 
 
 @dataclass(frozen=True, eq=False)
-class Uses:
+class OperatingRegion:
     """Active power between two ends, and reactive power either as read or within a ratio to the active.
 
-    A `gradient` is (checks, connections): what a watt adds to each check, plus j times what a var adds.
+    A `gradient` is (constraints, connections): what a watt adds to each, plus j times what a var adds.
     """
 
     ends_w: Floats  # (2, connections): the most export, and the most import
@@ -25,7 +25,7 @@ class Uses:
     ratio: Floats  # (connections,) the largest |Q / P|; NaN where reactive power stays as read
 
     def worst(self, gradient: Complexes, exports: Bools, imports: Bools) -> Complexes:
-        """The corner that adds most to each check. The two masks hold some connections to one side."""
+        """The corner that adds most to each constraint. The two masks hold some connections to one side."""
         swing = np.abs(self.ends_w) * self.ratio
         most, least = np.fmax(self.reactive_var, swing), np.fmin(self.reactive_var, -swing)
         most, least, ends_w = (each.astype(np.float32) for each in (most, least, self.ends_w))
@@ -41,7 +41,7 @@ class Uses:
         return corner
 
     def slopes(self, gradient: Complexes, exports: Bools, imports: Bools) -> Floats:
-        """(checks, 2, connections): what a watt more at each end adds to each check's worst."""
+        """(constraints, 2, connections): what a watt more at each end adds to each constraint's worst."""
         ratio = np.nan_to_num(self.ratio)
         slopes = np.empty((len(gradient), *self.ends_w.shape))
         beyond = np.sign(gradient.imag) * self.reactive_var

@@ -1,7 +1,7 @@
 """Sharing out room under linear limits.
 
-Each function takes `usage`, (checks, ends): the part of each check's room that each end takes when it is 1.
-It gives the ends, all from 0 to 1, with `usage @ ends` at most 1, and each check's price.
+Each function takes `usage`, (constraints, ends): the part of each constraint's room that each end takes when
+it is 1. It gives the ends, all from 0 to 1, with `usage @ ends` at most 1, and each constraint's price.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ TO_BOUNDARY = 0.99
 
 
 def proportional(usage: Floats) -> tuple[Floats, Floats]:
-    """The largest product: nobody can gain a percentage without the others losing more, summed."""
+    """Proportional fairness: nobody can gain a percentage without the others losing more, summed."""
     return _maximise(usage, np.zeros(usage.shape[1]), np.ones(usage.shape[1]))
 
 
@@ -29,7 +29,7 @@ def largest_total(usage: Floats, worth: Floats, fairness: float = 0.0) -> tuple[
 def equal(usage: Floats, worth: Floats, side: Ints, caps: Floats, shared: Bools) -> tuple[Floats, Floats]:
     """One level of `worth` times the end for each side, but no end above its own cap.
 
-    The two levels are proportionally fair to each other. `shared` marks the checks that are no one's cap.
+    The two levels are proportionally fair to each other. `shared` marks the rows that are no one's cap.
     """
     free, ends, prices = np.ones(len(side), bool), caps.copy(), np.zeros(len(usage))
     while free.any():
@@ -65,12 +65,12 @@ def _maximise(usage: Floats, linear: Floats, logarithmic: Floats) -> tuple[Float
             break
         target = centring * gap / (len(rows) + count)
         scaled = rows * np.sqrt(prices / slack)[:, None]
-        pull = (logarithmic + target) / ends
+        barrier = (logarithmic + target) / ends
         move = np.linalg.solve(
-            scaled.T @ scaled + np.diag(floors / ends), linear + pull - (target / slack) @ rows
+            scaled.T @ scaled + np.diag(floors / ends), linear + barrier - (target / slack) @ rows
         )
         used = rows @ move
-        reprice, refloor = (target + prices * used) / slack - prices, pull - floors - floors * move / ends
+        reprice, refloor = (target + prices * used) / slack - prices, barrier - floors - floors * move / ends
         primal = _reach(max((used / slack).max(), (-move / ends).max()))
         dual = _reach(max((-reprice / prices).max(), (-refloor / floors).max()))
         ends, prices, floors = ends + primal * move, prices + dual * reprice, floors + dual * refloor

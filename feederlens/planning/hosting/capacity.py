@@ -16,8 +16,9 @@ from feederlens.measurements.results import CUT_OFF
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import PHASES
-from feederlens.planning.hosting.violations import Strain, Worst
+from feederlens.planning.hosting.violations import Violations, Worst
 from feederlens.planning.network import as_sentence
+from feederlens.powerflow.threads import one_blas_thread
 
 FIRST_TRY_W = 4000.0  # a roof's worth
 PRECISION_W = 0.25
@@ -43,6 +44,7 @@ class Hosting:
         return np.nan if np.isnan(self.each_w) else float(np.nansum(self.together_w))
 
 
+@one_blas_thread
 def hosting(
     model: Feeder,
     readings: Readings,
@@ -58,53 +60,53 @@ def hosting(
 
     Without `alone`, which takes nearly all the time, `alone_w` is NaN.
     """
-    strain = Strain(model, readings, (min_voltage_v, max_voltage_v), kind, solar_noon_h)
-    meters, spread = tuple(meter.id for meter in model.meters), strain.spread
-    live = np.array([meter in strain.meters for meter in meters])
+    study = Violations(model, readings, (min_voltage_v, max_voltage_v), kind, solar_noon_h)
+    meters, spread = tuple(meter.id for meter in model.meters), study.spread
+    live = np.array([meter in study.meters for meter in meters])
     alone_w, together_w = np.full((2, len(meters)), np.nan)
     reasons = ["" if each else CUT_OFF for each in live]
-    if cause := strain.broken():
-        why = f"{strain.prefix}already broken: {cause}"
+    if cause := study.broken():
+        why = f"{study.prefix}already broken: {cause}"
         summary = f"There is no hosting capacity, since a limit is broken with nothing added: {cause}."
         warn("A limit is already broken, so there is no hosting capacity.")
         said = tuple(reason or why for reason in reasons)
-        return Hosting(meters, alone_w, said, np.nan, together_w, why, as_sentence(strain.prefix) + summary)
+        return Hosting(meters, alone_w, said, np.nan, together_w, why, as_sentence(study.prefix) + summary)
 
-    start, room_w = strain.hardest(np.zeros(spread.shape[1])), np.floor(strain.fuse_room_w())
-    each_w, bound_by = _capacity(strain, start, spread, room_w)
+    start, room_w = study.hardest(np.zeros(spread.shape[1])), np.floor(study.fuse_room_w())
+    each_w, bound_by = _capacity(study, start, spread, room_w)
     together_w[live] = np.minimum(each_w, room_w)
     summary = (
-        f"{as_sentence(strain.prefix)}All customers can add {_kw(each_w)} of {kind} each"
+        f"{as_sentence(study.prefix)}All customers can add {_kw(each_w)} of {kind} each"
         f"{', or what their fuses allow' * bool((room_w < each_w).any())}, {_kw(together_w[live].sum())} in "
-        f"all, {strain.shape}. What stops more: {bound_by}."
+        f"all, {study.shape}. What stops more: {bound_by}."
     )
-    summary += _if_some_phases(strain, start, room_w, each_w)
+    summary += _if_some_phases(study, start, room_w, each_w)
     if alone:
         for at, own in zip(np.flatnonzero(live), spread, strict=True):
-            alone_w[at], reason = _capacity(strain, start, own[None], np.array([np.inf]))
-            reasons[at] = strain.prefix + reason
+            alone_w[at], reason = _capacity(study, start, own[None], np.array([np.inf]))
+            reasons[at] = study.prefix + reason
             progress(1)
         ends = np.nanargmin(alone_w), np.nanargmax(alone_w)
         least, most = (f"{_kw(alone_w[end])} ({quoted(meters[end])})" for end in ends)
         summary += f" Alone, one can add from {least} to {most}."
-    return Hosting(meters, alone_w, tuple(reasons), each_w, together_w, strain.prefix + bound_by, summary)
+    return Hosting(meters, alone_w, tuple(reasons), each_w, together_w, study.prefix + bound_by, summary)
 
 
-def _if_some_phases(strain: Strain, ticks: Ints, room_w: Floats, each_w: float) -> str:
+def _if_some_phases(study: Violations, ticks: Ints, room_w: Floats, each_w: float) -> str:
     """Phases offset each other, so what all can add may be too much for fewer. This says how much."""
-    on = strain.spread @ np.eye(3)[strain.network.phase] > 0  # (meters, 3)
+    on = study.spread @ np.eye(3)[study.network.phase] > 0  # (meters, 3)
     least_w, text = NOTABLY_LESS * each_w, ""
     for phases in (*combinations(range(3), 1), *combinations(range(3), 2)):
         takers = on[:, phases].any(axis=1)
         if takers.any() and not takers.all():
-            watts, why = _capacity(strain, ticks, strain.spread[takers], np.minimum(room_w[takers], least_w))
+            watts, why = _capacity(study, ticks, study.spread[takers], np.minimum(room_w[takers], least_w))
             if why != FUSES:
                 least_w, names = watts, " or ".join(PHASES[at] for at in phases)
                 text = f" If only those on phase {names} add, it is {_kw(watts)} each."
     return text
 
 
-def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tuple[float, str]:
+def _capacity(study: Violations, ticks: Ints, spread: Floats, most_w: Floats) -> tuple[float, str]:
     """The most that some meters can each add, up to their own `most_w`, and what stops more.
 
     It is found on the hardest ticks alone. Those then take in any that the whole period shows to be harder.
@@ -114,11 +116,11 @@ def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tu
         return np.asarray(np.minimum(watts, most_w) @ spread)
 
     def plain(watts: float) -> float:
-        return min(strain.worst(added(watts), ticks, 0.0).excess, NO_SOLUTION_EXCESS)
+        return min(study.worst(added(watts), ticks, 0.0).excess, NO_SOLUTION_EXCESS)
 
     @cache
     def margined(watts: float) -> Worst:
-        return strain.worst(added(watts), ticks, strain.margin_v(added(watts), ticks))
+        return study.worst(added(watts), ticks, study.margin_v(added(watts), ticks))
 
     def excess(watts: float) -> float:
         return min(margined(watts).excess, NO_SOLUTION_EXCESS)
@@ -129,7 +131,7 @@ def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tu
         low, high = high, min(2 * high, most_w.max())
     watts = high if kept else _last_kept(plain, low, high)
     while True:
-        ticks = np.union1d(ticks, strain.hardest(added(watts)))
+        ticks = np.union1d(ticks, study.hardest(added(watts)))
         margined.cache_clear()
         if watts == 0 or excess(watts) <= 0:
             break
@@ -137,7 +139,7 @@ def _capacity(strain: Strain, ticks: Ints, spread: Floats, most_w: Floats) -> tu
     if watts == most_w.max():
         return float(watts), FUSES
     worst = margined(watts + 2)
-    return float(watts), f"{worst.limit} at {strain.period.when(worst.tick)}"
+    return float(watts), f"{worst.limit} at {study.period.when(worst.tick)}"
 
 
 def _last_kept(excess: Callable[[float], float], low: float, high: float) -> float:

@@ -12,8 +12,9 @@ from feederlens.errors import InputError
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.feeder import Feeder
-from feederlens.planning.hosting.violations import Strain
+from feederlens.planning.hosting.violations import Violations
 from feederlens.planning.network import as_sentence
+from feederlens.powerflow.threads import one_blas_thread
 
 LEVELS = 10  # of uptake, above none
 LARGEST_SIZE_W = 1e6
@@ -30,6 +31,7 @@ class Uptake:
     summary: str
 
 
+@one_blas_thread
 def uptake(
     model: Feeder,
     readings: Readings,
@@ -48,20 +50,20 @@ def uptake(
         raise InputError(f"The size must be above 0 W and at most {LARGEST_SIZE_W:,.0f} W, not {size_w:g}.")
     if trials < 1 or seed < 0:
         raise InputError("There must be at least one trial, and a seed of 0 or more.")
-    strain = Strain(model, readings, (min_voltage_v, max_voltage_v), kind, solar_noon_h)
-    if cause := strain.broken():
+    study = Violations(model, readings, (min_voltage_v, max_voltage_v), kind, solar_noon_h)
+    if cause := study.broken():
         raise InputError(f"No placement can pass, since a limit is broken with nothing added: {cause}.")
-    rng, each_w = np.random.default_rng(seed), size_w * strain.spread
+    rng, each_w = np.random.default_rng(seed), size_w * study.spread
     counts = np.unique(np.linspace(0, len(each_w), LEVELS + 1).round().astype(int))
-    hard = _hard_ticks(strain, each_w, rng)
+    hard = _hard_ticks(study, each_w, rng)
     volts = np.empty((2, trials, len(counts)))
     causes: list[Counter[str]] = [Counter() for _ in counts]
     for trial in range(trials):
         order = rng.permutation(len(each_w))
         for level, count in enumerate(counts):
             added_w = each_w[order[:count]].sum(axis=0)
-            ticks = strain.hardest(added_w, hard)
-            worst = strain.worst(added_w, ticks, strain.margin_v(added_w, ticks))
+            ticks = study.hardest(added_w, hard)
+            worst = study.worst(added_w, ticks, study.margin_v(added_w, ticks))
             volts[:, trial, level] = worst.lowest_v, worst.highest_v
             causes[level].update([worst.limit] * (worst.excess > 0))
         progress(1)
@@ -78,17 +80,17 @@ def uptake(
         "highest_v": volts[1].max(axis=0),
     }
     status = tuple(
-        (strain.prefix + (each.most_common(1)[0][0] if each else "")).strip("; ") for each in causes
+        (study.prefix + (each.most_common(1)[0][0] if each else "")).strip("; ") for each in causes
     )
-    summary = f"{as_sentence(strain.prefix)}With {size_w / 1000:g} kW of {kind} each, {strain.shape}, "
+    summary = f"{as_sentence(study.prefix)}With {size_w / 1000:g} kW of {kind} each, {study.shape}, "
     return Uptake(values, status, summary + _finding(counts, broken_pct, trials))
 
 
-def _hard_ticks(strain: Strain, each_w: Floats, rng: np.random.Generator) -> Ints:
+def _hard_ticks(study: Violations, each_w: Floats, rng: np.random.Generator) -> Ints:
     """An addition moves a limit about as far at every tick, so the same few ticks are hard for most."""
-    every = np.arange(len(strain.period.time))
+    every = np.arange(len(study.period.time))
     takers = [rng.random(len(each_w)) < share for share in np.linspace(0, 1, SAMPLES)]
-    excesses = (strain.quick_excess(each_w[each].sum(axis=0), every) for each in takers)
+    excesses = (study.quick_excess(each_w[each].sum(axis=0), every) for each in takers)
     return np.unique([np.argsort(excess, axis=0)[-HARD_TICKS:] for excess in excesses])
 
 

@@ -30,8 +30,11 @@ class Worst(NamedTuple):
     highest_v: float
 
 
-class Strain:
-    """`added_w` is always (connections,): the added kind's full power, at unity power factor."""
+class Violations:
+    """The limits of one feeder over one period.
+
+    `added_w` is always (connections,): the added kind's full power, at unity power factor.
+    """
 
     def __init__(
         self, model: Feeder, readings: Readings, band_v: tuple[float, float], kind: str, noon_h: float | None

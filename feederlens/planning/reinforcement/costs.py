@@ -34,12 +34,13 @@ def check_terms(terms: Mapping[str, float]) -> None:
 
 
 def years_to_limit(room: Floats, growth_pct: Floats | float) -> Floats:
-    """Until demand is `room` times today's: 0 if that is 1 or less, and infinite if it never is."""
+    """log(room) / log(1 + growth): until demand is `room` times today's. It is 0 for a room of 1 or less."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(room > 1, np.log(room) / np.log1p(np.divide(growth_pct, 100) + 0.0), 0.0)
 
 
 def present_cost(investment: Floats | float, years: Floats, discount_pct: Floats | float) -> Floats:
+    """The present value, investment / (1 + discount)^years. It is 0 for a limit that is never reached."""
     finite = np.isfinite(years)
     discount = np.exp(-np.where(finite, years, 0) * np.log1p(np.divide(discount_pct, 100)))
     return np.asarray(investment * finite * discount)

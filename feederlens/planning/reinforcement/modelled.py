@@ -23,6 +23,7 @@ from feederlens.planning.reinforcement.growth import Room, exact_room, grown, vo
 from feederlens.planning.reinforcement.substations import Costs
 from feederlens.planning.reinforcement.swaps import balanced_flow, best_swaps
 from feederlens.powerflow.solver import PowerFlow
+from feederlens.powerflow.threads import one_blas_thread
 
 AS_BUILT, BALANCED, SWAP, FORMULA = "as built", "balanced", "swap", "formula"
 SWAPS = 3  # a crew's morning; each further one gains less
@@ -40,6 +41,7 @@ class _Case(NamedTuple):
     room_range: tuple[float, float] = (np.nan, np.nan)
 
 
+@one_blas_thread
 def reinforcement(
     model: Feeder,
     readings: Readings,
