@@ -16,7 +16,8 @@ from feederlens.estimation.selection import tick_chunks
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import meter_errors
 from feederlens.measurements.power_balance import LOSS_ERROR, phase_sums
-from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_power
+from feederlens.measurements.pseudo_measurements import complete_power
+from feederlens.measurements.reactive_power import VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings, tick_seconds
 from feederlens.network.arrays import Complexes, Floats, by_column, finite, squared_size
 from feederlens.network.reduction import Tree

@@ -1,18 +1,15 @@
-"""From a fit to a model: each impedance marked as given, learnt or assumed, and that said in words."""
+"""From a fit to a model, with what its user should know about it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from feederlens.errors import counted, named
 from feederlens.estimation import doubts
 from feederlens.estimation.fit import Fit
+from feederlens.estimation.origins import marked_lines, not_learnt_notes
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.thresholds import LEARNT_SHARE
 from feederlens.estimation.uncertainty.error_draws import with_error_draws
 from feederlens.estimation.uncertainty.groups import group_notes, with_groups
 from feederlens.estimation.uncertainty.lines import LineTable, line_table
@@ -21,7 +18,7 @@ from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools, Complexes, Floats
 from feederlens.network.feeder import Bus, Feeder, doubt_notes, without_loads
 from feederlens.network.lines import Line
-from feederlens.network.phases import PHASES, on_own_phases
+from feederlens.network.phases import PHASES
 from feederlens.network.reduction import Tree
 
 if TYPE_CHECKING:  # a meter agent has no use for them
@@ -62,35 +59,6 @@ class Outcome(NamedTuple):
     learn_without: Callable[[Bools], tuple[Complexes, Bools]]
 
 
-def marked_lines(fitted: Fit, power_gain_sigma: float = 0.0) -> list[Line]:
-    """The lines with their impedances, standard deviations and origins.
-
-    A meter agent knows no other line, and allows for its meter's `power_gain_sigma` as that share of each
-    value. A whole model allows for every meter's in `with_error_draws`.
-    """
-    unknowns, impedances = fitted.unknowns, fitted.impedance_ohm
-    after, before = unknowns.sigmas(fitted.covariance), unknowns.sigmas(fitted.prior_covariance)
-    of_noise = unknowns.sigmas(fitted.error_bar_covariance)
-    sigmas = np.hypot(of_noise.view(float), power_gain_sigma * impedances.view(float)).view(complex)
-    lines = list(unknowns.lines)
-    for index in unknowns.fitted_lines:
-        line = lines[index]
-        own = (index, *[PHASES.index(line.phases[0])] * 2)
-        learnt = bool(after[own].real < LEARNT_SHARE * before[own].real)
-        x_assumed = bool(after[own].imag > LEARNT_SHARE * before[own].imag)
-        lines[index] = replace(
-            line,
-            impedance_ohm=on_own_phases(impedances[index], line.phases),
-            sigma_ohm=on_own_phases(sigmas[index], line.phases),
-            origin="learnt" if learnt else "assumed",
-            x_assumed=learnt and x_assumed,
-        )
-    if not any(lines[index].origin == "learnt" for index in unknowns.fitted_lines):
-        # With nothing learnt, even the scale is a guess, and an error bar would be one too.
-        lines = [replace(line, sigma_ohm=None) if line.origin == "assumed" else line for line in lines]
-    return lines
-
-
 def build_estimate(tree: Tree, fitted: Fit, notes: Iterable[str], found: Iterable[str] = ()) -> Estimate:
     """`found` are the doubts that the method itself came upon. All but the lines is the feeder's own."""
     marked = with_groups(tree, with_error_draws(tree, marked_lines(fitted), fitted), fitted)
@@ -111,7 +79,7 @@ def build_estimate(tree: Tree, fitted: Fit, notes: Iterable[str], found: Iterabl
         buses=tuple(bus for bus in buses.values() if bus.id in kept),
         doubts=tuple(dict.fromkeys(found)),
     )
-    notes = (*notes, *_not_learnt(marked), *group_notes(marked), *doubt_notes(model))
+    notes = (*notes, *not_learnt_notes(marked), *group_notes(marked), *doubt_notes(model))
     posterior = Posterior(tree, fitted.unknowns, fitted.values, fitted.error_bar_covariance)
     return Estimate(model, notes, path_intervals(tree, marked, fitted), posterior)
 
@@ -120,17 +88,3 @@ def as_learnt(tree: Tree, model: Feeder) -> tuple[Line, ...]:
     """The tree's lines with what a model has learnt of them, unless it has them on other phases."""
     learnt = {(line.id, line.phases): line for line in model.lines}
     return tuple(line if line.known else learnt.get((line.id, line.phases), line) for line in tree.lines)
-
-
-def _not_learnt(lines: Sequence[Line]) -> Iterable[str]:
-    if assumed := [line.id for line in lines if line.origin == "assumed"]:
-        yield (
-            f"Could not learn the impedance of {counted(len(assumed), 'line')}: {named(assumed)}. The "
-            "readings are too few or vary too little to show them, so their values are marked as assumed."
-        )
-    if assumed := [line.id for line in lines if line.x_assumed]:
-        yield (
-            f"Could not learn the reactance of {counted(len(assumed), 'line')}: {named(assumed)}. The power "
-            "factor varies too little for the meters' noise, so those values are marked as assumed. Each "
-            "such line's resistance is off by about a third of the error in its reactance."
-        )

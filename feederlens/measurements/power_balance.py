@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from feederlens.measurements.meter_errors import FEWEST_TICKS
-from feederlens.measurements.pseudo_measurements import complete_reactive
+from feederlens.measurements.reactive_power import complete_reactive
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.reduction import Tree

@@ -1,6 +1,6 @@
 """Pseudo-measurements: what stands in for a power that was not read, with its variance and its hard bounds.
 
-*Reactive power* that is missing is that of a power factor of 0.95 on import, and zero on export.
+*Reactive power* that is missing follows the active power, by the rule in `reactive_power`.
 
 *Power* that is missing is the connection's last reading, for five ticks. After that it is the connection's
 usual power, a mean over about its last 1,440 readings. A connection that has not been read yet draws what
@@ -19,11 +19,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from feederlens.measurements.reactive_power import complete_reactive
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints, squared_size
 from feederlens.network.customers import Customer
 
-USUAL_VAR_PER_W = 0.33  # a power factor of 0.95, lagging
-VAR_PER_W_SIGMA = 0.2  # so that unity and 0.9, between which most homes lie, are within two of these
 UNSEEN_SIGMA_A = 5.0  # the spread of a household's current, for one that has never reported
 SHORT_GAP_TICKS = 5  # past this, the last reading says less of a gap than the meter's usual load does
 LONG_GAP_TICKS = 30  # by then a household has changed its load
@@ -129,18 +128,6 @@ class PowerFiller:
 def complete_power(active_w: Floats, reactive_var: Floats, nominal_voltage_v: float) -> tuple[Filled, Floats]:
     """`PowerFiller.fill` for a whole record, (ticks, connections)."""
     return PowerFiller(active_w.shape[1], nominal_voltage_v).fill(active_w, reactive_var)
-
-
-def complete_reactive(active_w: Floats, reactive_var: Floats) -> tuple[Complexes, Floats]:
-    """The rule for missing reactive power: Q = 0.33·max(P, 0), with a standard deviation of 0.2·|P|.
-
-    It gives the complex power, NaN only where the active power is, and the variance of the guess in VA².
-    """
-    guessed = np.isnan(reactive_var) & np.isfinite(active_w)
-    if not guessed.any():
-        return active_w + 1j * reactive_var, np.zeros_like(active_w)
-    reactive = np.where(guessed, USUAL_VAR_PER_W * np.maximum(active_w, 0), reactive_var)
-    return active_w + 1j * reactive, np.where(guessed, (VAR_PER_W_SIGMA * active_w) ** 2, 0)
 
 
 def fuses_a(customers: Sequence[Customer]) -> Floats:

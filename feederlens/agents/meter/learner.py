@@ -23,8 +23,8 @@ from feederlens.estimation.bci.edge import span_regression
 from feederlens.estimation.bci.recursive import BATCH_TICKS, RecursiveBci, SpanTicks
 from feederlens.estimation.bci.spans import Span
 from feederlens.estimation.bci.sums import SpanSums
-from feederlens.estimation.model import marked_lines
 from feederlens.estimation.noise import power_gain_sigmas
+from feederlens.estimation.origins import marked_lines
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.lines import Line
 

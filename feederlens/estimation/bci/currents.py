@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederlens.measurements.bad_data import power_cuts
-from feederlens.measurements.pseudo_measurements import GapFiller, complete_reactive
+from feederlens.measurements.pseudo_measurements import GapFiller
+from feederlens.measurements.reactive_power import complete_reactive
 from feederlens.network.arrays import Complexes, Floats, hold_last
 from feederlens.network.phases import ROTATION
 from feederlens.powerflow.load_models import Terminals

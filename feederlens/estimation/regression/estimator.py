@@ -10,8 +10,9 @@ import numpy as np
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.estimation import doubts
 from feederlens.estimation.fit import Fit, fit
-from feederlens.estimation.model import Estimate, build_estimate, marked_lines
+from feederlens.estimation.model import Estimate, build_estimate
 from feederlens.estimation.noise import allowed_variances
+from feederlens.estimation.origins import marked_lines
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.regression.equations import Drops, Equations
 from feederlens.estimation.regression.junctions import Descent, descend

@@ -11,7 +11,7 @@ from feederlens.estimation.thresholds import LEAST_X_OVER_R, SIGMAS_95
 from feederlens.estimation.uncertainty.error_draws import with_error
 from feederlens.estimation.uncertainty.gains import GainErrors
 from feederlens.estimation.uncertainty.paths import with_intervals
-from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA
+from feederlens.measurements.reactive_power import VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings
 from feederlens.network.error_draws import DRAWS
 from feederlens.network.reduction import Tree

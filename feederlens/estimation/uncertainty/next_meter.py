@@ -17,7 +17,7 @@ from feederlens.estimation.model import Posterior
 from feederlens.estimation.noise import power_gain_sigmas
 from feederlens.estimation.thresholds import NEXT_METER_TICKS, WORTHWHILE_NARROWING_PCT
 from feederlens.measurements import bad_data, meter_errors
-from feederlens.measurements.pseudo_measurements import complete_reactive
+from feederlens.measurements.reactive_power import complete_reactive
 from feederlens.measurements.readings import Readings
 from feederlens.network.phases import PHASES
 from feederlens.network.reduction import HEAD, Tree

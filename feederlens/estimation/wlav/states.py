@@ -20,7 +20,8 @@ from feederlens.estimation.observability import observable_part, steady_lines
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import bad_data, meter_errors
-from feederlens.measurements.pseudo_measurements import VAR_PER_W_SIGMA, complete_power
+from feederlens.measurements.pseudo_measurements import complete_power
+from feederlens.measurements.reactive_power import VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Channels, Readings, tick_seconds
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
 from feederlens.network.reduction import Tree, used_phases

@@ -1,0 +1,57 @@
+"""Each impedance marked as given, learnt or assumed, and that said in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from feederlens.errors import counted, named
+from feederlens.estimation.fit import Fit
+from feederlens.estimation.thresholds import LEARNT_SHARE
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, on_own_phases
+
+
+def marked_lines(fitted: Fit, power_gain_sigma: float = 0.0) -> list[Line]:
+    """The lines with their impedances, standard deviations and origins.
+
+    A meter agent knows no other line, and allows for its meter's `power_gain_sigma` as that share of each
+    value. A whole model allows for every meter's in `with_error_draws`.
+    """
+    unknowns, impedances = fitted.unknowns, fitted.impedance_ohm
+    after, before = unknowns.sigmas(fitted.covariance), unknowns.sigmas(fitted.prior_covariance)
+    of_noise = unknowns.sigmas(fitted.error_bar_covariance)
+    sigmas = np.hypot(of_noise.view(float), power_gain_sigma * impedances.view(float)).view(complex)
+    lines = list(unknowns.lines)
+    for index in unknowns.fitted_lines:
+        line = lines[index]
+        own = (index, *[PHASES.index(line.phases[0])] * 2)
+        learnt = bool(after[own].real < LEARNT_SHARE * before[own].real)
+        x_assumed = bool(after[own].imag > LEARNT_SHARE * before[own].imag)
+        lines[index] = replace(
+            line,
+            impedance_ohm=on_own_phases(impedances[index], line.phases),
+            sigma_ohm=on_own_phases(sigmas[index], line.phases),
+            origin="learnt" if learnt else "assumed",
+            x_assumed=learnt and x_assumed,
+        )
+    if not any(lines[index].origin == "learnt" for index in unknowns.fitted_lines):
+        # With nothing learnt, even the scale is a guess, and an error bar would be one too.
+        lines = [replace(line, sigma_ohm=None) if line.origin == "assumed" else line for line in lines]
+    return lines
+
+
+def not_learnt_notes(lines: Sequence[Line]) -> Iterable[str]:
+    if assumed := [line.id for line in lines if line.origin == "assumed"]:
+        yield (
+            f"Could not learn the impedance of {counted(len(assumed), 'line')}: {named(assumed)}. The "
+            "readings are too few or vary too little to show them, so their values are marked as assumed."
+        )
+    if assumed := [line.id for line in lines if line.x_assumed]:
+        yield (
+            f"Could not learn the reactance of {counted(len(assumed), 'line')}: {named(assumed)}. The power "
+            "factor varies too little for the meters' noise, so those values are marked as assumed. Each "
+            "such line's resistance is off by about a third of the error in its reactance."
+        )
