@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
@@ -27,6 +27,9 @@ class Customer:
     shape: str | None = None
     flexible: bool = True  # whether it follows an operating envelope
     between_phases: bool = False  # one load between its two phases, with no current in the neutral
+    # For a customer with no meter: the energy that it takes in a year, and whether its place is a guess.
+    annual_energy_kwh: float | None = field(default=None, kw_only=True)
+    place_assumed: bool = field(default=False, kw_only=True)
 
     @property
     def terminals(self) -> tuple[Terminal, ...]:

@@ -22,7 +22,7 @@ from feederlens.network.supply import Supply
 class Meter(Customer, Sensor):
     """A `[[meter]]` of the file: a customer, and the sensor at its terminals."""
 
-    metered: bool = field(default=True, kw_only=True)  # False for a load that a fit adds, which has no sensor
+    metered: bool = field(default=True, kw_only=True)  # False for a customer with no sensor
 
 
 @dataclass(frozen=True)

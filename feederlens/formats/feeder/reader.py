@@ -20,8 +20,11 @@ from feederlens.network.lines import Line, Origin
 from feederlens.network.phases import PHASES
 from feederlens.network.sensors import DEFAULT_ACCURACY_PCT, VoltageSampling
 from feederlens.network.topology import cut_off_notes
+from feederlens.network.unplaced import with_unplaced_homes
 
 FORMAT = 1
+MOST_UNPLACED_HOMES = 1000  # more than any one transformer supplies
+MOST_ENERGY_KWH = 1e7  # a steady megawatt, which is more than a low-voltage customer takes
 
 T = TypeVar("T")
 
@@ -66,6 +69,9 @@ def read_feeder(path: PathLike) -> Feeder:
         if isinstance(supply, dict)
         else None,
     )
+    unplaced = top.number("unplaced_homes", least=0, most=MOST_UNPLACED_HOMES) or 0.0
+    if unplaced % 1:
+        top.complain(f"unplaced_homes must be a whole number, not {unplaced:g}.")
     if not feeder.meters:
         top.complain("there is no [[meter]].")
     problems += [f"{labels[kind, at]}: {text}" for kind, at, text in validation.problems(feeder)]
@@ -77,7 +83,7 @@ def read_feeder(path: PathLike) -> Feeder:
         raise InputError.listing(path, problems)
     for note in cut_off_notes(feeder):
         warn(note)
-    return feeder
+    return with_unplaced_homes(feeder, int(unplaced)) if unplaced else feeder
 
 
 def _head(fields: Fields) -> Head:
@@ -127,6 +133,9 @@ def _meter(fields: Fields) -> Meter:
         shape=fields.text("shape"),
         flexible=fields.flag("flexible") is not False,
         between_phases=fields.flag("between_phases") is True,
+        metered=fields.flag("metered") is not False,
+        annual_energy_kwh=fields.number("annual_energy_kwh", least=0, most=MOST_ENERGY_KWH),
+        place_assumed=fields.flag("place_assumed") is True,
     )
 
 
