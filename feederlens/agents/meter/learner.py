@@ -17,6 +17,7 @@ from feederlens.agents.protocol.access import Stream
 from feederlens.agents.protocol.messages import CURRENTS
 from feederlens.agents.protocol.roles import Roles, line_key
 from feederlens.agents.protocol.rows import Rows, joined
+from feederlens.agents.protocol.streams import DAY_MS
 from feederlens.agents.storage.meter_state import StoredSums
 from feederlens.estimation.bci.currents import Flow, side_by_side
 from feederlens.estimation.bci.edge import span_regression
@@ -27,8 +28,6 @@ from feederlens.estimation.noise import power_gain_sigmas
 from feederlens.estimation.origins import marked_lines
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.lines import Line
-
-DAY_MS = 86_400_000
 
 
 class _Estimator:

@@ -17,7 +17,8 @@ ASK_EVERY_S = 1.0
 FIRST_ASK_S = 5.0  # gateways close a tick up to a few seconds apart, and asking them costs data
 REPLAY_ASK_S = (4.0, 32.0)  # the first pause before asking, which doubles up to the second
 LONGEST_PATIENCES = 3  # for a sender that answers but does not deliver
-FAR_MS = 86_400_000  # a tick this much later comes from a wrong clock, and says nothing of the present
+DAY_MS = 86_400_000
+FAR_MS = DAY_MS  # a tick this much later comes from a wrong clock, and says nothing of the present
 RESENDS = 4  # rows that one asker may have again for each row sent; a fifth of messages lost needs about one
 
 

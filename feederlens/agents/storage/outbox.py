@@ -12,9 +12,10 @@ import numpy as np
 
 from feederlens.agents.protocol.messages import MOST_TICKS
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows, joined
+from feederlens.agents.protocol.streams import DAY_MS
 from feederlens.agents.storage.timeline import Timeline
 
-KEPT_MS = 8 * 86_400_000  # a week and a day to spare; under a megabyte of minutes
+KEPT_MS = 8 * DAY_MS  # a week and a day to spare; under a megabyte of minutes
 LONGEST_STEP_MS = 3_600_000  # a longer gap counts as this much, or a clock's jump would push all else out
 RESEND_S = (2.0, 60.0)  # the first wait for the head's word, and the longest
 REPLAY_RESEND_S = 8.0  # the first, where the head shares one thread with all who send to it

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from feederlens.agents.protocol.messages import LATEST_MS
 from feederlens.agents.protocol.rows import CHANNELS, Rows
+from feederlens.agents.protocol.streams import DAY_MS
 from feederlens.agents.storage.database import open_database
 from feederlens.errors import quoted
 from feederlens.measurements.readings import Channels, Readings
@@ -35,7 +36,6 @@ CREATE TABLE sums (meter TEXT PRIMARY KEY, message BLOB NOT NULL);
 CREATE TABLE present (time_ms INTEGER);
 INSERT INTO present VALUES (NULL);
 """
-DAY_MS = 86_400_000
 AHEAD_MS = DAY_MS  # a tick further than this beyond the present comes from a wrong clock
 USUAL_STEP_S = 60.0  # until the readings show it
 LONGEST_STEP_S = 3600.0  # more is a gap, and must not make an envelope hold for days

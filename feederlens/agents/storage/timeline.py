@@ -9,11 +9,12 @@ from typing import TypeAlias
 import numpy as np
 
 from feederlens.agents.protocol.rows import Rows
+from feederlens.agents.protocol.streams import DAY_MS
 
 JUMP_STEPS = 4  # a gap of more steps than this is an outage or a clock's jump, and stays open
-STEP_MS = (1_000, 86_400_000)  # the range of what counts as a step
-RECORDED_GAP_MS = 30 * 86_400_000  # ticks that come together are a record, whose gaps nothing will fill
-SETTLED_MS = 7 * 86_400_000  # a clock that has run for longer since it leapt is taken to be right
+STEP_MS = (1_000, DAY_MS)  # the range of what counts as a step
+RECORDED_GAP_MS = 30 * DAY_MS  # ticks that come together are a record, whose gaps nothing will fill
+SETTLED_MS = 7 * DAY_MS  # a clock that has run for longer since it leapt is taken to be right
 MOST_STRETCHES = 32  # past this, the smallest gap is closed
 
 Gap: TypeAlias = tuple[int, int]  # the ticks on either side of a time with none
