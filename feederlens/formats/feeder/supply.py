@@ -15,11 +15,10 @@ from feederlens.network.supply import DEFAULT_UPSTREAM_X_OVER_R, Nameplate, Supp
 
 NAMEPLATE_KEYS = tuple(each.name for each in attributes(Nameplate))
 RATING_KVA = (1, 20_000)  # beyond these the number is in another unit
-SHORT_CIRCUIT_VOLTAGE_PCT = (
-    0.5,
-    25,
-)  # real ones have 1.5 to 8 %, and 0.04 is a share, not a percentage
+SHORT_CIRCUIT_VOLTAGE_PCT = (0.5, 25)  # real ones have 1.5 to 8 %, and 0.04 is a share
 LEAST_LOAD_LOSS = 1e-4  # of the rating: real ones lose 0.5 to 3 %, so less is a number in kilowatts
+MOST_NO_LOAD_LOSS = 0.1  # of the rating: real ones lose 0.1 to 1 %
+MOST_UPSTREAM_MVA = 20_000  # ten times any medium-voltage network's. A number in kVA would pass for stiff
 LARGEST_TAP_PCT = 20
 NEAR_NOMINAL = (0.75, 1.25)  # of nominal: beyond these a voltage is in kilovolts, or off by √3
 ROUNDING = 1e-6  # of the largest entry, by which a matrix may fall short of being passive
@@ -59,10 +58,16 @@ def _nameplate(fields: Fields, nominal_v: float) -> Nameplate | None:
         x0_over_x1=fields.number("x0_over_x1", above=0),
         upstream_short_circuit_mva=fields.number("upstream_short_circuit_mva", above=0),
         upstream_x_over_r=_upstream_x_over_r(fields),
-        primary_voltage_v=fields.number("primary_voltage_v", least=rated_v * NEAR_NOMINAL[0]),
+        primary_voltage_v=fields.number("primary_voltage_v", above=0),
         no_load_loss_w=fields.number("no_load_loss_w", least=0),
     )
     _check_windings(fields, plate)
+    if (volts := plate.primary_voltage_v) and volts < rated_v * NEAR_NOMINAL[0]:
+        fields.complain(f"primary_voltage_v is {volts:g} V, below the low side. Give volts, not kilovolts.")
+    if (mva := plate.upstream_short_circuit_mva) and mva > MOST_UPSTREAM_MVA:
+        fields.complain(
+            f"upstream_short_circuit_mva must be at most {MOST_UPSTREAM_MVA}, not {mva:g}. Give MVA, not kVA."
+        )
     if not (rating_kva and short_circuit_pct and load_loss_w):
         return None
     if plate.resistive_voltage_pct > short_circuit_pct:
@@ -72,7 +77,9 @@ def _nameplate(fields: Fields, nominal_v: float) -> Nameplate | None:
         )
     if load_loss_w < LEAST_LOAD_LOSS * 1000 * rating_kva:
         fields.complain(f"load_loss_w is too small for {rating_kva:g} kVA. Give watts, not kilowatts.")
-    if (mva := plate.upstream_short_circuit_mva) and 1000 * mva <= rating_kva:
+    if (plate.no_load_loss_w or 0) > MOST_NO_LOAD_LOSS * 1000 * rating_kva:
+        fields.complain(f"no_load_loss_w is too large for {rating_kva:g} kVA.")
+    if mva and 1000 * mva <= rating_kva:
         fields.complain(
             f"upstream_short_circuit_mva must be above the transformer's rating, not {mva:g} MVA."
         )
