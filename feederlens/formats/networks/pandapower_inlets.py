@@ -45,6 +45,11 @@ def read_transformer(fields: Fields, buses: tuple[str, ...], remark: Callable[[s
     no_load_pu = (fields.number("i0_percent") or 0) / 100, 1e3 * (fields.number("pfe_kw") or 0) / rating_va
     high_tap, low_tap = (_tap(fields, side, remark) for side in ("hv", "lv"))
     earthing_ohm = complex(fields.number("rn_ohm") or 0, fields.number("xn_ohm") or 0)
+    if earthing_ohm:
+        remark(
+            "Added three times rn_ohm and xn_ohm to the zero-sequence impedance of {}. runpp_3ph adds a "
+            "third of that or less, so it shows less unbalance"
+        )
     on_high = high.endswith("N")
     return Transformer(
         Winding(buses[0], 1e3 * positive("vn_hv_kv"), high, abs(high_tap), earthing_ohm * on_high),

@@ -177,4 +177,5 @@ def _customer(kind: str, name: str, fields: Fields, bus: str) -> Appliance:
     sign = _CUSTOMERS[kind]
     power_va = tuple(sign * complex(watts, var) for watts, var in zip(*parts, strict=True))
     customer = Appliance(name, label_of(fields), bus, power_va, stated_phases(fields))
-    return replace(customer, generates=sign < 0, constant_power=not fields.raw("type"))
+    between = bool(fields.flag(f"{OWN_KEY}_between_phases"))  # an export of ours wrote it as two in star
+    return replace(customer, generates=sign < 0, delta=between, constant_power=not fields.raw("type"))

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandapower.shortcircuit
 import pytest
 
 from feederlens import FeederlensError, InputError, estimate
@@ -274,6 +275,18 @@ def test_a_zero_sequence_that_runpp_3ph_cannot_check_is_that_of_the_data(changes
         supply = import_feeder(village(**changes)).supply
     assert abs(supply.impedance_ohm[0].sum()) == pytest.approx(over_z1 * 0.04 * 410**2 / 100e3, rel=1e-3)
     assert note in "\n".join(notes)
+
+
+def test_an_earthing_impedance_adds_what_it_does_in_pandapowers_earth_fault():
+    """runpp_3ph cannot check it: its per-unit base leaves it a third of 3·Zn."""
+    ours_ohm, theirs_ohm = [], []
+    for net in (village(mag0_percent=1e9), village(mag0_percent=1e9, rn_ohm=0.02, xn_ohm=0.03)):
+        with noted() as notes:
+            ours_ohm.append(import_feeder(net).supply.impedance_ohm[0].sum())
+        pp.shortcircuit.calc_sc(net, fault="1ph", bus=2)
+        theirs_ohm.append(complex(net.res_bus_sc.rk0_ohm[2], net.res_bus_sc.xk0_ohm[2]))
+    assert np.diff(ours_ohm) == pytest.approx(np.diff(theirs_ohm), abs=1e-5)
+    assert "shows less unbalance" in "\n".join(notes)
 
 
 def test_a_delta_load_on_one_leg_is_between_its_phases():

@@ -84,6 +84,8 @@ def opendss_v(script):
             id="no resistance",
         ),
         pytest.param(TWIN, None, id="parallel"),
+        pytest.param(TWIN + "edit transformer.u taps=[1.025 1]", None, id="parallel on different taps"),
+        pytest.param("edit vsource.source mvasc3=3e4 mvasc1=3e4", "Dyn1", id="all but stiff grid"),
         pytest.param(BANK, None, id="bank"),
         pytest.param(LOW_SOURCE, None, id="source on the low side"),
         pytest.param("new load.welder 1 pole.3.1 .4 15 kvar=9 conn=delta", "Dyn1", id="between phases"),
@@ -318,3 +320,23 @@ def test_power_grid_model_gets_a_load_between_phases_as_two_with_a_warning(tmp_p
     found = TOOLS["power-grid-model"](tmp_path / "out", model)
     halved = replace(model, meters=tuple(replace(m, between_phases=False) for m in model.meters))
     assert worst_v(model, found) < worst_v(halved, found) / 10
+
+
+def test_a_load_between_phases_comes_back_from_power_grid_model_as_one(tmp_path):
+    model = models.with_welders()
+    exported(tmp_path / "out.dss", model)
+    exported(tmp_path / "out.json", model, to="power-grid-model")
+    with noted():
+        back = import_feeder(tmp_path / "out.json")
+    assert worst_v(back, TOOLS["opendss"](tmp_path / "out.dss", model)) < LIMIT_V
+
+
+@pytest.mark.parametrize(
+    ("name", "rating_va", "lost"), [("matrix", 150e3, True), ("tapped", 80e3, True), ("tapped", 100e3, False)]
+)
+def test_an_export_says_when_it_loses_the_heads_rating(tmp_path, name, rating_va, lost):
+    model = models.transposed()
+    model = replace(model, head=replace(model.head, rating_va=rating_va), supply=SUPPLIES[name])
+    assert ("rating_va" in exported(tmp_path / "out.dss", model)) == lost
+    with noted():
+        assert (import_feeder(tmp_path / "out.dss").rating_va != rating_va) == lost

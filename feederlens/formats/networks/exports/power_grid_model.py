@@ -70,6 +70,7 @@ def power_grid_model_json(exported: Exported, notes: list[str]) -> str:
         {"id": next(ids), "node": node_of[meter.bus], "status": 1, "type": 0}
         | {"p_specified": power_va.real.tolist(), "q_specified": power_va.imag.tolist()}
         | {"name": meter.id, f"{OWN_KEY}_phases": meter.phases}
+        | ({f"{OWN_KEY}_between_phases": True} if meter.between_phases else {})
         for meter, power_va in zip(model.meters, powers_va, strict=True)
     ]
     top = {"version": "1.0", "type": "input", "is_batch": False, "name": model.name, "attributes": {}}
