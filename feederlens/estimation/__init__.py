@@ -17,7 +17,7 @@ methods differ in the loss, and in how much of the feeder they fit at once:
 - `parameters`, the unknowns; `structures`, the forms that a line's matrix may be held to; and `priors`.
 - `selection`, which ticks are used; `loads`, their powers; `noise`, each voltmeter's σ.
 - `tree_flow`, which gives V(θ, S); and `jacobian`, which gives ∂|V|/∂θ.
-- `normal_equations` and `observability`; and `fit`, which solves them under the priors.
+- `normal_equations` and `observability`; and `fit`, which solves them under the priors and `passivity`.
 - `model`, which makes a feeder of the solution; `uncertainty/`, its error bars; and `doubts`, the signs that
   it is wrong. `prediction` and `comparison` set it beside readings and beside the user's file.
 - `thresholds`, which has the numbers behind their decisions, each with its reason.

@@ -7,13 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from feederlens.estimation.normal_equations import NormalEquations, invert, nonnegative_least_squares
+from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.passivity import likeliest_passive
 from feederlens.estimation.priors import Prior, first_prior, rescaled_prior
 from feederlens.estimation.thresholds import PRIOR_ROUNDS, UNUSUAL_X_SIGMA
 from feederlens.network.arrays import Bools, Complexes, Floats
-
-LARGEST_OHM = 1e4  # absurd readings give an absurd model, which says so, and not an overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +67,7 @@ def fit(
     start: Fit | None = None,
     rounds: int = PRIOR_ROUNDS,
 ) -> Fit:
-    """Solve (G + G_prior)·θ = b + b_prior, with no sequence resistance or reactance below zero.
+    """Solve (G + G_prior)·θ = b + b_prior, within the bounds of `passivity`.
 
     Each round rescales the prior to the estimate before it, which at first is `start`. With no `data`, the
     result is what the priors alone expect.
@@ -85,8 +84,7 @@ def fit(
         covariance = invert(both.gain_matrix)
         free = covariance @ both.right_side
         free += covariance @ both.step_side(free)  # iterative refinement wins back the inverse's lost digits
-        at_zero = latest.values == 0 if latest else np.zeros(len(unknowns), bool)
-        values = nonnegative_least_squares(free, covariance, ~unknowns.signed, at_zero)
-        latest = Fit(unknowns, values.clip(-LARGEST_OHM, LARGEST_OHM), covariance, prior, data)
+        values = likeliest_passive(unknowns, free, covariance, latest.values if latest else None)
+        latest = Fit(unknowns, values, covariance, prior, data)
     assert latest is not None
     return latest

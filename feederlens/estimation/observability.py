@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from feederlens.estimation.fit import Fit, fit
 from feederlens.estimation.jacobian import sum_below
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.selection import tick_chunks
-from feederlens.estimation.thresholds import STEADY_POWER_SHARE, WEAK_DIRECTION_SHARE
+from feederlens.estimation.thresholds import PRIOR_ROUNDS, STEADY_POWER_SHARE, WEAK_DIRECTION_SHARE
 from feederlens.network.arrays import Bools, Complexes, Floats, squared_size
 from feederlens.network.reduction import Tree
 
@@ -31,21 +32,38 @@ def steady_lines(tree: Tree, power_va: Complexes) -> Bools:
 
 
 def observable_part(
-    unknowns: Unknowns, data: NormalEquations, values: Floats, steady: Bools
+    unknowns: Unknowns, data: NormalEquations, values: Floats, steady: Bools | None = None
 ) -> NormalEquations:
     """The equations about `values`, without the `steady` lines and each line's weakly observed directions.
 
     At a constant power factor, more X and less R give almost the same voltages. The slight difference is no
-    larger than what the meters' gain errors leave, and enough readings of it would pass for knowledge. So the
-    equations are projected on the larger eigenvectors of each line's own block of the gain matrix, as in a
-    truncated singular value decomposition. The priors then decide the rest.
+    larger than what the meters' gain errors leave, and enough readings of it would pass for knowledge. So it
+    is with the zero sequence under balanced loads, and with X under loads that have no reactive power. The
+    equations are therefore projected on the larger eigenvectors of each line's own block of the gain matrix,
+    as in a truncated singular value decomposition. The priors then decide the rest.
     """
     gain_matrix, step_side = data.gain_matrix.copy(), data.step_side(values)
+    is_steady = np.zeros(len(unknowns.lines), bool) if steady is None else steady
     for line in unknowns.fitted_lines:
         own = unknowns.of_line[line]
         sizes, directions = np.linalg.eigh(data.gain_matrix[own, own])
-        if (weak := (sizes < WEAK_DIRECTION_SHARE**2 * sizes[-1]) | steady[line]).any():
+        if (weak := (sizes < WEAK_DIRECTION_SHARE**2 * sizes[-1]) | is_steady[line]).any():
             projection = directions[:, ~weak] @ directions[:, ~weak].T
             gain_matrix[own], step_side[own] = projection @ gain_matrix[own], projection @ step_side[own]
             gain_matrix[:, own] = gain_matrix[:, own] @ projection
     return NormalEquations.about(values, gain_matrix, step_side)
+
+
+def fit_observable(
+    unknowns: Unknowns, data: NormalEquations, start: Fit | None = None, rounds: int = PRIOR_ROUNDS
+) -> Fit:
+    """`fit` to the `observable_part` of equations that are linear, and so are about no values of their own.
+
+    What they do not show is held at `start`, or else at a first fit, for which it is held at zero.
+    """
+    if start is None:
+        start, rounds = (
+            fit(unknowns, observable_part(unknowns, data, np.zeros(len(unknowns))), None, rounds),
+            1,
+        )
+    return fit(unknowns, observable_part(unknowns, data, start.values), start, rounds)

@@ -36,8 +36,8 @@ def terms(
 ) -> list[Term]:
     """A line's unknowns; the first is always its resistance.
 
-    Several phases are described by their positive and zero sequence. A passive line has none of these below
-    zero, while its mutual impedance may be slightly negative.
+    Several phases are described by their positive and zero sequence. `passivity` has their bounds, which
+    go by these names and by this order.
     """
     if line.known:
         return []

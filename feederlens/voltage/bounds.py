@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederlens.measurements.meter_errors import voltage_bounds
 from feederlens.measurements.results import Statuses, no_statuses
 from feederlens.network.arrays import Floats
 from feederlens.voltage.sectors import Drop
@@ -43,8 +44,9 @@ class Bounds:
         """
         bounds = cls.unbounded(len(voltage_v))
         silent = np.isnan(voltage_v)
-        bounds.low_v[:, phases] = np.where(silent, -np.inf, voltage_v / (1 + accuracy_pct / 100))
-        bounds.high_v[:, phases] = np.where(silent, np.inf, voltage_v / (1 - accuracy_pct / 100))
+        low_v, high_v = voltage_bounds(voltage_v, accuracy_pct)
+        bounds.low_v[:, phases] = np.where(silent, -np.inf, low_v)
+        bounds.high_v[:, phases] = np.where(silent, np.inf, high_v)
         return bounds
 
     def __and__(self, other: Bounds) -> Bounds:
@@ -66,6 +68,7 @@ class Bounds:
 
 def reported(low_v: Floats, high_v: Floats) -> tuple[Floats, Floats, Statuses]:
     """Bounds as a table shows them: NaN, and the reason, where there are none."""
+    high_v = np.where(high_v < 0, np.nan, high_v)  # a magnitude cannot be, so its reading is wrong
     status = no_statuses(low_v.shape)
     status[np.isinf(high_v)] = NO_BOUND
     status[np.isnan(high_v)] = CONTRADICTION

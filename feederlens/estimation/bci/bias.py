@@ -92,8 +92,9 @@ def _shifted(paths: Paths, shift_ohm: Complexes) -> Paths:
     """The paths moved. Each interval reaches over both its old place and its new."""
     values = dict(paths.values)
     for name, shift in (("r_ohm", shift_ohm.real), ("x_ohm", shift_ohm.imag)):
-        values[name] = (values[name] + shift).clip(min=0)
-        values[f"min_{name}"] = (values[f"min_{name}"] + np.minimum(shift, 0)).clip(min=0)
+        values[name] = values[name] + shift
+        least = values[f"min_{name}"] + np.minimum(shift, 0)
+        values[f"min_{name}"] = np.where(values[name] < 0, least, least.clip(min=0))
         values[f"max_{name}"] = values[f"max_{name}"] + np.maximum(shift, 0)
     return replace(paths, values=values)
 

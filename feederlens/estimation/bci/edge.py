@@ -12,10 +12,11 @@ from feederlens.estimation import doubts
 from feederlens.estimation.bci.recursive import SpanRegression
 from feederlens.estimation.bci.spans import Span, spans
 from feederlens.estimation.bci.sums import SpanSums
-from feederlens.estimation.fit import Fit, fit
+from feederlens.estimation.fit import Fit
 from feederlens.estimation.model import Estimate, build_estimate
 from feederlens.estimation.noise import allowed_variances
 from feederlens.estimation.normal_equations import NormalEquations
+from feederlens.estimation.observability import fit_observable
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.thresholds import PRIOR_ROUNDS
 from feederlens.measurements import bad_data, meter_errors
@@ -66,7 +67,7 @@ class Edge:
                 span, regression = self._span(index)
                 at = np.flatnonzero(np.isin(self.unknowns.line, span.lines))
                 data.add(each.normal_equations(each.variance(regression.class_variance)), at)
-        return fit(self.unknowns, data, start, rounds=2 if start else PRIOR_ROUNDS)
+        return fit_observable(self.unknowns, data, start, rounds=2 if start else PRIOR_ROUNDS)
 
     def estimate(
         self,

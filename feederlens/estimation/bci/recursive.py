@@ -15,9 +15,10 @@ import numpy as np
 
 from feederlens.estimation.bci.currents import Flow
 from feederlens.estimation.bci.sums import SpanSums
-from feederlens.estimation.fit import Fit, fit
+from feederlens.estimation.fit import Fit
 from feederlens.estimation.jacobian import drops_per_ohm
 from feederlens.estimation.normal_equations import NormalEquations, invert
+from feederlens.estimation.observability import fit_observable
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.thresholds import PRIOR_ROUNDS
 from feederlens.measurements import bad_data, meter_errors
@@ -189,7 +190,7 @@ class RecursiveBci:
         self._sums = sums
         self._rows, self._extra_v2 = np.empty((0, len(sums.gram))), np.empty(0)
         self._variance = sums.variance(self.regression.class_variance)
-        self.fit = fit(
+        self.fit = fit_observable(
             self.regression.unknowns,
             sums.normal_equations(self._variance),
             start,

@@ -12,6 +12,7 @@ from feederlens.estimation import doubts
 from feederlens.estimation.fit import Fit, fit
 from feederlens.estimation.model import Estimate, build_estimate
 from feederlens.estimation.noise import allowed_variances
+from feederlens.estimation.observability import fit_observable
 from feederlens.estimation.origins import marked_lines
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.regression.equations import Drops, Equations
@@ -72,12 +73,12 @@ def _require_head(tree: Tree, readings: Readings) -> None:
 def _iterate(drops: Drops, unknowns: Unknowns) -> tuple[dict[int, Equations], Fit]:
     """The first pass has the phases 120° apart and a linear drop. The others correct both."""
     equations, data = drops.equations(None)
-    pooled = fit(unknowns, data)
+    pooled = fit_observable(unknowns, data)
     for _ in range(REGRESSION_MOST_PASSES):
         again, data = drops.equations(pooled)
         if not again:  # no voltage is usable, or the fit cannot carry the loads
             break
-        before, equations, pooled = pooled, again, fit(unknowns, data)
+        before, equations, pooled = pooled, again, fit_observable(unknowns, data)
         sigma, earlier = (np.sqrt(each.covariance.diagonal()) for each in (pooled, before))
         moved = np.maximum(np.abs(pooled.values - before.values), np.abs(sigma - earlier))
         if (moved <= PASS_CONVERGED_SIGMAS * sigma).all():

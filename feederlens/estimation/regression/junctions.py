@@ -52,10 +52,13 @@ class _Variables:
         self.rank = np.array([DROP_ORDER.index(kind) for kind in kinds])
 
     def impossible(self, ohms: Floats) -> Bools:
-        """What no passive line has: a self value below zero, or a mutual one beyond it."""
+        """What no passive line has: a self value below zero, or a mutual one beyond it.
+
+        Nor is a mutual resistance below zero, which would put R0 below R1.
+        """
         own, paired = ohms[self.own], self.own != np.arange(len(ohms))
         beyond = paired & ((ohms > own + ROUNDING_OHM) | (2 * ohms < -own - ROUNDING_OHM)) & (ohms != 0)
-        return np.asarray(np.where(self.mutual, beyond, ohms < 0))
+        return np.asarray((self.mutual & beyond) | ((ohms < 0) & ~(self.mutual & self.reactive)))
 
     def unusual(self, ohms: Floats) -> Bools:
         """What few low-voltage cables have: any value below zero, or more reactance than resistance."""

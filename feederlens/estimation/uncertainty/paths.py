@@ -76,9 +76,13 @@ def _paths(tree: Tree, lines: Sequence[Line], impedance_ohm: Complexes, margin_o
 
 
 def with_intervals(impedance_ohm: Complexes, margin_ohm: Complexes) -> dict[str, Floats]:
-    """The columns r_ohm and x_ohm, each followed by the ends of its interval."""
+    """The columns r_ohm and x_ohm, each followed by the ends of its interval.
+
+    No interval reaches below zero, unless a file gave a reactance that is.
+    """
     columns: dict[str, Floats] = {}
     for name, part in (("r_ohm", np.real), ("x_ohm", np.imag)):
         value, margin = part(impedance_ohm), part(margin_ohm)
-        columns |= {name: value, f"min_{name}": (value - margin).clip(min=0), f"max_{name}": value + margin}
+        least = np.where(value < 0, value - margin, (value - margin).clip(min=0))
+        columns |= {name: value, f"min_{name}": least, f"max_{name}": value + margin}
     return columns

@@ -11,6 +11,7 @@ from feederlens.errors import InputError
 from feederlens.estimation.fit import Fit
 from feederlens.estimation.normal_equations import nonnegative_least_squares
 from feederlens.estimation.parameters import Unknowns
+from feederlens.estimation.passivity import made_passive
 from feederlens.network.arrays import Floats
 from feederlens.network.phases import phase_indices
 
@@ -67,4 +68,4 @@ def within(rows: Floats, fitted: Fit) -> Floats:
         covariance += SLACK_JITTER * np.diag(covariance.diagonal())
         bounded = np.r_[~unknowns.signed, np.ones(used.sum(), bool)]
         values = nonnegative_least_squares(both @ free, covariance, bounded, both @ values <= 0)[:size]
-    return values
+    return made_passive(unknowns, values)
