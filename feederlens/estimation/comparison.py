@@ -7,10 +7,11 @@ from collections import Counter
 import numpy as np
 
 from feederlens.errors import counted, quoted
-from feederlens.estimation.uncertainty.paths import model_paths
-from feederlens.network.arrays import Floats, Ints
+from feederlens.estimation.uncertainty.paths import crosses
+from feederlens.network.arrays import Bools, Complexes, Floats
+from feederlens.network.error_draws import FACTOR_95, error_draws, spread
 from feederlens.network.feeder import Feeder
-from feederlens.network.reduction import path_impedances, reduce
+from feederlens.network.reduction import Tree, reduce
 
 
 def summary(model: Feeder) -> str:
@@ -22,31 +23,58 @@ def summary(model: Feeder) -> str:
 
 
 def compare(file: Feeder, model: Feeder) -> str | None:
-    """How far the path resistances in a file are from those learnt; None if no whole path was learnt."""
+    """How far the path resistances in a file are from those learnt; None if no whole path was learnt.
+
+    Only what the readings showed is compared. On a path with an assumed zero sequence that is the positive
+    sequence, and on any other it is the resistance of the phase and its return.
+    """
     given, learnt = reduce(file), reduce(model)
-    lacking = given.feeds[np.array([line.impedance_ohm is None for line in given.lines], bool)].any(axis=0)
-    shown = learnt.feeds[np.array([line.origin == "learnt" for line in learnt.lines], bool)].any(axis=0)
-    lacking |= learnt.feeds[np.array([line.origin == "assumed" for line in learnt.lines], bool)].any(axis=0)
-    old, new = path_impedances(given).real, path_impedances(learnt).real
+    lacking = crosses(given, [line.impedance_ohm is None for line in given.lines])
+    lacking |= crosses(learnt, [line.origin == "assumed" for line in learnt.lines])
+    shown = crosses(learnt, [line.origin == "learnt" for line in learnt.lines])
+    balanced = crosses(learnt, [line.z0_assumed for line in learnt.lines])
+    old, new = (_path_resistances(tree, tree.impedance_ohm, balanced) for tree in (given, learnt))
     both = np.flatnonzero(~lacking & shown & (new > 0))
     if not len(both):
         return None
     off_pct = 100 * (old[both] / new[both] - 1)
     worst = np.abs(off_pct).argmax()
     meter, phase = given.connections[both[worst]]
-    return (
+    said = (
         f"The file's path resistances are off by {np.median(np.abs(off_pct)):.2f} % at the median, "
         f"and most at {quoted(meter.id)}, phase {phase}: {old[both[worst]]:.4f} ohm in the file, "
         f"{new[both[worst]]:.4f} ohm learnt ({off_pct[worst]:+.1f} %)."
-    ) + _proof(model, learnt.columns[both], old[both])
+    )
+    if paths := int(balanced[both].sum()):
+        said += (
+            f" On {counted(paths, 'path')} that is the positive sequence, as the readings do not show the "
+            "zero sequence."
+        )
+    margin = FACTOR_95 * spread(_path_resistances(learnt, error_draws(learnt.lines), balanced), axis=0)
+    return said + _significance(model, np.abs(old - new)[both], margin[both])
 
 
-def _proof(model: Feeder, columns: Ints, given_ohm: Floats) -> str:
+def _path_resistances(tree: Tree, impedance_ohm: Complexes, balanced: Bools) -> Floats:
+    """(..., connections) from (lines, ..., 3, 3): the self resistance, less the mutual where `balanced`.
+
+    That is the mean over the line's other phases, which leaves R1 for a transposed line.
+    """
+    ohm = impedance_ohm.real
+    own = np.einsum("...pp->...p", ohm)
+    others = np.array([max(len(line.phases) - 1, 1) for line in tree.lines])
+    mutual = ((ohm.sum(axis=-1) - own).T / others).T
+    own_path, mutual_path = (
+        np.einsum("l...c,lc->...c", each[..., tree.phase], tree.feeds) for each in (own, mutual)
+    )
+    return np.asarray(own_path - balanced * mutual_path)
+
+
+def _significance(model: Feeder, off_ohm: Floats, margin_ohm: Floats) -> str:
     """After few readings the difference is mostly the model's own error."""
-    paths = model_paths(model).values
-    least, most = paths["min_r_ohm"][columns], paths["max_r_ohm"][columns]
-    if not (most > least).all():
+    if not (margin_ohm > 0).all():
         return ""
-    if outside := int(((given_ohm < least) | (given_ohm > most)).sum()):
-        return f" The file is outside the model's 95 % interval on {outside} of {counted(len(most), 'path')}."
-    return " That is within the model's 95 % intervals, so it shows no error in the file."
+    if not (outside := int((off_ohm > margin_ohm).sum())):
+        return " That is within the model's 95 % intervals, so it shows no error in the file."
+    doubted = " But the model has doubts, so the error may be its own." if model.doubts else ""
+    paths = counted(len(off_ohm), "path")
+    return f" The file is outside the model's 95 % interval on {outside} of {paths}.{doubted}"

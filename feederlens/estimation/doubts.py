@@ -8,6 +8,7 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.estimation.fit import Fit
+from feederlens.estimation.passivity import at_bound
 from feederlens.estimation.thresholds import IMPLAUSIBLE_PATH_OHM, NEGATIVE_OHM, NEGATIVE_SIGMAS
 from feederlens.measurements import power_balance
 from feederlens.measurements.readings import Readings
@@ -36,11 +37,11 @@ def imbalance(tree: Tree, readings: Readings) -> Iterator[str]:
 
 
 def negative(fitted: Fit) -> Iterator[str]:
-    """Values that are zero only because they may not be less: a score (Lagrange multiplier) test."""
+    """Values that would be below zero but for their bounds: a score (Lagrange multiplier) test."""
     unknowns, precision = fitted.unknowns, fitted.data.gain_matrix.diagonal().clip(min=1e-12)
-    unbounded_ohm = fitted.data.step_side(fitted.values) / precision  # with the other values held
+    unbounded_ohm = fitted.values + fitted.data.step_side(fitted.values) / precision  # with the others held
     limit_ohm = np.maximum(NEGATIVE_SIGMAS / np.sqrt(precision), NEGATIVE_OHM)
-    pressed = (fitted.values == 0) & (unbounded_ohm < -limit_ohm)
+    pressed = at_bound(unknowns, fitted.values) & (unbounded_ohm < -limit_ohm)
     if ids := [unknowns.lines[index].id for index in np.unique(unknowns.line[pressed])]:
         yield (
             f"The readings ask for a negative impedance in {counted(len(ids), 'line')}: {named(ids)}. "

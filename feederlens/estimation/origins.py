@@ -24,7 +24,7 @@ def marked_lines(fitted: Fit, power_gain_sigma: float = 0.0) -> list[Line]:
     after, before = unknowns.sigmas(fitted.covariance), unknowns.sigmas(fitted.prior_covariance)
     of_noise = unknowns.sigmas(fitted.error_bar_covariance)
     sigmas = np.hypot(of_noise.view(float), power_gain_sigma * impedances.view(float)).view(complex)
-    lines = list(unknowns.lines)
+    lines, without_z0 = list(unknowns.lines), _lines_without_zero_sequence(fitted)
     for index in unknowns.fitted_lines:
         line = lines[index]
         own = (index, *[PHASES.index(line.phases[0])] * 2)
@@ -36,11 +36,24 @@ def marked_lines(fitted: Fit, power_gain_sigma: float = 0.0) -> list[Line]:
             sigma_ohm=on_own_phases(sigmas[index], line.phases),
             origin="learnt" if learnt else "assumed",
             x_assumed=learnt and x_assumed,
+            z0_assumed=learnt and index in without_z0,
         )
     if not any(lines[index].origin == "learnt" for index in unknowns.fitted_lines):
         # With nothing learnt, even the scale is a guess, and an error bar would be one too.
         lines = [replace(line, sigma_ohm=None) if line.origin == "assumed" else line for line in lines]
     return lines
+
+
+def _lines_without_zero_sequence(fitted: Fit) -> set[int]:
+    """Those whose R0 the readings leave as open as its prior does, once R1 is given.
+
+    Under balanced loads R1 is learnt, and with it most of the self resistance, so that cannot be the test.
+    """
+    unknowns, covariance, prior = fitted.unknowns, fitted.covariance, fitted.prior
+    zero = np.flatnonzero(unknowns.name == "r0")
+    base, ratio = prior.base[zero], prior.ratio[zero]
+    variance = covariance[zero, zero] - 2 * ratio * covariance[zero, base] + ratio**2 * covariance[base, base]
+    return set(unknowns.line[zero[variance > (LEARNT_SHARE * prior.sigma[zero]) ** 2]].tolist())
 
 
 def not_learnt_notes(lines: Sequence[Line]) -> Iterable[str]:
@@ -54,4 +67,10 @@ def not_learnt_notes(lines: Sequence[Line]) -> Iterable[str]:
             f"Could not learn the reactance of {counted(len(assumed), 'line')}: {named(assumed)}. The power "
             "factor varies too little for the meters' noise, so those values are marked as assumed. Each "
             "such line's resistance is off by about a third of the error in its reactance."
+        )
+    if assumed := [line.id for line in lines if line.z0_assumed]:
+        yield (
+            f"Could not learn the zero sequence of {counted(len(assumed), 'line')}: {named(assumed)}. The "
+            "loads are too well balanced for the meters' noise, so those values are marked as assumed. They "
+            "matter for a load on one phase, and not for a balanced one."
         )

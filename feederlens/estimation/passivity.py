@@ -11,7 +11,7 @@ import numpy as np
 
 from feederlens.estimation.normal_equations import nonnegative_least_squares
 from feederlens.estimation.parameters import Unknowns
-from feederlens.network.arrays import Floats
+from feederlens.network.arrays import Bools, Floats, Ints
 
 LARGEST_OHM = 1e4  # absurd readings give an absurd model, which says so, and not an overflow
 SKEW_MARGIN = 1e-6  # of a skew that is cut back, so that rounding cannot leave a self impedance below zero
@@ -22,21 +22,30 @@ def likeliest_passive(unknowns: Unknowns, free: Floats, covariance: Floats, gues
 
     With R0 − R1 in place of each R0, the bounds on a transposed line are those of non-negative least squares.
     """
-    zero = np.flatnonzero(unknowns.name == "r0")
-    positive = zero - 1  # the unknown before each is its line's R1
-
-    def with_differences(rows: Floats) -> Floats:
-        rows = rows.copy()
-        rows[zero] -= rows[positive]
-        return rows
-
-    at_bound = np.zeros(len(free), bool) if guess is None else with_differences(guess) == 0
-    shifted, bounded = with_differences(free), ~unknowns.signed
+    zero, bounded = _zero_sequences(unknowns), ~unknowns.signed
+    shifted = _with_differences(free, zero)
     if (shifted[bounded] < 0).any():
-        covariance = with_differences(with_differences(covariance).T)
-        free = nonnegative_least_squares(shifted, covariance, bounded, at_bound)
-        free[zero] += free[positive]
+        expected = np.zeros(len(free), bool) if guess is None else at_bound(unknowns, guess)
+        covariance = _with_differences(_with_differences(covariance, zero).T, zero)
+        free = nonnegative_least_squares(shifted, covariance, bounded, expected)
+        free[zero] += free[zero - 1]
     return made_passive(unknowns, free)
+
+
+def at_bound(unknowns: Unknowns, values: Floats) -> Bools:
+    """Which values are as low as they may be."""
+    return np.asarray(_with_differences(values, _zero_sequences(unknowns)) == 0)
+
+
+def _zero_sequences(unknowns: Unknowns) -> Ints:
+    """The index of each R0. The unknown before it is its line's R1."""
+    return np.flatnonzero(unknowns.name == "r0")
+
+
+def _with_differences(rows: Floats, zero: Ints) -> Floats:
+    rows = rows.copy()
+    rows[zero] -= rows[zero - 1]
+    return rows
 
 
 def made_passive(unknowns: Unknowns, values: Floats) -> Floats:
@@ -45,7 +54,7 @@ def made_passive(unknowns: Unknowns, values: Floats) -> Floats:
     A line's departure from a transposed one is cut back until no self impedance is below zero. Only poor
     readings make that departure so large.
     """
-    values, zero = values.clip(-LARGEST_OHM, LARGEST_OHM), np.flatnonzero(unknowns.name == "r0")
+    values, zero = values.clip(-LARGEST_OHM, LARGEST_OHM), _zero_sequences(unknowns)
     values[zero] = np.maximum(values[zero], values[zero - 1])
     is_skew = np.char.startswith(unknowns.name, "skew")
     for line in np.unique(unknowns.line[is_skew]):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
@@ -30,6 +30,7 @@ class Line:
     rating_a: float | None = None  # of each phase
     group: str | None = None  # shared by lines that the readings could not tell apart
     error_draws: bytes | None = field(default=None, repr=False)  # see network/error_draws.py
+    z0_assumed: bool = False  # the positive sequence was learnt, but the data did not show the zero sequence
 
     @property
     def known(self) -> bool:
@@ -44,6 +45,16 @@ def is_transposed(line: Line) -> bool:
     return all(np.allclose(part, part[:1]) for part in (matrix[own], matrix[~own]))
 
 
+def assumed_parts(lines: Sequence[Line]) -> list[tuple[str, list[str]]]:
+    """In words, each thing that is assumed of some lines, with their ids."""
+    parts = {
+        "impedance": [line.id for line in lines if line.origin == "assumed"],
+        "reactance": [line.id for line in lines if line.x_assumed],
+        "zero sequence": [line.id for line in lines if line.z0_assumed],
+    }
+    return [(what, ids) for what, ids in parts.items() if ids]
+
+
 def user_ids(lines: Iterable[Line]) -> list[str]:
     """The ids that these lines have in the user's own file."""
     return [each for line in lines for each in line.merged or (line.id,)]
@@ -56,6 +67,7 @@ def without_impedance(line: Line) -> Line:
         sigma_ohm=None,
         origin="given",
         x_assumed=False,
+        z0_assumed=False,
         group=None,
         error_draws=None,
     )

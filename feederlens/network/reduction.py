@@ -183,6 +183,7 @@ def _merge(run: list[Line], phases: str, taken: set[str]) -> Line:
         sigma_ohm=total([line.sigma_ohm for line in run]),  # safe however the errors are correlated
         origin=first.origin,
         x_assumed=any(line.x_assumed for line in run),
+        z0_assumed=any(line.z0_assumed for line in run),
         length_m=round(sum(lengths), 6) if len(lengths) == len(run) else None,
         cable=first.cable if all(line.cable == first.cable for line in run) else None,
         x_over_r=first.x_over_r if all(line.x_over_r == first.x_over_r for line in run) else None,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from feederlens.errors import counted, named
 from feederlens.network.feeder import Feeder, doubt_notes
-from feederlens.network.lines import Line
+from feederlens.network.lines import Line, assumed_parts
 
 UNSAFE = "this errs on the unsafe side: rises come out too small, and limits too large."
 NO_SUPPLY = (
@@ -33,10 +33,7 @@ def supply_notes(model: Feeder) -> list[str]:
 def assumption_notes(model: Feeder, lines: Sequence[Line]) -> list[str]:
     order = {line.id: at for at, line in enumerate(model.lines)}  # so that all commands say the same words
     lines = sorted(lines, key=lambda line: order.get(line.id, len(order)))
-    whole = [line.id for line in lines if line.origin == "assumed"]
-    in_part = [line.id for line in lines if line.x_assumed]
     return doubt_notes(model) + [
         f"These results rest on the assumed {what} of {counted(len(ids), 'line')}: {named(ids)}."
-        for what, ids in (("impedance", whole), ("reactance", in_part))
-        if ids
+        for what, ids in assumed_parts(lines)
     ]

@@ -55,6 +55,7 @@ def line_report(line: Line) -> dict[str, Any]:
         "lines": user_ids([line]),
         "origin": line.origin,
         "x_origin": "assumed" if line.x_assumed else line.origin,
+        "z0_origin": "assumed" if line.z0_assumed else line.origin,
         "r_ohm": own.real,
         "x_ohm": own.imag,
         "x_over_r": own.imag / own.real if own.real else None,

@@ -128,6 +128,7 @@ def _with_values(lines: Iterable[Line], unknowns: Unknowns, descent: Descent) ->
             moved_to(line, impedances[index]),
             origin="learnt" if learnt else "assumed",
             x_assumed=learnt and (line.x_assumed or index in descent.without_x),
+            z0_assumed=learnt and (line.z0_assumed or index in descent.without_mutual_r),
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from feederlens.estimation.fit import Fit
 from feederlens.estimation.normal_equations import NormalEquations, invert
+from feederlens.estimation.observability import observable_part
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.regression.equations import Equations
 from feederlens.network.arrays import Bools, Floats, Ints
@@ -25,6 +26,7 @@ class Descent(NamedTuple):
     without_r: Ints  # the lines whose own resistance was dropped
     without_x: Ints  # the same for the reactance
     without_mutual: Ints
+    without_mutual_r: Ints  # those of them that are left with R0 = R1
 
 
 class _Variables:
@@ -88,17 +90,15 @@ def descend(
     is_service = (tree.bus != HEAD) & ~np.isin(tree.bus, tree.parent)
     junction = np.where(is_service, tree.parent[tree.bus], tree.bus)
     for bus in np.unique(junction):  # a line comes after its parent
-        step, free = (
-            NormalEquations(tie.gain_matrix.copy(), tie.right_side.copy()),
-            np.zeros(len(unknowns), bool),
-        )
+        read, seen = NormalEquations.empty(len(unknowns)), np.zeros(len(unknowns), bool)
         for each in (equations[at] for at in np.flatnonzero(junction == bus).tolist() if at in equations):
-            part = forward[np.ix_(each.at, each.at)]
-            step.add(
-                NormalEquations(part.T @ each.normal.gain_matrix @ part, part.T @ each.normal.right_side),
-                each.at,
-            )
-            free[each.at] = ~fixed[each.at]
+            read.add(each.normal, each.at)
+            seen[each.at] = True
+        read, part = observable_part(unknowns, read, pooled.values), forward[np.ix_(seen, seen)]
+        step = NormalEquations(tie.gain_matrix.copy(), tie.right_side.copy())
+        gain_matrix = part.T @ read.gain_matrix[np.ix_(seen, seen)] @ part
+        step.add(NormalEquations(gain_matrix, part.T @ read.right_side[seen]), np.flatnonzero(seen))
+        free = seen & ~fixed
         fixed |= free
         while free.any():
             # Solving for the change keeps the digits of the directions that only the tie holds.
@@ -115,6 +115,6 @@ def descend(
             out[first] = True
             ohms[out], free[out], dropped[out] = 0, False, True
 
-    own = dropped & ~variables.mutual
-    lines = (own & ~variables.reactive, own & variables.reactive, dropped & variables.mutual)
+    own, mutual = dropped & ~variables.mutual, dropped & variables.mutual
+    lines = (own & ~variables.reactive, own & variables.reactive, mutual, mutual & ~variables.reactive)
     return Descent(forward @ ohms, *(np.unique(unknowns.line[each]) for each in lines))

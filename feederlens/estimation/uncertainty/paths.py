@@ -59,19 +59,23 @@ def _drawn_sigma(tree: Tree, lines: Sequence[Line]) -> Complexes:
     return np.asarray(spread(summed.real, axis=1) + 1j * spread(summed.imag, axis=1))
 
 
-def _paths(tree: Tree, lines: Sequence[Line], impedance_ohm: Complexes, margin_ohm: Complexes) -> Paths:
-    def crosses(flags: list[bool]) -> Bools:
-        return np.asarray(tree.feeds[np.array(flags, bool)].any(axis=0))
+def crosses(tree: Tree, lines: Sequence[bool]) -> Bools:
+    """(connections,): whether the path has any of the lines that are flagged."""
+    return np.asarray(tree.feeds[np.array(lines, bool)].any(axis=0))
 
+
+def _paths(tree: Tree, lines: Sequence[Line], impedance_ohm: Complexes, margin_ohm: Complexes) -> Paths:
     total = (impedance_ohm[:, tree.phase, tree.phase] * tree.feeds).sum(axis=0)
-    total[crosses([line.impedance_ohm is None for line in lines])] = complex(np.nan, np.nan)
-    guessed = crosses([not (line.known or line.sigma_ohm) for line in lines])
+    total[crosses(tree, [line.impedance_ohm is None for line in lines])] = complex(np.nan, np.nan)
+    guessed = crosses(tree, [not (line.known or line.sigma_ohm) for line in lines])
     count, values = len(tree.feeder.connections), {}
     for name, found in with_intervals(total, np.where(guessed, complex(np.nan, np.nan), margin_ohm)).items():
         values[name] = np.full(count, np.nan)
         values[name][tree.columns] = found
     status = np.full(count, CUT_OFF, dtype=object)
-    status[tree.columns] = np.where(crosses([line.origin == "assumed" for line in lines]), ON_ASSUMED, "")
+    status[tree.columns] = np.where(
+        crosses(tree, [line.origin == "assumed" for line in lines]), ON_ASSUMED, ""
+    )
     return Paths(values, status)
 
 

@@ -108,6 +108,7 @@ def _line(fields: Fields) -> Line:
         sigma_ohm=complex_matrix(fields, "r_sigma_ohm", "x_sigma_ohm", phases),
         origin=cast(Origin, fields.choice("origin", ("given", "learnt", "assumed")) or "given"),
         x_assumed=fields.choice("x_origin", ("assumed",)) is not None,
+        z0_assumed=fields.choice("z0_origin", ("assumed",)) is not None,
         length_m=fields.number("length_m", least=0),
         cable=fields.text("cable"),
         x_over_r=fields.number("x_over_r", least=0),

@@ -79,6 +79,7 @@ def _line(line: Line) -> dict[str, Any]:
         "phases": line.phases,
         "origin": None if line.impedance_ohm is None else line.origin,
         "x_origin": "assumed" if line.x_assumed else None,
+        "z0_origin": "assumed" if line.z0_assumed else None,
         "r_ohm": _part(line.impedance_ohm, "real"),
         "x_ohm": _part(line.impedance_ohm, "imag"),
         "r_sigma_ohm": _part(line.sigma_ohm, "real"),

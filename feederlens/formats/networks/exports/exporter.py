@@ -15,6 +15,7 @@ from feederlens.formats.networks.exports.station import with_supply_as_elements
 from feederlens.formats.networks.exports.table import csv_text, impedance_table
 from feederlens.formats.text import PathLike, check_writable, replacing
 from feederlens.network.feeder import Feeder, doubt_notes
+from feederlens.network.lines import assumed_parts
 from feederlens.network.topology import cut_off_notes
 from feederlens.powerflow.routes import Routes
 
@@ -75,12 +76,9 @@ def _target(path: Path, to: str | None) -> str:
 
 
 def _assumptions(model: Feeder) -> list[str]:
-    whole = [line.id for line in model.lines if line.origin == "assumed"]
-    in_part = [line.id for line in model.lines if line.x_assumed]
     return [
         f"The {what} of {counted(len(ids), 'line')} is assumed, not learnt or given: {named(ids)}."
-        for what, ids in (("impedance", whole), ("reactance", in_part))
-        if ids
+        for what, ids in assumed_parts(model.lines)
     ]
 
 

@@ -118,6 +118,7 @@ def _line(line: Line, name: str, buses: dict[str, str]) -> str:
     )
     remark = line.origin.upper() if line.origin == "assumed" else line.origin
     remark += ", but the reactance is ASSUMED" if line.x_assumed else ""
+    remark += "; the zero sequence is ASSUMED" if line.z0_assumed else ""
     remark += f"; stands for {', '.join(map(quoted, line.merged))}" if line.merged else ""
     return (
         f"! line {quoted(line.id)}: {remark}\n"

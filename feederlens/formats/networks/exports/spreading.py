@@ -74,6 +74,7 @@ def _part(line: Line, member: Line, share: float) -> Line:
         sigma_ohm=scaled(line.sigma_ohm),
         origin=line.origin,
         x_assumed=line.x_assumed,
+        z0_assumed=line.z0_assumed,
         merged=(),
         group=line.group or line.id,
         error_draws=None,
