@@ -79,7 +79,7 @@ def meter(feeder_path: Path, meter: str, log_format: str, **settings: Any) -> No
     "head_margin_v",
     type=float,
     metavar="V",
-    help="How far the head's voltage may move while an envelope holds.  [default: 1 % of nominal]",
+    help="How far the source's voltage may move while an envelope holds.  [default: 1 % of nominal]",
 )
 @click.option("--fallback-export", "fallback_export_w", default=0.0, metavar="W", help="With no model.")
 @click.option("--fallback-import", "fallback_import_w", default=0.0, metavar="W", help="With no model.")

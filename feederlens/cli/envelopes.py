@@ -22,12 +22,14 @@ from feederlens.cli.terminal import progress
     default="proportional",
     help="Proportionally fair limits, the same for all, or the largest total.",
 )
-@click.option("--head-margin", default=0.0, metavar="V", help="How far the head may be from its reading.")
+@click.option(
+    "--head-margin", default=0.0, metavar="V", help="How far the source may be from what the readings show."
+)
 @click.option(
     "--head-range",
     type=(float, float),
     metavar="V V",
-    help="Where the head stays when no voltage is read.  [default: as read before, widened by 2 %]",
+    help="Where the source stays when no voltage is read.  [default: as read before, widened by 2 %]",
 )
 @click.option("--csip", type=options.FILE, metavar="JSONL", help="Also write them with CSIP-AUS field names.")
 @options.table_out

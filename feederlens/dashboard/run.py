@@ -13,7 +13,7 @@ from feederlens.measurements.readings import Readings, time_texts
 from feederlens.measurements.results import CUT_OFF, Results
 from feederlens.network.arrays import Bools, Floats
 from feederlens.network.feeder import Feeder, meter_columns
-from feederlens.voltage.loading import Loading
+from feederlens.voltage.loading import LIKELY_LOAD, Loading
 from feederlens.voltage.model import VoltageModel
 
 TREND_POINTS = 720  # about one for each two pixels
@@ -44,6 +44,7 @@ class Run:
         time_ms = readings.time_ms
         read_ms = time_ms[np.maximum(np.arange(len(time_ms))[:, None] - loading.power.age, 0)]
         stale = (time_ms[:, None] - read_ms > MOST_HELD_MS) | loading.power.unseen.all(axis=0)
+        stale &= [meter.metered for meter, _ in model.connections]
         model_v[((stale | loading.sourceless) & supplied).any(axis=1)] = np.nan
 
         in_reading, in_model = passing_spikes(readings.meters.voltage_v, model_v, allowed_v)
@@ -55,8 +56,10 @@ class Run:
 
     def solved(self, tick: int) -> Results:
         volts = self.model_v[tick : tick + 1]
-        held = np.isnan(self.readings.meters.active_power_w[tick, self.supplied]).any()
-        status = np.where(np.isnan(volts), NOT_SOLVED, HELD if held else "").astype(object)
+        metered = np.array([meter.metered for meter, _ in self.model.connections])
+        held = np.isnan(self.readings.meters.active_power_w[tick, self.supplied & metered]).any()
+        caveats = np.where(metered, HELD if held else "", LIKELY_LOAD)
+        status = np.where(np.isnan(volts), NOT_SOLVED, caveats).astype(object)
         status[:, ~self.supplied] = CUT_OFF
         return Results(self.readings.time[tick : tick + 1], {"voltage_v": volts}, status)
 
@@ -94,6 +97,9 @@ def meter_records(feeder: Feeder, readings: Readings) -> list[Document]:
     read = np.isfinite(readings.meters.voltage_v) | np.isfinite(readings.meters.active_power_w)
     by_meter = {feeder.head.meter: np.isfinite(readings.head.stack()).any(axis=(1, 2))}
     by_meter |= {meter: read[:, columns].any(axis=1) for meter, columns in meter_columns(feeder).items()}
+    for meter in feeder.meters:
+        if not meter.metered:
+            del by_meter[meter.id]
     return [
         {
             "meter": meter,

@@ -7,6 +7,8 @@ usual power, a mean over about its last 1,440 readings. A connection that has no
 the others do on average at that tick. The rule looks only back in time, so a live agent and a command that
 reads the whole record get the same stand-ins.
 
+A *home with no meter* gets the likely load of `likely_loads`, with its variance.
+
 A what-if scenario's empty cells are zero. They are no measurements, and none of this applies to them.
 """
 
@@ -19,9 +21,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from feederlens.measurements.likely_loads import LikelyLoads
 from feederlens.measurements.reactive_power import complete_reactive
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints, squared_size
 from feederlens.network.customers import Customer
+from feederlens.network.feeder import Connection
 
 UNSEEN_SIGMA_A = 5.0  # the spread of a household's current, for one that has never reported
 SHORT_GAP_TICKS = 5  # past this, the last reading says less of a gap than the meter's usual load does
@@ -109,10 +113,16 @@ class GapFiller:
 
 
 class PowerFiller:
-    """Both rules, for the connections of a feeder. Keep one for a stream, or call `complete_power`."""
+    """All the rules, for the connections of a feeder. Keep one for a stream, or call `complete_power`.
 
-    def __init__(self, connections: int, nominal_voltage_v: float) -> None:
-        self._gaps = GapFiller(connections, UNSEEN_SIGMA_A * nominal_voltage_v)
+    Given only the number of connections, it takes them all as metered.
+    """
+
+    def __init__(self, connections: int | Sequence[Connection], nominal_voltage_v: float) -> None:
+        meters = [] if isinstance(connections, int) else [meter for meter, _ in connections]
+        count = connections if isinstance(connections, int) else len(meters)
+        self._gaps = GapFiller(count, UNSEEN_SIGMA_A * nominal_voltage_v)
+        self._homes = LikelyLoads(meters, UNSEEN_SIGMA_A * nominal_voltage_v)
 
     def fill(self, active_w: Floats, reactive_var: Floats) -> tuple[Filled, Floats]:
         """The next ticks' complex power, and the variance in VA² of each reactive power that was guessed."""
@@ -122,12 +132,17 @@ class PowerFiller:
         values, unseen = filled.values[ticks], filled.unseen[ticks]
         others_va = values.sum(axis=1, keepdims=True) / np.maximum((~unseen).sum(axis=1, keepdims=True), 1)
         filled.values[ticks] = np.where(unseen, others_va, values)
+        if len(homes := self._homes.columns):
+            for whole, likely in zip((filled.values, filled.variance), self._homes.at(power_va), strict=True):
+                whole[:, homes] = np.where(np.isnan(power_va[:, homes]), likely, whole[:, homes])
         return filled, reactive_variance
 
 
-def complete_power(active_w: Floats, reactive_var: Floats, nominal_voltage_v: float) -> tuple[Filled, Floats]:
-    """`PowerFiller.fill` for a whole record, (ticks, connections)."""
-    return PowerFiller(active_w.shape[1], nominal_voltage_v).fill(active_w, reactive_var)
+def complete_power(
+    active_w: Floats, reactive_var: Floats, nominal_voltage_v: float, connections: Sequence[Connection] = ()
+) -> tuple[Filled, Floats]:
+    """`PowerFiller.fill` for a whole record, (ticks, connections). `connections` says which have no meter."""
+    return PowerFiller(connections or active_w.shape[1], nominal_voltage_v).fill(active_w, reactive_var)
 
 
 def fuses_a(customers: Sequence[Customer]) -> Floats:

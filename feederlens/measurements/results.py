@@ -13,6 +13,7 @@ from feederlens.network.arrays import Floats, Times
 Statuses: TypeAlias = NDArray[np.object_]  # of str; empty where there is nothing to say
 
 CUT_OFF = "cut off from the head"
+NO_METER = "no meter"
 RESULT_DECIMALS = 4
 
 

@@ -7,7 +7,8 @@ loads cause the drop D between the source and there, then
     E = Re D + √(|V|² − (Im D)²).
 
 `source_voltage` is the best value: the head's word, or else the median of the customers' on each phase.
-`source_range` is a range that is sure to hold it, for limits.
+`source_range` is a range that holds it, for limits: the head's word, or else the customers' weighted mean
+with three of its standard deviations.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from numpy.typing import ArrayLike
 
 from feederlens.measurements import meter_errors
 from feederlens.measurements.bad_data import plausible_voltages
-from feederlens.measurements.meter_errors import CLASS_SIGMAS, MODEL_ERROR_V, voltage_bounds
+from feederlens.measurements.meter_errors import CLASS_SIGMAS, MODEL_ERROR_V, SMALLEST_NOISE_V, voltage_bounds
 from feederlens.measurements.power_balance import phase_sums
 from feederlens.measurements.pseudo_measurements import LOWEST_VOLTAGE, fuses_a, most_var_per_w
 from feederlens.measurements.readings import Channels
@@ -31,7 +32,9 @@ from feederlens.powerflow.load_models import LoadModel
 from feederlens.powerflow.solver import SINGLE_PRECISION_V, PowerFlow
 
 ROUNDS = 2  # the first takes the currents at the voltages read, and the second at the model's, free of spikes
-BEST_WITNESSES = 3  # the customers who know a phase's source best: their median outvotes one spike
+SHARED_CLASS = (
+    1 / 3
+)  # of their class: meters of one make err alike by this much, which no number averages out
 TURN_RAD = 0.1  # the most that a voltage turns from the source's
 
 
@@ -42,12 +45,18 @@ class Witnesses(NamedTuple):
     head_v: Floats  # (ticks, 3)
     current_a: Complexes  # (ticks, connections): the loads' currents that these rest on
 
+    def best_v(self, phase: Ints, otherwise_v: float = np.nan) -> Floats:
+        """(ticks, 3): the head's word, or else the median of the customers' on each phase."""
+        return _first_known(self.head_v, _by_phase(self.customers_v, phase), otherwise_v)
+
 
 class SourceRange(NamedTuple):
     range_v: Floats  # (2, ticks, 3): the lowest and the highest; NaN where nobody on a phase read a voltage
     disputed: Bools  # (ticks,): the customers contradict the head's reading, and the range covers both
     apart: Bools  # (ticks, connections): the voltage read is not the model's
     sent_w: Floats  # (ticks, 3): what the head sends by the model, for the powers that were read
+    # (ticks, connections): each customer's weight in the range's middle; zero on a phase that the head read
+    weights: Floats
 
 
 def witnesses(
@@ -84,7 +93,7 @@ def source_voltage(
     ticks = np.isnan(source_v[:, np.unique(flow.phase)]).any(axis=1) | flow.supply_ohm.any()
     if ticks.any():
         said = witnesses(flow, power_va[ticks], read_v[ticks], head_v[ticks], nominal_v)
-        source_v[ticks] = _first_known(said.head_v, _by_phase(said.customers_v, flow.phase))
+        source_v[ticks] = said.best_v(flow.phase)
     return source_v
 
 
@@ -102,12 +111,19 @@ def snapshot_variances(
 
 
 def source_range(
-    circuit: Circuit, meters: Channels, head: Channels, zbus_error_ohm: Floats | None
+    circuit: Circuit,
+    meters: Channels,
+    head: Channels,
+    zbus_error_ohm: Floats | None,
+    variance_v2: ArrayLike = 0.0,
 ) -> SourceRange:
     """The head's reading is taken as true, unless the customers dispute it. Without one, theirs stand in.
 
-    A power that was not read may be anything within its hard bounds. `zbus_error_ohm` is the standard
-    deviation of each entry of the Z-bus, or None for an exact model.
+    A power that was not read may be anything within its hard bounds, so give likely loads to the homes that
+    have no meter. `variance_v2` is what those leave in each voltage, and `zbus_error_ohm` is the standard
+    deviation of each entry of the Z-bus, or None for an exact model. These two weigh the customers and excuse
+    a disagreement. They are no part of the range, as they largely cancel between the voltages that were read
+    and those of a study: the caller allows for them there.
     """
     model, phase, nominal_v = circuit.model, circuit.phase, circuit.model.nominal_voltage_v
     power_va = np.nan_to_num(meters.active_power_w) + 1j * np.nan_to_num(meters.reactive_power_var)
@@ -115,38 +131,83 @@ def source_range(
     swing_v2, head_swing_v2 = snapshot_variances(circuit, power_va)
 
     accuracy_pct = [meter.voltage_accuracy_pct for meter, _ in circuit.connections]
-    width_v = voltage_bounds(meters.voltage_v, accuracy_pct)[1] - meters.voltage_v
-    width_v += _unread_drop_v(circuit, meters) + CLASS_SIGMAS * np.sqrt(swing_v2)
+    class_v = voltage_bounds(meters.voltage_v, accuracy_pct)[1] - meters.voltage_v
+    shared_v = _unread_drop_v(circuit, meters) + CLASS_SIGMAS * np.sqrt(swing_v2)
+    doubt_v = CLASS_SIGMAS * np.sqrt(np.broadcast_to(variance_v2, class_v.shape))
     if zbus_error_ohm is not None:
-        width_v += CLASS_SIGMAS * np.abs(said.current_a) @ zbus_error_ohm.T
-    shown_v = _best_witnesses(said.customers_v, np.where(np.isnan(said.customers_v), np.nan, width_v), phase)
+        doubt_v += CLASS_SIGMAS * np.abs(said.current_a) @ zbus_error_ohm.T
+    width_v = class_v + shared_v + doubt_v
+    shown_v, weights, outvoted = _weighted_range(said.customers_v, width_v, class_v, shared_v, phase)
     shown_v[:, np.isnan(plausible_voltages(shown_v, nominal_v)).any(axis=0)] = np.nan
 
     sent_a, drop_v = phase_sums(said.current_a, phase), circuit.flow.supply_drop_v(said.current_a)
     read_v = said.head_v + _unread_at_head_v(circuit, meters, head, (said.head_v - drop_v) * sent_a.conj())
     read_v += np.multiply.outer([-CLASS_SIGMAS, CLASS_SIGMAS], np.sqrt(head_swing_v2))
     allowed_v = MODEL_ERROR_V + np.nan_to_num(said.head_v) * model.head.voltage_accuracy_pct / 100
-    disputed = (read_v[1] < shown_v[0] - allowed_v) | (read_v[0] > shown_v[1] + allowed_v)
+    # To contradict the head, the customers must do so with all their errors on its side.
+    excuse_v = phase_sums(weights * np.nan_to_num(width_v), phase) - np.ptp(shown_v, axis=0) / 2
+    excuse_v = allowed_v + np.maximum(excuse_v, 0)
+    disputed = (read_v[1] < shown_v[0] - excuse_v) | (read_v[0] > shown_v[1] + excuse_v)
     taken_v = _first_known(read_v, shown_v, np.where(circuit.phases_in_use, np.nan, nominal_v))
     low_v, high_v = (taken_v[0] - allowed_v)[:, phase], (taken_v[1] + allowed_v)[:, phase]
     apart = (said.customers_v + width_v < low_v) | (said.customers_v - width_v > high_v)
+    headless = np.isnan(said.head_v)[:, phase]
     both_v = [np.minimum(read_v[0], shown_v[0]), np.maximum(read_v[1], shown_v[1])]
     sent_va = (taken_v.mean(axis=0) - drop_v) * sent_a.conj()
-    return SourceRange(np.where(disputed, both_v, taken_v), disputed.any(axis=1), apart, sent_va.real)
+    return SourceRange(
+        np.where(disputed, both_v, taken_v),
+        disputed.any(axis=1),
+        np.where(headless, outvoted, apart),
+        sent_va.real,
+        weights * headless,
+    )
 
 
-def _best_witnesses(said_v: Floats, width_v: Floats, phase: Ints) -> Floats:
-    """(2, ticks, 3): on each phase, the median of the lowest and of the highest that the best allow."""
-    shown_v = np.full((2, len(said_v), 3), np.nan)
+def _weighted_range(
+    said_v: Floats, width_v: Floats, class_v: Floats, shared_v: Floats, phase: Ints
+) -> tuple[Floats, Floats, Bools]:
+    """The customers' range for the source, (2, ticks, 3), and their weights w in it, (ticks, connections).
+
+    Each is within its `width_v` of the source. One whose range misses those of half its phase's witnesses, on
+    the same side, is outvoted. The others have w ∝ 1 / width², and the range is
+
+        Σ w·said ± (√(3·Σ (w·class)² + (Σ w·class / 3)²) + Σ w·shared).
+
+    The root is three standard deviations of errors that lie anywhere within their classes, and of a part that
+    all share. It is never more than the class itself. Two witnesses cannot outvote each other, so the range
+    of two, or of a phase with no majority, also reaches all their own. The last array marks the outvoted.
+    """
+    heard = np.isfinite(said_v)
+    width_v = np.where(heard, np.maximum(width_v, SMALLEST_NOISE_V), np.nan)
+    lowest_v, highest_v = said_v - width_v - MODEL_ERROR_V / 2, said_v + width_v + MODEL_ERROR_V / 2
+    sound = (highest_v >= _half_reach(lowest_v, phase)) & (-lowest_v >= _half_reach(-highest_v, phase))
+    votes, voters = phase_sums(sound, phase), phase_sums(heard, phase)
+    undecided = (voters <= 2) | (2 * votes <= voters)
+    weights = np.where(sound | (heard & undecided[:, phase]), width_v**-2.0, 0)
+    weights /= np.maximum(phase_sums(weights, phase), np.finfo(float).tiny)[:, phase]
+
+    def mean(values: Floats) -> Floats:
+        return phase_sums(weights * np.nan_to_num(values), phase)
+
+    own_v = CLASS_SIGMAS * np.sqrt(mean(weights * class_v**2) / 3)  # uniform within ±a has a variance of a²/3
+    half_v = np.minimum(np.hypot(own_v, SHARED_CLASS * mean(class_v)), mean(class_v)) + mean(shared_v)
+    low_v, high_v = np.where(voters > 0, [mean(said_v) - half_v, mean(said_v) + half_v], np.nan)
     for each in np.unique(phase):
-        columns = np.flatnonzero(phase == each)
-        best = columns[np.argsort(width_v[:, columns], axis=1)[:, :BEST_WITNESSES]]
-        middle_v, half_v = (np.take_along_axis(values, best, 1) for values in (said_v, width_v))
-        ends_v = np.sort(middle_v - half_v), -np.sort(-middle_v - half_v)
-        # Of two witnesses neither can outvote the other, so the range covers both.
-        at = (np.maximum(np.isfinite(middle_v).sum(axis=1) - 1, 0) // 2)[:, None]
-        shown_v[..., each] = [np.take_along_axis(values, at, 1)[:, 0] for values in ends_v]
-    return shown_v
+        ticks = undecided[:, each]
+        word_v, near_v = (values[ticks][:, phase == each] for values in (said_v, class_v + shared_v))
+        low_v[ticks, each] = np.fmin(low_v[ticks, each], np.fmin.reduce(word_v - near_v, axis=1))
+        high_v[ticks, each] = np.fmax(high_v[ticks, each], np.fmax.reduce(word_v + near_v, axis=1))
+    return np.stack([low_v, high_v]), weights, heard & ~sound
+
+
+def _half_reach(values: Floats, phase: Ints) -> Floats:
+    """(ticks, connections): the most that half of the values on each one's phase reach, ignoring NaN."""
+    found = np.empty(values.shape)
+    for each in np.unique(phase):
+        ordered = np.sort(values[:, phase == each])
+        middle = np.isfinite(ordered).sum(axis=1, keepdims=True) // 2
+        found[:, phase == each] = np.take_along_axis(ordered, middle, 1)
+    return found
 
 
 def _unread_a(circuit: Circuit, meters: Channels) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from feederlens.errors import counted, named
 from feederlens.measurements.bad_data import lasting_misfits
+from feederlens.measurements.load_correction import Corrected
 from feederlens.measurements.power_balance import imbalances, phase_sums
 from feederlens.measurements.pseudo_measurements import SHORT_GAP_TICKS, complete_power
 from feederlens.measurements.readings import Channels, Readings
@@ -32,20 +33,24 @@ def marks(unsure_model: bool, unsure_loads: bool) -> str:
     return f"{UNSURE}; " * unsure_model + f"{UNSURE_LOADS}; " * unsure_loads
 
 
-def agreement(network: Network, readings: Readings) -> Agreement:
+def agreement(network: Network, readings: Readings, loads: Corrected | None = None) -> Agreement:
+    """A caller that has corrected the record's `loads` already may pass them."""
     volts, watts, var = vars(network.supplied_channels(readings.meters)).values()
     # A power stands in only through a short gap. After that it may be anything within the fuse.
-    power = complete_power(watts, var, network.model.nominal_voltage_v)[0]
+    power = complete_power(watts, var, network.model.nominal_voltage_v, network.connections)[0]
     held = (power.age > 0) & (power.age <= SHORT_GAP_TICKS) & ~power.unseen
     meters = Channels(
         volts,
         np.where(held, power.values.real, watts),
         np.where(held & np.isfinite(var).any(axis=0), power.values.imag, var),
     )
+    loads = loads or network.corrected(power, volts, readings.head)
+    meters = network.with_likely_loads(meters, loads)
     apart, sent_w = np.zeros(volts.shape, bool), np.zeros((len(volts), 3))
     size = max(1, CHUNK_VALUES // len(network.phase))
     for ticks in (slice(start, start + size) for start in range(0, len(volts), size)):
-        _, _, apart[ticks], sent_w[ticks] = network.source_range(meters[ticks], readings.head[ticks])
+        found = network.source_range(meters[ticks], readings.head[ticks], loads.voltage_variance_v2[ticks])
+        apart[ticks], sent_w[ticks] = found.apart, found.sent_w
     misfit = _misfit_notes(network, apart, np.isfinite(volts))
     unmetered = _unmetered_notes(network, meters.active_power_w, readings.head.active_power_w - sent_w)
     return Agreement(not misfit, not unmetered, misfit + unmetered, apart)

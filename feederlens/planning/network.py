@@ -11,7 +11,8 @@ import numpy as np
 
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.measurements.bad_data import plausible_powers, plausible_voltages
-from feederlens.measurements.pseudo_measurements import DEFAULT_LIMIT_A, fuses_a
+from feederlens.measurements.load_correction import Corrected, correct_loads
+from feederlens.measurements.pseudo_measurements import DEFAULT_LIMIT_A, Filled, fuses_a
 from feederlens.measurements.readings import Channels
 from feederlens.measurements.source_voltage import SourceRange, source_range
 from feederlens.network.arrays import Complexes, Floats
@@ -22,7 +23,7 @@ from feederlens.network.phases import PHASES
 from feederlens.network.reduction import reduce
 from feederlens.network.topology import cut_off_notes
 from feederlens.powerflow.circuit import Circuit
-from feederlens.voltage.caveats import assumption_notes, supply_notes
+from feederlens.voltage.caveats import assumption_notes, supply_notes, unmetered_notes, weighty_lines
 from feederlens.voltage.error_bars import ErrorBars
 
 COLUMNS_AT_ONCE = 64
@@ -59,17 +60,22 @@ class Network(Circuit):
         self.fuse_a = fuses_a([meter for meter, _ in self.connections])  # (2, connections): export, import
 
         lines, self._bars = self.routes.lines, ErrorBars(self.routes, self.flow)
-        self.notes = assumption_notes(model, lines) + supply_notes(model)
+        self.notes = assumption_notes(model, lines) + supply_notes(model) + unmetered_notes(model)
         if blind := user_ids(line for line in lines if line.origin != "given" and not line.sigma_ohm):
             self.notes.append(
                 f"No margin is kept for the error of {counted(len(blind), 'line')} learnt or assumed with no "
                 f"uncertainty: {named(blind)}."
             )
         # An assumed reactance alone is no cause: its uncertainty is in the margin.
-        self.unsure = bool(model.doubts or blind) or any(line.origin == "assumed" for line in lines)
+        assumed = any(line.origin == "assumed" for line in weighty_lines(model, lines))
+        self.unsure = bool(model.doubts or blind) or assumed
         self.notes += cut_off_notes(model)
         self.fuse_notes = []
-        if ids := {m.id: None for m, _ in self.connections if None in (m.max_import_a, m.max_export_a)}:
+        if ids := {
+            meter.id: None
+            for meter, _ in self.connections
+            if meter.metered and None in (meter.max_import_a, meter.max_export_a)
+        }:
             self.fuse_notes.append(
                 f"{DEFAULT_LIMIT_A:g} A stands in for max_import_a or max_export_a at "
                 f"{counted(len(ids), 'meter')}: {named(ids)}. Give their fuses."
@@ -83,15 +89,31 @@ class Network(Circuit):
         )
         return Channels(voltage_v, *powers)
 
-    def source_range(self, meters: Channels, head: Channels) -> SourceRange:
-        """From what the supplied connections and the head read."""
-        return source_range(self, meters, head, self._zbus_error_ohm)
+    def corrected(self, power: Filled, read_v: Floats, head: Channels) -> Corrected:
+        """The loading with its likely loads corrected. Its sums are the rows of the `ratings`."""
+        return correct_loads(self, power, read_v, head, self.ratings.members)
 
-    def sigma_v(self, power_va: Complexes, source_v: Floats) -> Floats:
+    def with_likely_loads(self, meters: Channels, loads: Corrected) -> Channels:
+        """The readings, as if the homes with no meter had read their likely loads."""
+        return Channels(
+            meters.voltage_v,
+            np.where(self.metered, meters.active_power_w, loads.power_va.real),
+            np.where(self.metered, meters.reactive_power_var, loads.power_va.imag),
+        )
+
+    def source_range(self, meters: Channels, head: Channels, loads_variance_v2: Floats) -> SourceRange:
+        """From what the supplied connections and the head read."""
+        return source_range(self, meters, head, self._zbus_error_ohm, loads_variance_v2)
+
+    def source_errors_v(self, read_va: Complexes, source_v: Floats, weights: Floats) -> Floats:
+        """As `ErrorBars.source_errors_v`, for the `weights` of a `SourceRange`."""
+        return self._bars.source_errors_v(read_va, source_v, weights)
+
+    def sigma_v(self, power_va: Complexes, source_v: Floats, source_errors_v: Floats) -> Floats:
         """(ticks, connections): each voltage's standard deviation; zero where the model gives none."""
         if self._bars.exact:
             return np.zeros(power_va.shape)
-        return np.nan_to_num(self._bars.sigma_v(power_va, source_v))
+        return np.nan_to_num(self._bars.sigma_v(power_va, source_v, source_errors_v=source_errors_v))
 
     @cached_property
     def zbus_draws_ohm(self) -> Complexes | None:

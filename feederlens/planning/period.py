@@ -12,7 +12,6 @@ from feederlens.measurements.pseudo_measurements import complete_power
 from feederlens.measurements.readings import Channels, Readings, check_match, time_texts
 from feederlens.network.arrays import Complexes, Floats, Ints, Times
 from feederlens.planning.agreement import DISPUTED, agreement, marks
-from feederlens.planning.compliance.means import Windows
 from feederlens.planning.network import Network
 
 WEEK = np.timedelta64(167, "h")  # from the first tick to the last, if they are up to an hour long
@@ -25,11 +24,18 @@ class Period:
     power_va: Complexes  # (ticks, connections), over the network's connections
     source_v: Floats  # (ticks, 3)
     source_error_v: Floats  # (ticks, 3): zero where the head read means, and is not disputed
+    weights: Floats  # (ticks, connections): of each customer's voltage in the source's
+    # What the loads of homes with no meter leave unknown.
+    loads_sigma_v: Floats  # (ticks, connections)
+    loads_sigma_a: Floats  # (ticks, the network's ratings)
 
     def take(self, ticks: Ints) -> Period:
-        return Period(
-            self.time[ticks], self.power_va[ticks], self.source_v[ticks], self.source_error_v[ticks]
-        )
+        return Period(*(each[ticks] for each in vars(self).values()))
+
+    def sigma_v(self, network: Network, power_va: Complexes) -> Floats:
+        """(ticks, connections): what the model's error leaves in each voltage under another loading."""
+        errors_v = network.source_errors_v(self.power_va, self.source_v, self.weights)
+        return network.sigma_v(power_va, self.source_v, errors_v)
 
     def when(self, tick: int) -> str:
         return time_texts(self.time[[tick]])[0]
@@ -40,8 +46,9 @@ def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], s
     check_match(network.model, readings)
     nominal_v = network.model.nominal_voltage_v
     volts, watts, var = vars(network.supplied_channels(readings.meters)).values()
-    power = complete_power(watts, var, nominal_v)[0].values
-    found = network.source_range(Channels(volts, power.real, power.imag), readings.head)
+    filled = complete_power(watts, var, nominal_v, network.connections)[0]
+    power, loads_v2, loads_w2 = loads = network.corrected(filled, volts, readings.head)
+    found = network.source_range(Channels(volts, power.real, power.imag), readings.head, loads_v2)
     (low_v, high_v), disputed = found.range_v, found.disputed
     usable = np.isfinite(watts).any(axis=1) & np.isfinite(low_v + high_v).all(axis=1)
     # The spike is the head's own, or that of one or two customers who stand in for it or dispute it. Where
@@ -51,11 +58,14 @@ def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], s
     spikes = usable & inferred
     if spikes.any():
         for series_v in (np.hstack([low_v, high_v]), np.hstack([head_v, volts])):
-            spikes &= series_spikes(series_v).any(axis=1)
+            first = series_spikes(series_v)  # of two in a row, the larger hides the other until it is gone
+            spikes &= (first | series_spikes(np.where(first, np.nan, series_v))).any(axis=1)
     if not (kept := usable & ~spikes).any():
         raise InputError("No tick has both a customer's power and a voltage on each phase in use.")
 
-    time, gaps, stood_in = readings.time[kept], np.isnan(watts[kept]), inferred & kept & ~disputed
+    time, gaps = readings.time[kept], np.isnan(watts[kept]) & network.metered
+    # With no head meter at all, that is the ordinary way, and no gap.
+    stood_in = inferred & kept & ~disputed & np.isfinite(head_v).any()
     counts = (
         ((~usable).sum(), "tick", "Left out: {} with no power, or no voltage on a phase in use."),
         (stood_in.sum(), "tick", "The customers' voltages stand in for the head's at {}."),
@@ -63,7 +73,7 @@ def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], s
         (spikes.sum(), "tick", "Left out: {} with a spike in the head's voltage, or in one that shows it."),
         (gaps.sum(), "row", "Power is missing in {}. The last reading or the usual power stands in."),
         (
-            (np.isnan(var[kept]) & ~gaps).sum(),
+            (np.isnan(var[kept]) & np.isfinite(watts[kept])).sum(),
             "row",
             "Reactive power is empty in {}, and a usual one stands in.",
         ),
@@ -73,9 +83,8 @@ def recorded(network: Network, readings: Readings) -> tuple[Period, list[str], s
         notes.append(f"The load of {named(guessed)} is mostly not read, so these results are unsure.")
     if time[-1] - time[0] < WEEK:
         notes.append("The record is shorter than a week, so it may well miss the hardest hours.")
-    if (windows := Windows(readings)).coarse:
-        notes.append(f"Readings {windows.step_ms / 60_000:g} minutes apart hide the peaks between them.")
-    agreed = agreement(network, readings)
-    period = Period(time, power[kept], (low_v + high_v)[kept] / 2, (high_v - low_v)[kept] / 2)
+    agreed = agreement(network, readings, loads)
+    source_v = (low_v + high_v) / 2, (high_v - low_v) / 2, found.weights
+    period = Period(readings.time, power, *source_v, np.sqrt(loads_v2), np.sqrt(loads_w2) / nominal_v)
     prefix = marks(network.unsure or not agreed.model, bool(guessed) or not agreed.loads)
-    return period, notes + agreed.notes, prefix
+    return period.take(np.flatnonzero(kept)), notes + agreed.notes, prefix

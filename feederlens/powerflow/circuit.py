@@ -19,6 +19,7 @@ class Circuit:
         self.model, self.routes = model, Routes(from_source(model))
         self.columns = self.routes.columns  # picks them from all the model's connections
         self.connections = [model.connections[column] for column in self.columns]
+        self.metered = np.array([meter.metered for meter, _ in self.connections], bool)
         self.flow = PowerFlow.of(model, self.routes)
         if model.supply:
             supply_ohm = model.supply.impedance_ohm * ROTATION / ROTATION[:, None]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from feederlens.errors import counted, named
 from feederlens.network.feeder import Feeder, doubt_notes
 from feederlens.network.lines import Line, assumed_parts
+from feederlens.network.topology import trace
 
 UNSAFE = "this errs on the unsafe side: rises come out too small, and limits too large."
 NO_SUPPLY = (
@@ -30,10 +31,35 @@ def supply_notes(model: Feeder) -> list[str]:
     return [STIFF_UPSTREAM] if plate and plate.upstream_short_circuit_mva is None else []
 
 
+def unmetered_notes(model: Feeder) -> list[str]:
+    """A home with no meter is ordinary, and needs no note. A place that nobody has given does."""
+    count = sum(meter.place_assumed for meter in model.meters)
+    text = (
+        f"The places of {counted(count, 'home')} with no meter are assumed, and no margin is kept for that."
+    )
+    return [text] * bool(count)
+
+
+def weighty_lines(model: Feeder, lines: Sequence[Line]) -> list[Line]:
+    """Those whose assumptions count: not the lines with an uncertainty that feed only homes with no meter.
+
+    No reading can show such a line, and the margins allow for its error.
+    """
+    if all(meter.metered for meter in model.meters):
+        return list(lines)
+    conductors = trace(model)
+    ends = [(meter.bus, phase) for meter, phase in model.connections if meter.metered]
+    ends += [end for each in conductors.closing for end in (each.near, each.far)]
+    seen = {each.line for end in ends if end in conductors.supply for each in conductors.path(end)}
+    seen |= {each.line for each in conductors.closing}
+    unseen = {line.id for at, line in enumerate(model.lines) if at not in seen}
+    return [line for line in lines if not (line.sigma_ohm and line.id in unseen)]
+
+
 def assumption_notes(model: Feeder, lines: Sequence[Line]) -> list[str]:
     order = {line.id: at for at, line in enumerate(model.lines)}  # so that all commands say the same words
     lines = sorted(lines, key=lambda line: order.get(line.id, len(order)))
     return doubt_notes(model) + [
         f"These results rest on the assumed {what} of {counted(len(ids), 'line')}: {named(ids)}."
-        for what, ids in assumed_parts(lines)
+        for what, ids in assumed_parts(weighty_lines(model, lines))
     ]

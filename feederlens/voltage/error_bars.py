@@ -10,6 +10,7 @@ import numpy as np
 from feederlens.measurements.results import Results
 from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.error_draws import DRAWS, FACTOR_95, error_draws, spread
+from feederlens.network.phases import ROTATION
 from feederlens.powerflow.routes import Routes
 from feederlens.powerflow.sensitivities import magnitude_changes
 from feederlens.powerflow.solver import MILLIVOLT, PowerFlow
@@ -38,9 +39,17 @@ class ErrorBars:
         return self._routes.zbus_changes(error_draws(self._routes.lines).swapaxes(0, 1))
 
     @one_blas_thread
-    def sigma_v(self, power_va: Complexes, source_v: Floats, before_va: Complexes | None = None) -> Floats:
+    def sigma_v(
+        self,
+        power_va: Complexes,
+        source_v: Floats,
+        before_va: Complexes | None = None,
+        *,
+        source_errors_v: Floats | None = None,
+    ) -> Floats:
         """(ticks, connections): of each voltage, or of its rise from the loading `before_va`.
 
+        A source that was found through this same model errs with it, by its `source_errors_v`.
         NaN where there is no voltage, or nothing is known of a line's error.
         """
         sigma_v = np.full(power_va.shape, np.nan)
@@ -49,8 +58,32 @@ class ErrorBars:
             errors_v = self._errors_v(power_va[ticks], source_v[ticks])
             if before_va is not None:
                 errors_v -= self._errors_v(before_va[ticks], source_v[ticks])
+            if source_errors_v is not None:
+                errors_v += source_errors_v[:, ticks][..., self._flow.phase]
             sigma_v[ticks] = spread(errors_v, axis=0)
         return sigma_v
+
+    @one_blas_thread
+    def source_errors_v(self, read_va: Complexes, source_v: Floats, weights: Floats) -> Floats:
+        """(draws, ticks, 3): the error of a source that is a voltage read plus the model's drop to there.
+
+        The drop is that of the loading `read_va`. `weights` are the customers' shares in that voltage,
+        (ticks, connections), and a phase with none rests on the head's reading.
+        """
+        flow = self._flow
+        if self.exact:
+            return np.zeros((1, *source_v.shape))
+        voltage_v = flow.phasors(read_va, source_v, tolerance_v=MILLIVOLT)
+        current_a = np.nan_to_num(flow.currents(read_va.astype(np.complex64), voltage_v))
+        errors_v = -(np.nan_to_num(self._errors_v(read_va, source_v)) * weights) @ np.eye(3)[flow.phase]
+        at_head_v = (current_a @ self._supply_errors_ohm.swapaxes(1, 2)[:, flow.phase]).real
+        return np.where(weights @ np.eye(3)[flow.phase] > 0, errors_v, at_head_v)
+
+    @cached_property
+    def _supply_errors_ohm(self) -> Complexes:
+        """(draws, 3, 3), as `PowerFlow.supply_ohm`. A supply is the first of the lines."""
+        errors_ohm = error_draws(self._routes.lines[:1])[0] * ROTATION / ROTATION[:, None]
+        return np.asarray(errors_ohm * self._flow.supply_ohm.any())
 
     def _errors_v(self, power_va: Complexes, source_v: Floats) -> Floats:
         """(draws, ticks, connections)."""

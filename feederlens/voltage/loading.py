@@ -6,15 +6,18 @@ The commands, the live head and the page all start from this, so they fill the s
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
+from feederlens.errors import counted
 from feederlens.measurements.bad_data import plausible_powers
+from feederlens.measurements.load_correction import correct_loads
 from feederlens.measurements.meter_errors import tolerance_v
 from feederlens.measurements.pseudo_measurements import SHORT_GAP_TICKS, Filled, PowerFiller
 from feederlens.measurements.readings import Readings
-from feederlens.measurements.results import Results, Statuses, no_statuses
+from feederlens.measurements.results import NO_METER, Results, Statuses, no_statuses
 from feederlens.measurements.source_voltage import snapshot_variances, source_voltage
 from feederlens.network.arrays import Bools, Floats, Times
 from feederlens.network.feeder import connection_phases
@@ -24,10 +27,20 @@ from feederlens.voltage.scenarios import Scenario, added_power
 LAST_POWER = "power not read: the last stands in"
 USUAL_POWER = "power not read: its usual power stands in"
 OTHERS_POWER = "power not read: the others' mean stands in"
+LIKELY_LOAD = f"{NO_METER}: a likely load stands in"
 NO_REACTIVE = "reactive power not read: a usual power factor stands in"
 BESIDE_STAND_IN = "another meter's power was not read"
 DISAGREES = "the model disagrees with the voltage read here"
 NO_SOURCE = "no voltage read on this phase: the source is taken at its usual voltage"
+# The caveats that are worth a warning, with a place for the count of their rows.
+WARNINGS = {
+    LAST_POWER: "Power is missing in {} of the readings, and the meter's last reading stands in.",
+    USUAL_POWER: "Power is missing in {} of the readings, and the meter's usual power stands in.",
+    OTHERS_POWER: "Power is missing in {} of the readings, and the mean of the other meters stands in.",
+    NO_REACTIVE: "Reactive power is missing in {} of the readings, and a usual power factor stands in.",
+    DISAGREES: "In {} of the readings, the model disagrees with the voltage read.",
+    NO_SOURCE: "In {} of the readings, the phase has no voltage, so the source is taken at its usual one.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,32 +62,41 @@ class Loading:
         circuit, feeder, meters = model.circuit, model.circuit.model, readings.meters
         nominal_v, phase = feeder.nominal_voltage_v, connection_phases(feeder)
         watts, var = plausible_powers(meters.active_power_w), plausible_powers(meters.reactive_power_var)
-        power, reactive_variance = (filler or PowerFiller(len(phase), nominal_v)).fill(watts, var)
-        own_va = circuit.own(power.values)
+        power, reactive_variance = (filler or PowerFiller(feeder.connections, nominal_v)).fill(watts, var)
+        own = Filled._make(map(circuit.own, power))
+        own_va, loads_v2, _ = correct_loads(circuit, own, circuit.own(meters.voltage_v), readings.head)
+        power.values[:, circuit.columns[~circuit.metered]] = own_va[:, ~circuit.metered]
         found_v = source_voltage(
             circuit.flow, own_va, circuit.own(meters.voltage_v), readings.head.voltage_v, nominal_v
         )
         source_v = np.nan_to_num(found_v, nan=feeder.source_voltage_v)
         voltage_v = model.voltages(power.values, source_v)
 
-        guessed_a = np.sqrt(circuit.own(power.variance + reactive_variance)) / nominal_v
+        guessed_a = np.sqrt(circuit.own(power.variance + reactive_variance) * circuit.metered) / nominal_v
         guessed_v = circuit.flow.zbus.bound.product(guessed_a.T[None].astype(np.float32))[0].T
         tick_s = float(np.median(np.diff(readings.time_ms))) / 1000 if len(readings) > 1 else math.inf
         swing_v2, head_swing_v2 = snapshot_variances(circuit, own_va, tick_s)
         allowed_v = tolerance_v(
-            feeder, circuit.for_all(guessed_v**2 + swing_v2 + head_swing_v2[:, circuit.phase])
+            feeder, circuit.for_all(guessed_v**2 + loads_v2 + swing_v2 + head_swing_v2[:, circuit.phase])
         )
 
         # Each caveat takes the place of the lesser ones before it.
         caveats, unread, sourceless = no_statuses(watts.shape), np.isnan(watts), np.isnan(found_v)[:, phase]
-        caveats[(unread & model.supplied).any(axis=1)] = BESIDE_STAND_IN
+        metered = np.array([meter.metered for meter, _ in feeder.connections])
+        caveats[(unread & model.supplied & metered).any(axis=1)] = BESIDE_STAND_IN
         caveats[np.isnan(var)] = NO_REACTIVE
         caveats[np.abs(meters.voltage_v - voltage_v) > allowed_v] = DISAGREES
         caveats[unread] = LAST_POWER
         caveats[power.age > SHORT_GAP_TICKS] = USUAL_POWER
         caveats[power.unseen] = OTHERS_POWER
+        caveats[unread & ~metered] = LIKELY_LOAD
         caveats[sourceless] = NO_SOURCE
         return cls(model, readings.time, power, source_v, sourceless, voltage_v, allowed_v, caveats)
+
+    def notes(self) -> list[str]:
+        """What stands in for the readings, and where they contradict the model."""
+        counts = Counter(self.caveats[:, self.model.supplied].ravel().tolist())
+        return [text.format(counted(counts[key], "row")) for key, text in WARNINGS.items() if counts[key]]
 
     def with_scenario(self, scenario: Scenario | None) -> tuple[np.ndarray, Results]:
         """The power with a scenario added, and its `voltage_v`. The source is held, so the head moves."""

@@ -10,7 +10,7 @@ from feederlens.network.arrays import Complexes, Floats
 from feederlens.network.feeder import Feeder
 from feederlens.powerflow.circuit import Circuit
 from feederlens.powerflow.linear import approximate
-from feederlens.voltage.caveats import assumption_notes, supply_notes
+from feederlens.voltage.caveats import assumption_notes, supply_notes, unmetered_notes
 from feederlens.voltage.error_bars import ErrorBars
 
 NO_SOLUTION = "no solution: the feeder cannot carry this loading"
@@ -26,7 +26,7 @@ class VoltageModel:
         self.circuit = circuit = Circuit(model)
         self.error_bars = ErrorBars(circuit.routes, circuit.flow)
         self.assumptions = assumption_notes(model, circuit.routes.lines)
-        self.notes = self.assumptions + supply_notes(model)
+        self.notes = self.assumptions + supply_notes(model) + unmetered_notes(model)
         self.supplied = np.isin(range(len(model.connections)), circuit.columns)
 
     def voltages(self, power_va: np.ndarray, source_v: Floats, *, linear: bool = False) -> Floats:

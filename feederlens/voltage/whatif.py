@@ -119,10 +119,8 @@ def _added(
                 results, "rise_v", model.sigma_v(power_va, base.source_v, base.power.values)
             )
         found[scenario.name] = results
-    texts, counts = np.unique(base.caveats[:, model.supplied].astype(str), return_counts=True)
-    for text, count in zip(texts, counts, strict=True):
-        if text:
-            warn(f"In {counted(int(count), 'row')} of the readings, {text}.")
+    for note in base.notes():
+        warn(note)
     _warn_of_results(
         model, [each.values["rise_v"] for each in found.values()], model.notes, error_bars=error_bars
     )

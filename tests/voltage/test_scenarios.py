@@ -88,7 +88,7 @@ def test_a_learnt_model_keeps_its_supply_and_its_bars_hold_the_true_rise(now, su
 
 def test_what_has_no_voltage_or_no_solution_is_said(now):
     blind = without_head(head_alone(now))
-    with pytest.warns(FeederlensWarning, match="In 54 rows of the readings, no voltage read on this phase"):
+    with pytest.warns(FeederlensWarning, match="In 54 rows of the readings, the phase has no voltage"):
         assert np.isfinite(whatif(GRID, blind, scenarios=[SOLAR])["solar"].values["rise_v"]).all()
     with pytest.warns(FeederlensWarning, match="no solution at 6 ticks"):
         found = whatif(GRID, now, scenarios=[Scenario("smelter", (Addition(1e6),))])["smelter"]

@@ -22,7 +22,7 @@ from feederlens.measurements.results import Results
 from feederlens.network.feeder import Feeder
 from feederlens.planning.compliance.standards import STANDARDS
 from feederlens.planning.envelopes.csip import csip_controls
-from feederlens.planning.envelopes.record import BLIND, FALLBACK, NOT_FLEXIBLE, SHARES, Envelopes, Limits
+from feederlens.planning.envelopes.limits import BLIND, FALLBACK, SHARES, Envelopes, Limits, exemptions
 from feederlens.planning.network import check_band
 
 VALID_STEPS = STALE_STEPS + 2  # so that a fallback is out before the last fresh limits lapse
@@ -167,10 +167,11 @@ class LiveEnvelopes:
         return self._engine
 
     def _fixed(self, cause: str) -> Limits:
-        flexible = np.array([meter.flexible for meter, _ in self._feeder.connections])
+        exempt = exemptions(self._feeder)
+        flexible = exempt == ""
         export_w, import_w = (
             np.where(flexible, limit_w, np.nan)
             for limit_w in (self._options.fallback_export_w, self._options.fallback_import_w)
         )
-        status = np.where(flexible, f"{FALLBACK}: a fixed limit, as {cause}", NOT_FLEXIBLE).astype(object)
+        status = np.where(flexible, f"{FALLBACK}: a fixed limit, as {cause}", exempt).astype(object)
         return Limits(export_w, import_w, status, fallback=True, broken="")

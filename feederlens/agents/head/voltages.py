@@ -87,7 +87,7 @@ class LiveVoltages:
 
     def _filler(self, store: Store, readings: Readings) -> PowerFiller:
         """One that has seen the stored ticks before these readings, if they have a gap for it to fill."""
-        fresh = PowerFiller(len(self.connections), self._feeder.nominal_voltage_v)
+        fresh = PowerFiller(self.connections, self._feeder.nominal_voltage_v)
         if not np.isnan(plausible_powers(readings.meters.active_power_w)).any():
             return fresh
         before_ms = store.times_before_ms(int(readings.time_ms[0]), HELD_MEMORY_TICKS)

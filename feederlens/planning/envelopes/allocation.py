@@ -11,7 +11,7 @@ from feederlens.network.arrays import Bools, Floats, Ints
 from feederlens.planning.envelopes import shares
 from feederlens.planning.envelopes.constraints import NONE, Constraints, constraint_limits
 from feederlens.planning.envelopes.operating_region import OperatingRegion
-from feederlens.planning.envelopes.worst_case import WorstCases
+from feederlens.planning.envelopes.worst_case import Basis, WorstCases
 from feederlens.planning.network import Network
 
 STEPS = (1, 1, 1, 0.5, 0.4, 0.3, 0.3, 0.2, 0.2, 0.2, 0.1, 0.1)  # damped, since a largest total can hop about
@@ -26,6 +26,7 @@ SEARCHED_CURRENT = 0.6  # and for a current with a free power factor, whose two 
 STEADYING = 0.1  # of the mean end: the weight of fairness that holds it still
 STEADY_STEPS = (1, 0.5, 0.5, 0.4, 0.3, 0.2, 0.2)  # where most are free
 MOST_SHRINKS = 12
+NOTABLE_MARGIN_V = 0.05  # less would be written as 0.0
 NO_SOLUTION = "the feeder cannot carry the load"
 
 
@@ -39,14 +40,14 @@ def allocate(
     network: Network,
     constraints: Constraints,
     band_v: tuple[float, float],
-    source_v: Floats,
+    basis: Basis,
     idle: OperatingRegion,
     flexible: Bools,
     share: str,
 ) -> Allocation:
-    """`idle` has no power at the flexible connections. `source_v` is (2, 3): its lowest and its highest."""
-    worst = WorstCases(network, constraints, source_v, idle)
-    ceiling = constraints.sense * constraint_limits(network, band_v, source_v[1])
+    """`idle` has no power at the flexible connections."""
+    worst = WorstCases(network, constraints, basis, idle)
+    ceiling = constraints.sense * constraint_limits(network, band_v, basis.range_v[1])
     room = ceiling - SPARE - worst.now.value
     fuses = np.array([constraints.exports.argmax(axis=0), constraints.imports.argmax(axis=0)])
     # A fuse that reactive power alone fills is that customer's matter, and no reason to stop the others.
@@ -58,9 +59,7 @@ def allocate(
         return nothing._replace(broken=NO_SOLUTION)
     if (room[rows] <= 0).any():
         row = int(np.where(rows, room, np.inf).argmin())
-        unit = "A" if constraints.voltage[row] == NONE else "V"
-        reached = f"{abs(worst.now.value[row]):.1f} {unit} against {abs(ceiling[row]):g} {unit}"
-        return nothing._replace(broken=f"{constraints.names[row]} ({reached})")
+        return nothing._replace(broken=_breach(constraints, worst, row, ceiling[row]))
     if not free.any():
         return nothing
 
@@ -71,6 +70,18 @@ def allocate(
         return nothing._replace(broken=NO_SOLUTION)
     nothing.ends_w[free], fuses[free] = search.ends_w, search.rows[binding]
     return nothing
+
+
+def _breach(constraints: Constraints, worst: WorstCases, row: int, ceiling: float) -> str:
+    """A voltage is told apart from its margin, which may be wide where nothing that was read is amiss."""
+    name, value, watched = constraints.names[row], worst.now.value[row], constraints.voltage[row]
+    if watched == NONE:
+        return f"{name} ({abs(value):.1f} A against {abs(ceiling):g} A)"
+    likely_v = abs(worst.now.volts[row, watched])
+    margin_v = value - constraints.sense[row] * likely_v
+    if margin_v > NOTABLE_MARGIN_V and value - 2 * margin_v < ceiling - SPARE:
+        return f"{name} cannot be ruled out ({likely_v:.1f} ± {margin_v:.1f} V against {abs(ceiling):g} V)"
+    return f"{name} ({likely_v:.1f} V against {abs(ceiling):g} V)"
 
 
 class _Search:

@@ -50,6 +50,11 @@ class Constraints:
         )
 
 
+def constraint_margins(voltage_v: Floats, rating_a: Floats) -> Floats:
+    """A margin for each of the `Constraints`, from one for each connection's voltage and for each rating."""
+    return np.concatenate([voltage_v, voltage_v, np.zeros(2 * len(voltage_v)), rating_a, rating_a])
+
+
 def constraint_limits(network: Network, band_v: tuple[float, float], source_v: Floats) -> Floats:
     """Each of the `Constraints`' limits in volts or amperes, for the source's (3,) highest voltages."""
     rated_a = network.ratings.limit_a(source_v)

@@ -30,7 +30,7 @@ def csip_controls(
             },
         }
         for meter in model.meters
-        if meter.flexible
+        if meter.flexible and meter.metered
     }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from copy import deepcopy
 from dataclasses import dataclass
 from math import isfinite
 
@@ -11,15 +12,18 @@ from numpy.typing import ArrayLike
 
 from feederlens.errors import InputError, did_you_mean, named, quoted
 from feederlens.measurements.bad_data import RUN_TICKS, plausible_powers
-from feederlens.measurements.pseudo_measurements import most_var_per_w, power_bounds
+from feederlens.measurements.load_correction import Corrected
+from feederlens.measurements.pseudo_measurements import PowerFiller, most_var_per_w, power_bounds
 from feederlens.measurements.readings import Channels
-from feederlens.measurements.results import CUT_OFF, Statuses
+from feederlens.measurements.results import CUT_OFF, NO_METER, Statuses
 from feederlens.network.arrays import Floats
+from feederlens.network.error_draws import SIGMAS, spread
 from feederlens.network.feeder import Feeder
 from feederlens.planning.agreement import marks
 from feederlens.planning.envelopes.allocation import allocate
-from feederlens.planning.envelopes.constraints import Constraints
+from feederlens.planning.envelopes.constraints import Constraints, constraint_margins
 from feederlens.planning.envelopes.operating_region import SIGNS, OperatingRegion
+from feederlens.planning.envelopes.worst_case import Basis
 from feederlens.planning.network import Network, check_band
 from feederlens.powerflow.threads import one_blas_thread
 
@@ -42,6 +46,14 @@ class Limits:
     status: Statuses  # what binds each limit, or why there is none
     fallback: bool  # whether they rest on no fresh voltage
     broken: str  # what is passed even with every flexible customer idle; empty if nothing is
+
+
+def exemptions(model: Feeder) -> Statuses:
+    """(connections,): why each follows no envelope; empty for those that do."""
+    reasons = [
+        NO_METER if not m.metered else "" if m.flexible else NOT_FLEXIBLE for m, _ in model.connections
+    ]
+    return np.array(reasons, object)
 
 
 class Envelopes:
@@ -70,9 +82,11 @@ class Envelopes:
         self._margin_v, self._head_range_v = head_margin_v, head_range_v
         self._seen_v: deque[Floats] = deque(maxlen=REMEMBERED_TICKS)
         self._apart_ticks, self._marked_ticks = np.zeros(len(network.phase), int), 0
-        self._flexible = np.array([meter.flexible for meter, _ in network.connections])
+        self._exemptions = exemptions(model)[network.columns]
+        self._flexible = self._exemptions == ""
+        self._filler = PowerFiller(network.connections, model.nominal_voltage_v)
         factors = np.array([meter.min_power_factor for meter, _ in network.connections], float)
-        self._ratio = np.tan(np.arccos(factors))
+        self._ratio = np.where(network.metered, np.tan(np.arccos(factors)), np.nan)
         self.notes = network.notes + network.fuse_notes
         if not self._flexible.any():
             self.notes.append(f"No meter of {quoted(model.name)} is flexible, so none gets a limit.")
@@ -87,6 +101,8 @@ class Envelopes:
             head_range_v=self._head_range_v,
         )
         engine._seen_v.extend(self._seen_v)
+        if engine._network.connections == self._network.connections:
+            engine._filler = deepcopy(self._filler)
         return engine
 
     def limits(
@@ -117,22 +133,33 @@ class Envelopes:
     @one_blas_thread
     def at(self, meters: Channels, head: Channels) -> Limits:
         """`limits` for one tick of a record."""
-        meters = self._network.supplied_channels(meters)
-        seen, read = self._network.source_range(meters, head), meters.stack()[0]
+        network = self._network
+        meters, loads = self._likely_loads(network.supplied_channels(meters), head)
+        seen, read = network.source_range(meters, head, loads.voltage_variance_v2), meters.stack()[0]
         self._apart_ticks = (self._apart_ticks + 1) * seen.apart[0]
         self._marked_ticks = MARKED_TICKS if self._apart_ticks.max() >= RUN_TICKS else self._marked_ticks - 1
         source_v = seen.range_v[:, 0]
-        if (unknown := np.isnan(source_v).any(axis=0)).any():
-            return self._allocate(read, np.where(unknown, self._usual(), source_v), FALLBACK)
-        if seen.disputed[0]:  # one spike must not narrow the fallback's limits for a day
-            return self._allocate(read, source_v, IN_DISPUTE)
-        self._seen_v.append(source_v)
-        return self._allocate(read, source_v, "")
+        unknown = np.isnan(source_v).any(axis=0)
+        middle_v = np.nan_to_num(seen.range_v.mean(axis=0), nan=network.model.source_voltage_v)
+        errors_v = network.source_errors_v(loads.power_va, middle_v, seen.weights)[:, 0] * ~unknown
+        if unknown.any():
+            return self._allocate(read, np.where(unknown, self._usual(), source_v), errors_v, loads, FALLBACK)
+        if not seen.disputed[0]:  # one spike must not narrow the fallback's limits for a day
+            self._seen_v.append(source_v + np.outer([-SIGMAS, SIGMAS], spread(errors_v, axis=0)))
+        return self._allocate(read, source_v, errors_v, loads, IN_DISPUTE if seen.disputed[0] else "")
 
     @one_blas_thread
     def fallback(self) -> Limits:
         """Limits that rest on no fresh reading, for when the data are stale."""
-        return self._allocate(np.full((len(self._flexible), 3), np.nan), self._usual(), FALLBACK)
+        unread = (Channels.unstack(np.full((1, count, 3), np.nan)) for count in (len(self._flexible), 3))
+        meters, loads = self._likely_loads(*unread)
+        return self._allocate(meters.stack()[0], self._usual(), np.zeros((1, 3)), loads, FALLBACK)
+
+    def _likely_loads(self, meters: Channels, head: Channels) -> tuple[Channels, Corrected]:
+        """One tick's readings with those of the homes that have no meter put in, and their variances."""
+        power = self._filler.fill(meters.active_power_w, meters.reactive_power_var)[0]
+        loads = self._network.corrected(power, meters.voltage_v, head)
+        return self._network.with_likely_loads(meters, loads), loads
 
     def _usual(self) -> Floats:
         """(2, 3): the source's range with no fresh reading; NaN if nothing is known of it."""
@@ -154,18 +181,24 @@ class Envelopes:
         ratio = np.where(np.isnan(self._ratio) & np.isnan(var), most_var_per_w(customers), self._ratio)
         return OperatingRegion(np.where(self._flexible, 0.0, fixed_w), np.nan_to_num(var), ratio)
 
-    def _allocate(self, read: Floats, source_v: Floats, mark: str) -> Limits:
+    def _allocate(
+        self, read: Floats, source_v: Floats, errors_v: Floats, loads: Corrected, mark: str
+    ) -> Limits:
         network, broken = self._network, ""
         ends_w = np.zeros(network.fuse_a.shape)
         if np.isnan(source_v).any():
             said = [BLIND] * len(read)
         else:
             source_v = source_v + np.array([[-self._margin_v], [self._margin_v]])
+            margins = constraint_margins(
+                SIGMAS * np.sqrt(loads.voltage_variance_v2[0]),
+                SIGMAS * np.sqrt(loads.sum_variance_w2[0]) / self._band_v[0],
+            )
             found = allocate(
                 network,
                 self._constraints,
                 self._band_v,
-                source_v,
+                Basis(source_v, errors_v, margins),
                 self._idle(read),
                 self._flexible,
                 self._share,
@@ -190,7 +223,7 @@ class Envelopes:
         limits_w[:, network.columns] = np.where(self._flexible, ends_w, np.nan)
         status = np.full(limits_w.shape[1], CUT_OFF, dtype=object)
         status[network.columns] = [
-            marks(network.unsure or self._marked_ticks > 0, False) + text if flexible else NOT_FLEXIBLE
-            for text, flexible in zip(said, self._flexible, strict=True)
+            exemption or marks(network.unsure or self._marked_ticks > 0, False) + text
+            for text, exemption in zip(said, self._exemptions, strict=True)
         ]
         return Limits(limits_w[0], limits_w[1], status, mark == FALLBACK, broken)

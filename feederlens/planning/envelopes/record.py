@@ -10,7 +10,7 @@ import numpy as np
 from feederlens.errors import counted, named, warn
 from feederlens.measurements.pseudo_measurements import DEFAULT_POWER_FACTOR
 from feederlens.measurements.readings import Readings, check_match
-from feederlens.measurements.results import CUT_OFF, Results
+from feederlens.measurements.results import CUT_OFF, NO_METER, Results
 from feederlens.network.feeder import Feeder
 from feederlens.planning.agreement import DISPUTED, agreement, marks
 from feederlens.planning.envelopes.limits import (
@@ -52,7 +52,7 @@ def envelopes(
     status = np.empty(limits_w.shape[1:], dtype=object)
     network = Network(model)
     agreed = agreement(network, readings)
-    texts = {text: text for text in (NOT_FLEXIBLE, CUT_OFF)}  # each is held only once
+    texts = {text: text for text in (NOT_FLEXIBLE, NO_METER, CUT_OFF)}  # each is held only once
     causes: list[str] = []
     counts: Counter[str] = Counter()
     for tick in range(len(readings)):
@@ -94,7 +94,7 @@ def envelopes(
 def _reading_notes(model: Feeder, readings: Readings) -> list[str]:
     meters = [meter for meter, _ in model.connections]
     no_watts, no_var = (
-        np.isnan(each).sum(axis=0)
+        np.isnan(each).sum(axis=0) * [meter.metered for meter in meters]
         for each in (readings.meters.active_power_w, readings.meters.reactive_power_var)
     )
     notes = []

@@ -36,7 +36,7 @@ ALIGNED = 0.2  # the cosine from which a current counts as flowing the way that 
 class Point(NamedTuple):
     """Where some constraints stand. Each array has a row for each."""
 
-    value: Floats  # the magnitude times the constraint's sense, with the model's error; inf for no solution
+    value: Floats  # the magnitude times the constraint's sense, with the margins; inf for no solution
     gradient: Complexes  # (constraints, connections), as `OperatingRegion` takes it
     source_gradient: Floats  # (constraints, 3)
     volts: Complexes  # (constraints, connections)
@@ -49,14 +49,22 @@ class Point(NamedTuple):
             mine[rows] = theirs
 
 
+class Basis(NamedTuple):
+    """What one tick's readings show of the source, and what they leave unknown of the loads."""
+
+    range_v: Floats  # (2, 3): the lowest and the highest that it may have
+    errors_v: Floats  # (draws, 3): how it errs with the model through which it was found
+    loads_margin: Floats  # (constraints,) in volts or amperes: for the homes with no meter
+
+
 class WorstCases:
     """The search for one tick. It starts each time from where it last ended."""
 
     def __init__(
-        self, network: Network, constraints: Constraints, source_v: Floats, idle: OperatingRegion
+        self, network: Network, constraints: Constraints, basis: Basis, idle: OperatingRegion
     ) -> None:
-        """`source_v` is (2, 3): the lowest and the highest that the source may have."""
-        self._network, self._constraints, self._source_v = network, constraints, source_v
+        self._network, self._constraints, self._basis = network, constraints, basis
+        self._source_v = source_v = basis.range_v
         self._on_phase = np.eye(3, dtype=np.float32)[network.phase]
         rows = np.arange(len(constraints.sense))
         feared = constraints.sense * constraints.direction
@@ -148,9 +156,12 @@ class WorstCases:
         along = np.where(direction * total.real > ALIGNED * size, total / np.maximum(size, 1e-300), direction)
         factor = sense * along.conj()
         value, weights = sense * size, factor[:, None].astype(np.complex64) * constraints.weights[rows]
+        value = value + self._basis.loads_margin[rows]
         if network.zbus_draws_ohm is not None and len(at := np.flatnonzero(watched != NONE)):
             frame = along[at, None].conj()
-            sigma_v, by_amps = _model_error(network.zbus_draws_ohm, watched[at], amps[at] * frame)
+            sigma_v, by_amps = _model_error(
+                network.zbus_draws_ohm, watched[at], amps[at] * frame, self._basis.errors_v.T[network.phase]
+            )
             # Loads of constant power draw more as the voltage falls, which deepens an error.
             sigmas = SIGMAS * np.maximum(own_v[at, watched[at]] / size[at], 1.0) ** 2
             value[at] += sigmas * sigma_v
@@ -161,8 +172,13 @@ class WorstCases:
         return Point(value, by_power, own * factor.real[:, None] + by_source, volts)
 
 
-def _model_error(errors_ohm: Complexes, watched: Ints, amps: Complexes) -> tuple[Floats, Complexes]:
-    """Some voltages' standard deviations, and their gradients by `amps`, which are in each one's frame."""
+def _model_error(
+    errors_ohm: Complexes, watched: Ints, amps: Complexes, source_errors_v: Floats
+) -> tuple[Floats, Complexes]:
+    """Some voltages' standard deviations, and their gradients by `amps`, which are in each one's frame.
+
+    A voltage's error is its source's, (connections, draws), less that of its drop.
+    """
     # The rows that watch one connection share its draws, so they go into one product.
     places, group = np.unique(watched, return_inverse=True)
     order = np.argsort(group, kind="stable")
@@ -172,6 +188,7 @@ def _model_error(errors_ohm: Complexes, watched: Ints, amps: Complexes) -> tuple
     packed[group, slot] = np.conj(amps)
     draws = (errors_ohm if len(places) == len(errors_ohm) else errors_ohm[places]).view(np.float32)
     drawn_v = packed.view(np.float32) @ draws.swapaxes(1, 2)
+    drawn_v -= source_errors_v[places, None]
     sigma_v = np.sqrt(np.square(drawn_v).mean(axis=2, keepdims=True))
     gradient = (drawn_v / (drawn_v.shape[2] * np.maximum(sigma_v, 1e-12))) @ draws
     return sigma_v[group, slot, 0], gradient.view(np.complex64)[group, slot]

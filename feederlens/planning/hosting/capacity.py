@@ -16,7 +16,7 @@ from feederlens.measurements.results import CUT_OFF
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import PHASES
-from feederlens.planning.hosting.violations import Violations, Worst
+from feederlens.planning.hosting.violations import ONLY_WITHIN, Violations, Worst
 from feederlens.planning.network import as_sentence
 from feederlens.powerflow.threads import one_blas_thread
 
@@ -29,7 +29,9 @@ FUSES = "every customer's own fuse"
 
 @dataclass(frozen=True, eq=False)
 class Hosting:
-    """Powers are a whole meter's, over all its phases. All are NaN if the period already breaks a limit."""
+    """Powers are a whole meter's, over all its phases. All are NaN if the period already breaks a limit
+    that the addition would make worse.
+    """
 
     meters: tuple[str, ...]  # all the model's; the powers of one that is cut off are NaN
     alone_w: Floats  # what each can add if no one else adds any
@@ -67,8 +69,9 @@ def hosting(
     reasons = ["" if each else CUT_OFF for each in live]
     if cause := study.broken():
         why = f"{study.prefix}already broken: {cause}"
-        summary = f"There is no hosting capacity, since a limit is broken with nothing added: {cause}."
-        warn("A limit is already broken, so there is no hosting capacity.")
+        verb = "may be" if ONLY_WITHIN in cause else "is"
+        summary = f"There is no hosting capacity, since a limit {verb} broken with nothing added: {cause}."
+        warn(f"A limit {verb} already broken, so there is no hosting capacity.")
         said = tuple(reason or why for reason in reasons)
         return Hosting(meters, alone_w, said, np.nan, together_w, why, as_sentence(study.prefix) + summary)
 
@@ -89,6 +92,8 @@ def hosting(
         ends = np.nanargmin(alone_w), np.nanargmax(alone_w)
         least, most = (f"{_kw(alone_w[end])} ({quoted(meters[end])})" for end in ends)
         summary += f" Alone, one can add from {least} to {most}."
+    summary = " ".join([summary, *study.breach_notes])
+    bound_by = "; ".join([bound_by, *study.breaches])
     return Hosting(meters, alone_w, tuple(reasons), each_w, together_w, study.prefix + bound_by, summary)
 
 

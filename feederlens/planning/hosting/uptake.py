@@ -83,7 +83,9 @@ def uptake(
         (study.prefix + (each.most_common(1)[0][0] if each else "")).strip("; ") for each in causes
     )
     summary = f"{as_sentence(study.prefix)}With {size_w / 1000:g} kW of {kind} each, {study.shape}, "
-    return Uptake(values, status, summary + _finding(counts, broken_pct, trials))
+    return Uptake(
+        values, status, " ".join([summary + _finding(counts, broken_pct, trials), *study.breach_notes])
+    )
 
 
 def _hard_ticks(study: Violations, each_w: Floats, rng: np.random.Generator) -> Ints:

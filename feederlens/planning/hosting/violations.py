@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
 from feederlens.errors import InputError, did_you_mean, named, warn
-from feederlens.measurements.readings import Readings
+from feederlens.measurements.readings import Readings, tick_seconds
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.error_draws import SIGMAS
 from feederlens.network.feeder import Feeder
+from feederlens.planning.compliance.means import Windows
 from feederlens.planning.envelopes.operating_region import EXPORT, IMPORT, SIGNS
+from feederlens.planning.hosting.peaks import hidden_variance_v2
 from feederlens.planning.network import Network, check_band
-from feederlens.planning.period import recorded
+from feederlens.planning.period import Period, recorded
 
 KINDS = {"solar": EXPORT, "charging": IMPORT}
 DAYLIGHT_H = 16.0  # midsummer at 50° of latitude; a shorter day would flatter the result
 HARDEST = 4  # ticks for each kind of limit, which are solved in full and with the model's error
+TWILIGHT = np.cos(np.pi * 6 / DAYLIGHT_H)  # of solar's peak: it gives less at over six hours from noon
+# Standard deviations kept for what differs from tick to tick: hidden peaks, and the loads that no meter read.
+# Only a few ticks are near the worst, so fewer suffice than for an error that all ticks share. A load
+# can leap much further than it can fall, so a dip needs more than a rise.
+RISE_SIGMAS, DIP_SIGMAS = 1.5, 2.0
+HIGH, LOW, FUSE, RATING, RELIEVED_RATING = EVERY_LIMIT = range(
+    5
+)  # the last has a flow that the addition lessens
 NO_SOLUTION = "the most that the feeder can carry"
+ONLY_WITHIN = "but only within"
+CANNOT_CARRY = "the feeder cannot carry the load that was read"
 
 
 class Worst(NamedTuple):
@@ -56,8 +69,9 @@ class Violations:
             raise InputError(
                 f"The readings have no tick near solar noon, {noon_h:g} h UTC, when solar peaks."
             )
-        self.period, self._shape, self._side, self._band_v = period.take(lit), shape[lit], KINDS[kind], band_v
-        self._source_error_v = self.period.source_error_v[:, network.phase]
+        self._side, self._band_v, self._tick_s = KINDS[kind], band_v, tick_seconds(readings.time)
+        self._counted: Collection[int] = EVERY_LIMIT
+        self._cover(period, np.maximum(shape, 0))
         self.shape = (
             "at full power at every tick" if noon_h is None else f"under a clear sky, noon {noon_h:g} h UTC"
         )
@@ -72,10 +86,42 @@ class Violations:
                 for what in ("high voltage at", "low voltage at", "fuse of")
                 for place in network.places
             ),
-            *network.ratings.names,
+            *network.ratings.names * 2,
         )
-        for note in (*network.notes, *network.fuse_notes, *notes):
+        self.breaches = self._set_aside_breaches(kind, lit)
+        self.breach_notes = [f"A limit is {each}." for each in self.breaches]
+        if (windows := Windows(readings)).coarse:
+            apart = f"Readings {windows.step_ms / 60_000:g} minutes apart"
+            notes.append(f"{apart} hide the peaks between them, so a margin is kept for those.")
+        for note in (*network.notes, *network.fuse_notes, *notes, *self.breach_notes):
             warn(note)
+
+    def _cover(self, period: Period, shape: Floats) -> None:
+        """Take these ticks as the study's, with the margin that their readings leave in each voltage."""
+        network, self.period, self._shape = self.network, period, shape
+        nominal_v = network.model.nominal_voltage_v
+        hidden_v2 = hidden_variance_v2(network.flow.zbus, period.power_va, nominal_v, self._tick_s)
+        swing_v = np.multiply.outer([RISE_SIGMAS, DIP_SIGMAS], np.sqrt(hidden_v2 + period.loads_sigma_v**2))
+        self._readings_margin_v = np.hypot(period.source_error_v[:, network.phase], swing_v)  # high, and low
+
+    def _set_aside_breaches(self, kind: str, lit: Ints) -> list[str]:
+        """Stop counting what is already broken and no fault of the addition's, and say what that is.
+
+        It is a limit on the other side, such as a high voltage for charging, or solar's own with little sun.
+        """
+        said, counted = [], set(EVERY_LIMIT)
+        for limit in (HIGH if self._side == IMPORT else LOW, RELIEVED_RATING):
+            self._counted = {limit}
+            if (cause := self.broken()) and not cause.startswith(CANNOT_CARRY):
+                said.append(f"already broken, and not counted against {kind}: {cause}")
+                counted.remove(limit)
+        self._counted = counted
+        if len(dim := np.flatnonzero(self._shape < TWILIGHT)) and (cause := self.broken(dim)):
+            said.append(f"already broken, so only the six hours each side of noon count: {cause}")
+            lit = np.setdiff1d(lit, dim)
+        if len(lit) < len(self._shape):
+            self._cover(self.period.take(lit), self._shape[lit])
+        return said
 
     def hardest(self, added_w: Floats, among: Ints | None = None) -> Ints:
         """The few ticks at which each kind of limit comes nearest, by the quick power flow."""
@@ -96,10 +142,13 @@ class Violations:
 
     def margin_v(self, added_w: Floats, ticks: Ints) -> Floats:
         """(ticks, connections): what to keep in hand for the model's error."""
-        return SIGMAS * self.network.sigma_v(self._power(added_w, ticks), self.period.source_v[ticks])
+        return SIGMAS * self.period.take(ticks).sigma_v(self.network, self._power(added_w, ticks))
 
-    def worst(self, added_w: Floats, ticks: Ints, margin_v: Floats | float) -> Worst:
-        """The limit that is passed furthest, or comes nearest, by exact power flow."""
+    def worst(self, added_w: Floats, ticks: Ints, margin_v: Floats | float | None) -> Worst:
+        """The limit that is passed furthest, or comes nearest, by exact power flow.
+
+        `margin_v` is the model's, and joins that of the readings. With None there is neither.
+        """
         network, power = self.network, self._power(added_w, ticks)
         volts = network.flow.phasors(power, self.period.source_v[ticks])
         excess = _joined(self._excess(power, volts, added_w, ticks, margin_v))
@@ -108,19 +157,22 @@ class Violations:
         size = np.abs(volts)
         return Worst(float(excess[row, limit]), name, int(ticks[row]), float(size.min()), float(size.max()))
 
-    def broken(self) -> str:
-        """What the period breaks with nothing added; empty if nothing."""
+    def broken(self, among: Ints | None = None) -> str:
+        """What the period, or some of its ticks, breaks with nothing added; empty if nothing."""
         nothing = np.zeros(len(self.network.phase))
-        ticks = self.hardest(nothing)
-        worst = self.worst(nothing, ticks, self.margin_v(nothing, ticks))
-        if worst.excess <= 0:
+        ticks = self.hardest(nothing, among)
+        worst = self.worst(nothing, ticks, self.margin_v(nothing, ticks)) if len(ticks) else None
+        if worst is None or worst.excess <= 0:
             return ""
-        when = self.period.when(worst.tick)
         if worst.limit == NO_SOLUTION:
-            return f"the feeder cannot carry the load that was read at {when}"
-        unit = "V" if worst.limit.startswith(("high", "low")) else "A"
-        perhaps = ", but only within the model's error" * (self.worst(nothing, ticks, 0.0).excess <= 0)
-        return f"{worst.limit}, by {worst.excess:.2f} {unit} at {when}{perhaps}"
+            return f"{CANNOT_CARRY} at {self.period.when(worst.tick)}"
+        if (shown := self.worst(nothing, ticks, None)).excess > 0:
+            unit = "V" if shown.limit.startswith(("high", "low")) else "A"
+            return f"{shown.limit}, by {shown.excess:.2f} {unit} at {self.period.when(shown.tick)}"
+        # A margin is no breach, however wide it is, so its size is not given as one.
+        by_readings = self.worst(nothing, ticks, 0.0).excess > 0
+        margin = "what the readings leave unknown" if by_readings else "the model's error"
+        return f"{worst.limit} at {self.period.when(worst.tick)}, {ONLY_WITHIN} {margin}"
 
     def fuse_room_w(self) -> Floats:
         """(meters,): what each one's own fuse is sure to allow, at any voltage in the band."""
@@ -135,19 +187,32 @@ class Violations:
         return np.asarray(power)
 
     def _excess(
-        self, power: np.ndarray, volts: np.ndarray, added_w: Floats, ticks: Ints, margin_v: Floats | float
+        self,
+        power: np.ndarray,
+        volts: np.ndarray,
+        added_w: Floats,
+        ticks: Ints,
+        margin_v: Floats | float | None,
     ) -> list[Floats]:
-        """(ticks, limits) for each kind: high voltage, low voltage, fuses and ratings."""
+        """(ticks, limits) for each of `EVERY_LIMIT`. Independent margins add as a root sum of squares."""
         network, size, at = self.network, np.abs(volts), np.flatnonzero(added_w > 0)
-        margin_v = margin_v + self._source_error_v[ticks]
+        margin_a = 0.0 if margin_v is None else DIP_SIGMAS * self.period.loads_sigma_a[ticks]
+        up_v, down_v = (
+            (0.0, 0.0) if margin_v is None else np.hypot(margin_v, self._readings_margin_v[:, ticks])
+        )
         amps = network.flow.currents(power, volts)
         # A fuse counts only where the addition loads it: what a customer does otherwise is its own matter.
         fuses, loaded = np.full(size.shape, -np.inf), SIGNS[self._side] * power[:, at].real > 0
         over_a = np.abs(amps[:, at]) - network.fuse_a[self._side, at]
         fuses[:, at] = np.where(loaded, over_a, -np.inf)
-        rated = -network.ratings.limit_a(self.period.source_v[ticks])
-        rated += np.abs(amps @ network.ratings.members.T)
-        return [size + margin_v - self._band_v[1], self._band_v[0] - size + margin_v, fuses, rated]
+        carried_a = amps @ network.ratings.members.T
+        rated = np.abs(carried_a) + margin_a - network.ratings.limit_a(self.period.source_v[ticks])
+        relieved = SIGNS[self._side] * carried_a.real < 0
+        kinds = [size + up_v - self._band_v[1], self._band_v[0] - size + down_v, fuses]
+        kinds += [np.where(relieved, -np.inf, rated), np.where(relieved, rated, -np.inf)]
+        return [
+            each if at in self._counted else np.full(each.shape, -np.inf) for at, each in enumerate(kinds)
+        ]
 
 
 def _joined(kinds: list[Floats]) -> Floats:

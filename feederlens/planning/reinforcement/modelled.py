@@ -15,6 +15,7 @@ from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import FACTOR_95
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import PHASES
+from feederlens.planning.compliance.means import Windows
 from feederlens.planning.network import Network, as_sentence
 from feederlens.planning.period import Period, recorded
 from feederlens.planning.reinforcement import distributions
@@ -63,6 +64,8 @@ def reinforcement(
             f"min_voltage_v is {min_voltage_v:g}, far from the nominal {model.nominal_voltage_v:g} V."
         )
     period, notes, prefix = recorded(network, readings)
+    if (windows := Windows(readings)).coarse:
+        notes.append(f"Readings {windows.step_ms / 60_000:g} minutes apart hide the peaks between them.")
     flow = network.flow
     if len(failed := np.flatnonzero(np.isnan(voltages(flow, period, 1.0)).any(axis=1))):
         raise InputError(f"The feeder cannot carry the load that was read at {period.when(failed[0])}.")
@@ -100,11 +103,12 @@ def reinforcement(
 
 
 def _range(network: Network, period: Period, min_voltage_v: float, room: Room) -> tuple[float, float]:
-    """The least and the most room, at 95 %, for the model's error and that of a head not read."""
+    """The least and the most room, at 95 %, for the errors of the model, the loads and the source."""
     if not np.isfinite(room.factor):
         return np.nan, np.nan
     peak, flow = period.take(np.array([room.tick])), network.flow
-    error_v = FACTOR_95 * network.sigma_v(grown(peak.power_va, room.factor), peak.source_v)[0]
+    model_v = peak.sigma_v(network, grown(peak.power_va, room.factor))
+    error_v = FACTOR_95 * np.hypot(model_v, max(room.factor, 1.0) * peak.loads_sigma_v)[0]
     error_v += peak.source_error_v[0, network.phase]
     if not error_v.any():
         return np.nan, np.nan

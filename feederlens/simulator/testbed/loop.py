@@ -64,7 +64,7 @@ class Loop:
         found = {name: each[0] for name, each in (voltages.values | intervals.values).items()}
         if self._envelopes:
             read = live.readings(store, readings.time_ms)
-            limits = self._envelopes.limits(read.meters.stack()[0], read.head.voltage_v[0])
+            limits = self._envelopes.at(read.meters, read.head)
             found |= {"export_limit_w": limits.export_limit_w, "import_limit_w": limits.import_limit_w}
             if limits.broken:
                 self._notices.fault("broken", f"None is safe, even with all customers idle: {limits.broken}.")

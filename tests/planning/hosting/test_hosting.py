@@ -33,9 +33,11 @@ def one_house(**line_changes):
     return feeder([line("l", "sub", "a", own=0.5, **line_changes)], [meter("m", "a")])
 
 
-def a_day(watts, head_v):
-    readings = feeders.readings(np.full((24, 1), np.nan), np.broadcast_to(watts, 24)[:, None], head_v)
-    return replace(readings, time=feeders.times(24, 60))
+def a_day(watts, head_v, minutes=10):
+    """From a value for each hour, or one for all."""
+    watts, head_v = (np.repeat(np.broadcast_to(each, 24), 60 // minutes) for each in (watts, head_v))
+    readings = feeders.readings(np.full((len(watts), 1), np.nan), watts[:, None], head_v)
+    return replace(readings, time=feeders.times(len(watts), minutes))
 
 
 def excess(truth, added_w):
@@ -58,7 +60,7 @@ def test_solar_runs_at_full_power_unless_it_is_given_a_noon():
     head_v = np.where(np.arange(24) == 2, 250, 243)  # highest in the night
     flat = hosting(one_house(), a_day(0, head_v), *BAND)
     assert flat.each_w == pytest.approx(253 * 3 / 0.5, abs=2)
-    assert flat.bound_by == 'high voltage at "m" phase a at 2026-01-05T02:00:00Z'
+    assert flat.bound_by.startswith('high voltage at "m" phase a at 2026-01-05T02:')
     by_day = hosting(one_house(), a_day(0, head_v), *BAND, solar_noon_h=12)
     assert by_day.each_w == pytest.approx(253 * 10 / 0.5, abs=3) and "T12:00" in by_day.bound_by
     assert hosting(one_house(), a_day(0, head_v), *BAND, solar_noon_h=2).each_w == flat.each_w
@@ -84,7 +86,8 @@ def test_gaps_and_a_missing_head_are_filled_with_a_warning_and_a_margin(street_t
     field = replace(field, head=replace(field.head, voltage_v=field.head.voltage_v * np.nan))
     with pytest.warns(FeederlensWarning) as caught:
         assert 0.6 * whole < hosting(MODEL, field, *BAND).each_w < whole
-    assert all(text in str([w.message for w in caught]) for text in ("stand in for the head's", "is missing"))
+    said = str([w.message for w in caught])
+    assert "is missing" in said and "stand in for the head's" not in said  # no head meter is ordinary
 
 
 def test_a_guessed_load_or_a_doubted_model_marks_every_result(street_truth):
@@ -112,8 +115,8 @@ def test_a_period_that_already_breaks_a_limit_gives_the_cause_and_no_number(watt
 def test_a_limit_that_only_the_margin_breaks_is_said_to_be_so():
     """5.1 kW leaves 216.7 V, and three standard deviations are 1.4 V."""
     model = one_house(origin="learnt", sigma_ohm=as_matrix([[0.02]]))
-    assert "only within the model's error" in hosting(model, a_day(5100, 228.5), *BAND).summary
-    assert "only within" not in hosting(model, a_day(5100, 227), *BAND).summary
+    assert "only within the model's error" in hosting(model, a_day(5100, 228.5), *BAND, "charging").summary
+    assert "only within" not in hosting(model, a_day(5100, 227), *BAND, "charging").summary
 
 
 def test_random_placement_finds_the_share_that_counting_every_placement_gives(street_truth):
@@ -155,7 +158,7 @@ def test_the_same_seed_gives_the_same_placements(street_truth):
     [
         (lambda day: hosting(one_house(), day, *BAND, "wind"), "The kind is one of"),
         (lambda day: hosting(one_house(), day, *BAND, "charging", solar_noon_h=12), "solar only"),
-        (lambda day: hosting(one_house(), day[:8], *BAND, solar_noon_h=12), "no tick near solar noon"),
+        (lambda day: hosting(one_house(), day[:48], *BAND, solar_noon_h=12), "no tick near solar noon"),
         (lambda day: hosting(one_house(), a_day(np.nan, 240), *BAND), "No tick has both"),
         (lambda day: uptake(one_house(), day, *BAND, -5), "size must be above 0"),
         (lambda day: uptake(one_house(), day, *BAND, 5, trials=0), "at least one trial"),
