@@ -4,6 +4,7 @@
 - `hosting` gives the solar or charging that can be added over a recorded period.
 - `compliance` holds the voltages against a standard.
 - `reinforcement` gives the years until growing demand reaches the voltage limit, and the present cost.
+- `band` has the usual limits of voltage, and checks those that a user gives.
 
 Envelopes, hosting and reinforcement solve the exact power flow from the source, which stays as the readings
 show it while the head moves. `network` is the model that they share, `period` is the record as a loading,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import isfinite
 
 import numpy as np
 
@@ -164,13 +163,3 @@ class Network(Circuit):
 def as_sentence(prefix: str) -> str:
     """The marks that start a status, such as "unsure model; ", in the form that starts a summary."""
     return prefix and f"{prefix.removesuffix('; ').capitalize()}. "
-
-
-def check_band(low_v: float, high_v: float, nominal_v: float, what: str = "The voltage band") -> None:
-    if not (isfinite(low_v) and isfinite(high_v) and low_v < high_v):
-        raise InputError(f"{what} must run from a lower voltage to a higher, not {low_v:g} to {high_v:g} V.")
-    if np.isnan(plausible_voltages(np.array([low_v, high_v]), nominal_v)).any():
-        raise InputError(
-            f"{what}, {low_v:g} to {high_v:g} V, is far from the feeder's nominal {nominal_v:g} V. "
-            "Give volts from phase to neutral."
-        )

@@ -15,7 +15,7 @@ import numpy as np
 
 from feederlens.agents.head import answers
 from feederlens.agents.head.alerts import Alerts
-from feederlens.agents.head.envelopes import EnvelopeOptions, LiveEnvelopes, Published, voltage_band
+from feederlens.agents.head.envelopes import EnvelopeOptions, LiveEnvelopes, Published
 from feederlens.agents.head.estimates import EstimateJob, EstimateSchedule, LearntModels
 from feederlens.agents.head.health import STALE_STEPS, HealthTracker, MeterHealth
 from feederlens.agents.head.impedance_updates import ImpedanceUpdate
@@ -38,6 +38,7 @@ from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.bci.edge import Edge
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.measurements.findings import Finding
+from feederlens.planning.band import voltage_band
 from feederlens.voltage.scenarios import Scenario
 
 MOST_VALUES = 10_000  # in one voltages message: with the longest status on each, still under a megabyte

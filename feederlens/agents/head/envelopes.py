@@ -20,10 +20,8 @@ from feederlens.formats.fields import LARGEST
 from feederlens.measurements.readings import Readings
 from feederlens.measurements.results import Results
 from feederlens.network.feeder import Feeder
-from feederlens.planning.compliance.standards import STANDARDS
 from feederlens.planning.envelopes.csip import csip_controls
 from feederlens.planning.envelopes.limits import BLIND, FALLBACK, SHARES, Envelopes, Limits, exemptions
-from feederlens.planning.network import check_band
 
 VALID_STEPS = STALE_STEPS + 2  # so that a fallback is out before the last fresh limits lapse
 MARGIN = 0.01  # of nominal: how far the source's voltage is taken to move while limits hold, unless told
@@ -34,15 +32,6 @@ FAILED = "they could not be worked out"
 DOUBTED = "there are doubts about the model"
 
 log = logging.getLogger("feederlens.agents.live_envelopes")
-
-
-def voltage_band(
-    feeder: Feeder, low_v: float | None = None, high_v: float | None = None
-) -> tuple[float, float]:
-    usual = STANDARDS["en50160"].band_v(feeder.nominal_voltage_v)
-    band_v = usual[0] if low_v is None else low_v, usual[1] if high_v is None else high_v
-    check_band(*band_v, feeder.nominal_voltage_v)
-    return band_v
 
 
 @dataclass(frozen=True)

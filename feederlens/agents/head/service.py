@@ -13,7 +13,7 @@ from pathlib import Path
 
 from feederlens.agents.head import monitoring
 from feederlens.agents.head.agent import HeadAgent
-from feederlens.agents.head.envelopes import EnvelopeOptions, voltage_band
+from feederlens.agents.head.envelopes import EnvelopeOptions
 from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.head.models import PRIVATE_NOTE
 from feederlens.agents.head.page import Page
@@ -33,6 +33,7 @@ from feederlens.formats.feeder.writer import write_feeder
 from feederlens.formats.text import PathLike
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import tree_to_learn
+from feederlens.planning.band import voltage_band
 from feederlens.voltage.scenarios import Scenario
 
 RETENTION_DAYS = 400  # a year, and the same weeks of the year before

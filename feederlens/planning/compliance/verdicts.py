@@ -14,10 +14,11 @@ from feederlens.network.arrays import Bools, Floats
 from feederlens.network.feeder import Feeder, doubt_notes
 from feederlens.network.topology import supplied
 from feederlens.planning.agreement import agreement
+from feederlens.planning.band import check_band
 from feederlens.planning.compliance.means import WEEK, Windows
 from feederlens.planning.compliance.rules import RuleCheck
 from feederlens.planning.compliance.standards import STANDARDS, Standard
-from feederlens.planning.network import Network, check_band
+from feederlens.planning.network import Network
 from feederlens.voltage.bounds import CONTRADICTION
 from feederlens.voltage.intervals import intervals
 

@@ -20,11 +20,12 @@ from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import SIGMAS, spread
 from feederlens.network.feeder import Feeder
 from feederlens.planning.agreement import marks
+from feederlens.planning.band import check_band
 from feederlens.planning.envelopes.allocation import allocate
 from feederlens.planning.envelopes.constraints import Constraints, constraint_margins
 from feederlens.planning.envelopes.operating_region import SIGNS, OperatingRegion
 from feederlens.planning.envelopes.worst_case import Basis
-from feederlens.planning.network import Network, check_band
+from feederlens.planning.network import Network
 from feederlens.powerflow.threads import one_blas_thread
 
 SHARES = ("proportional", "equal", "total")

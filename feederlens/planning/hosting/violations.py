@@ -13,10 +13,11 @@ from feederlens.measurements.readings import Readings, tick_seconds
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.error_draws import SIGMAS
 from feederlens.network.feeder import Feeder
+from feederlens.planning.band import check_band
 from feederlens.planning.compliance.means import Windows
 from feederlens.planning.envelopes.operating_region import EXPORT, IMPORT, SIGNS
 from feederlens.planning.hosting.peaks import hidden_variance_v2
-from feederlens.planning.network import Network, check_band
+from feederlens.planning.network import Network
 from feederlens.planning.period import Period, recorded
 
 KINDS = {"solar": EXPORT, "charging": IMPORT}
