@@ -25,6 +25,8 @@ _shared = (
     click.option(
         "--patience", "patience_s", default=20.0, metavar="SECONDS", help="For an agent that is silent."
     ),
+    click.option("--min-voltage", "min_voltage_v", type=float, metavar="V", help="[default: nominal - 10 %]"),
+    click.option("--max-voltage", "max_voltage_v", type=float, metavar="V", help="[default: nominal + 10 %]"),
     log_format_option,
 )
 
@@ -67,8 +69,6 @@ def meter(feeder_path: Path, meter: str, log_format: str, **settings: Any) -> No
     help="Of the page, health and metrics, or off.  [default: 127.0.0.1:8750, or else a free port]",
 )
 @click.option("--token-file", type=options.FILE, metavar="FILE", help="Needed to listen beyond loopback.")
-@click.option("--min-voltage", "min_voltage_v", type=float, metavar="V", help="[default: nominal - 10 %]")
-@click.option("--max-voltage", "max_voltage_v", type=float, metavar="V", help="[default: nominal + 10 %]")
 @click.option(
     "--envelopes",
     type=click.Choice(["proportional", "equal", "total"]),

@@ -12,6 +12,8 @@ methods differ in the loss, and in how much of the feeder they fit at once:
 - `regression/` is multiple linear regression, junction by junction from the head.
 - `wlav/` is weighted least absolute values, with the true powers estimated too.
 
+`one_meter/` stands apart: it needs no tree, and gives one meter's impedance from the source.
+
 `feederlens.workflows.estimate` chooses among them. Each method ends in normal equations, and they share:
 
 - `parameters`, the unknowns; `structures`, the forms that a line's matrix may be held to; and `priors`.

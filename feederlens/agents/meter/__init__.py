@@ -14,6 +14,8 @@
 6. **Report.** Every 60 ticks, and more often at first, `reporter.py` sends those sums to the head and
    publishes the impedances of the agent's lines.
 
+Beside those, `source_learner.py` learns the meter's impedance from the source, from its own readings alone.
+
 While a neighbour is silent, `standby.py` does steps 2 to 4 in its place.
 
 The words come from `protocol/roles.py`. An agent *carries* some lines, from its own bus towards the head. Its

@@ -12,6 +12,7 @@ from feederlens.agents.meter.known_lines import KnownLines
 from feederlens.agents.meter.learner import Learner
 from feederlens.agents.meter.neighbours import Neighbours
 from feederlens.agents.meter.reporter import Reporter
+from feederlens.agents.meter.source_learner import SourceLearner
 from feederlens.agents.meter.standby import Standby
 from feederlens.agents.meter.tick_queue import TickQueue
 from feederlens.agents.protocol import messages as kinds
@@ -29,6 +30,7 @@ from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.bci.recursive import BATCH_TICKS
 from feederlens.estimation.bci.sums import SpanSums
 from feederlens.network.lines import Line
+from feederlens.planning.band import voltage_band
 
 LOOKS_A_PATIENCE = 4  # at least, while it waits
 
@@ -44,13 +46,22 @@ class MeterAgent(Agent):
         state: MeterState | None = None,
         *,
         standby_spans: bool = True,
+        band_v: tuple[float, float] | None = None,
     ) -> None:
-        """A replay in which every anchor has a voltage saves work by doing without `standby_spans`."""
+        """A replay in which every anchor has a voltage saves work by doing without `standby_spans`.
+
+        `band_v` has the limits that its headroom is measured to; the usual ones with None.
+        """
         super().__init__(roles.tree, meter, settings)
         self.role = roles.require(meter)
         self._roles, self._state = roles, state
         self._lines = KnownLines(self.tree)
         self._learner = Learner(roles, meter, settings.half_life_days, standby_spans=standby_spans)
+        self._source: SourceLearner | None = None  # the head's meter has no load of its own
+        if self.role.connections:
+            own, feeder = self.tree.connections[self.role.connections[0]].meter, self.tree.feeder
+            band_v = band_v or voltage_band(feeder)
+            self._source = SourceLearner(own, feeder.nominal_voltage_v, band_v, settings.half_life_days)
         self._neighbours = Neighbours(roles, self._codec, settings.patience_s, standby_spans=standby_spans)
         self._queue = TickQueue(roles, meter, meter, self._neighbours, self._lines)
         standbys = math.isfinite(settings.patience_s)
@@ -70,6 +81,8 @@ class MeterAgent(Agent):
             learning = state.learning()
             self._learner.restore(learning.sums, self.read_through_ms)
             self._lines.restore(learning.impedances)
+            if self._source:
+                self._source.restore(learning.steps)
             self.advice = Advice.from_json(learning.advice) if learning.advice else Advice()
 
     @property
@@ -137,6 +150,9 @@ class MeterAgent(Agent):
             self._start_over()
         blocks = [] if self.settings.private else self._outbox.add(rows, now)
         self._save(blocks)
+        if self._source:
+            self._source.update(self.advice.apply(rows))
+            self._unsaved = True
         skipped, before = self._queue.add(rows, now), self._ticks_skipped
         self._ticks_skipped += skipped
         if self._ticks_skipped.bit_length() > before.bit_length():
@@ -156,6 +172,10 @@ class MeterAgent(Agent):
         """The lines that it carries, as it has learnt them by itself."""
         return self._learner.own_lines()
 
+    def own_source(self) -> dict[str, Any] | None:
+        """What it publishes of its impedance from the source; None for the head's meter."""
+        return self._source.report() if self._source else None
+
     def condition(self) -> dict[str, Any]:
         return super().condition() | {
             "silent": self._neighbours.silent,
@@ -167,13 +187,13 @@ class MeterAgent(Agent):
         }
 
     def report(self) -> list[Packet]:
-        if (through_ms := self._learner.through_ms) is None or not self.role.connections:
+        if (through_ms := self._learner.through_ms) is None or not self._source:
             return []
         (usual, standby), lines = self._learner.sums(), self._learner.own_lines()
         self._lines.set_own(self.role, lines)
         if self._unsaved:
             self._save_learning([*usual, *standby])
-        sent = self._reporter.packets(through_ms, lines, usual, standby)
+        sent = self._reporter.packets(through_ms, lines, usual, standby, self._source.report())
         if self._hands_over:
             fields = {
                 "usual_a": self._queue.sweep.usual_a.astype("<c16").tobytes(),
@@ -251,6 +271,8 @@ class MeterAgent(Agent):
             log.warning(
                 "On the head's advice, %s.", advice.said or "its readings are taken as they are again"
             )
+            if self._source:
+                self._source.forget()
         if spoilt := advice.spoils(before):
             log.warning("The head has found a fault that got into this agent's sums. Learning anew.")
             self._learner.forget()
@@ -271,7 +293,8 @@ class MeterAgent(Agent):
     def _save_learning(self, sums: list[SpanSums] | None = None) -> None:
         if self._state:
             stored = self._learner.stored(sums or [each for part in self._learner.sums() for each in part])
-            self._save([], StoredLearning(stored, self._lines.stored(), self.advice.to_json()))
+            steps = self._source.stored() if self._source else None
+            self._save([], StoredLearning(stored, self._lines.stored(), self.advice.to_json(), steps))
         self._unsaved = False
 
     def _save(self, blocks: list[Rows], learning: StoredLearning | None = None) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,12 @@ class Reporter:
         self._life = secrets.token_hex(4)
 
     def packets(
-        self, through_ms: int, lines: Sequence[Line], usual: Sequence[SpanSums], standby: Sequence[SpanSums]
+        self,
+        through_ms: int,
+        lines: Sequence[Line],
+        usual: Sequence[SpanSums],
+        standby: Sequence[SpanSums],
+        source: Mapping[str, Any],
     ) -> list[Packet]:
         self._reported, retain = self.ticks, self._settings.retain
         apart = min(max(self._shared, PRIVATE_TICKS[0]), PRIVATE_TICKS[1]) if self._settings.private else 0
@@ -55,5 +61,5 @@ class Reporter:
                 self._codec.pack(SUMS, retain=retain, life=self._life, through_ms=through_ms, **grams)
             ]
         (time,) = time_texts(np.array([through_ms], "datetime64[ms]"))
-        fields = {"time": time, "lines": list(map(line_report, lines))}
+        fields = {"time": time, "lines": list(map(line_report, lines)), "source": source}
         return [*self._sums, publication(self._codec.sender, LINES, fields, retain=retain)]

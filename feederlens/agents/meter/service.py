@@ -14,6 +14,7 @@ from feederlens.agents.protocol.messages import MOST_TICKS
 from feederlens.agents.protocol.publications import line_report
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import Rows
+from feederlens.agents.protocol.source_report import source_in_words
 from feederlens.agents.protocol.streams import ASK_EVERY_S
 from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.runtime.credentials_file import broker_address
@@ -29,6 +30,7 @@ from feederlens.network.feeder import Feeder
 from feederlens.network.lines import Line, user_ids
 from feederlens.network.phases import PHASES, on_all_phases
 from feederlens.network.reduction import tree_to_learn
+from feederlens.planning.band import voltage_band
 
 LINGER_S = 3 * ASK_EVERY_S  # at the end of a file, for neighbours to ask for what they missed
 
@@ -48,16 +50,23 @@ def run_meter_agent(
     speed: float | None = None,
     patience_s: float = Settings.patience_s,
     half_life_days: float = Settings.half_life_days,
+    min_voltage_v: float | None = None,
+    max_voltage_v: float | None = None,
 ) -> None:
     """Run one meter's agent until interrupted, or until its file ends and the head has stored it all."""
     roles, address = Roles(tree_to_learn(feeder, relearn=relearn)), broker_address(broker, credentials)
     roles.require(meter)
     settings, folder = Settings(patience_s, half_life_days, private=private), Path(state)
+    band_v = voltage_band(feeder, min_voltage_v, max_voltage_v)
     opened, pace = paced_source(source, feeder, meter, speed)
     with held(folder):
-        agent = run_to_end(serve_meter(roles, meter, address, folder, settings, opened, pace, alone=True))
+        agent = run_to_end(
+            serve_meter(roles, meter, address, folder, settings, opened, pace, alone=True, band_v=band_v)
+        )
     for line in agent.own_lines():
         log.info("%s", _described(line, feeder if relearn else None))
+    if report := agent.own_source():
+        log.info("%s", source_in_words(report))
 
 
 def paced_source(text: str, feeder: Feeder, meter: str, speed: float | None) -> tuple[Source, Pace]:
@@ -77,13 +86,14 @@ async def serve_meter(
     pace: Pace,
     *,
     alone: bool,
+    band_v: tuple[float, float] | None = None,
 ) -> MeterAgent:
     """An agent that is `alone` in its process speaks for it to the service manager."""
     with (
         explaining(folder / FILE_NAME),
         closing(MeterState(folder, roles.tree.feeder.name, meter)) as state,
     ):
-        agent = MeterAgent(roles, meter, settings, state)
+        agent = MeterAgent(roles, meter, settings, state, band_v=band_v)
         runner, ticks = Runner(agent, address), 0
 
         def status() -> str:

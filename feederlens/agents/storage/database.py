@@ -72,6 +72,10 @@ def owner_of(database: sqlite3.Connection) -> str:
     return str(row[0])
 
 
+def has_table(database: sqlite3.Connection, name: str) -> bool:
+    return database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [name]).fetchone() is not None
+
+
 def check(database: sqlite3.Connection) -> None:
     """Read every page, and raise `sqlite3.DatabaseError` for the first that is not sound."""
     (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()

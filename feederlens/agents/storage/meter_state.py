@@ -14,22 +14,34 @@ import numpy as np
 
 from feederlens.agents.protocol.messages import MOST_TICKS
 from feederlens.agents.protocol.rows import READINGS_LAYOUT, Rows
-from feederlens.agents.storage.database import explained, is_damage, open_database
+from feederlens.agents.storage.database import explained, has_table, is_damage, open_database
 from feederlens.agents.storage.outbox import Outbox
 from feederlens.agents.storage.timeline import Timeline
 from feederlens.estimation.bci.sums import SpanSums
+from feederlens.estimation.one_meter.headroom import DailyExtremes
+from feederlens.estimation.one_meter.steps import StepSums
 
 FILE_NAME = "meter.sqlite"
 FORMAT = 1
 LOG_PAGES = 64  # a log this short is soon written over in place, which syncs for less than one that grows
 REMIND_FAILURES = 1440  # the log says it again after this many, a day of minutes
-SCHEMA = """
+OPTIONAL_TABLE = "steps"  # a file may lack it until the first write, and a version without it ignores it
+OPTIONAL_SCHEMA = f"""
+CREATE TABLE IF NOT EXISTS {OPTIONAL_TABLE} (
+    meaning TEXT NOT NULL, gram BLOB NOT NULL, ticks BLOB NOT NULL, rough BLOB NOT NULL,
+    extremes BLOB NOT NULL, waiting BLOB NOT NULL
+);
+"""
+SCHEMA = (
+    """
 CREATE TABLE progress (read_through_ms INTEGER, stretches TEXT NOT NULL, advice TEXT);
 INSERT INTO progress VALUES (NULL, '[]', NULL);
 CREATE TABLE unstored (time_ms INTEGER PRIMARY KEY, row BLOB NOT NULL);
 CREATE TABLE sums (span TEXT PRIMARY KEY, gram BLOB NOT NULL, meaning TEXT NOT NULL);
 CREATE TABLE impedances (line TEXT PRIMARY KEY, ohm BLOB NOT NULL);
 """
+    + OPTIONAL_SCHEMA
+)
 FROM_MEMORY = "Going on from memory. Until then, a restart loses what the head has not stored."
 
 log = logging.getLogger("feederlens.agents.meter_state")
@@ -43,12 +55,22 @@ class StoredSums(NamedTuple):
     sums: SpanSums
 
 
+class StoredSteps(NamedTuple):
+    """What the meter has learnt of its source."""
+
+    meaning: str  # the meter's phases, a space, and how it reads its voltage
+    sums: StepSums
+    extremes: DailyExtremes
+    waiting: Rows  # the readings of a batch that is not full yet
+
+
 class StoredLearning(NamedTuple):
     """The large state, which is saved seldom."""
 
     sums: Sequence[StoredSums]
     impedances: Mapping[str, bytes]
     advice: str | None
+    steps: StoredSteps | None = None
 
 
 class MeterState:
@@ -84,7 +106,24 @@ class MeterState:
             gram = np.frombuffer(data, "<f8").reshape(math.isqrt(len(data) // 8), -1)
             sums.append(StoredSums(span=span, sums=SpanSums(gram), **json.loads(meaning)))
         (advice,) = self._database.execute("SELECT advice FROM progress").fetchone()
-        return StoredLearning(sums, dict(self._database.execute("SELECT line, ohm FROM impedances")), advice)
+        impedances = dict(self._database.execute("SELECT line, ohm FROM impedances"))
+        return StoredLearning(sums, impedances, advice, self._steps())
+
+    def _steps(self) -> StoredSteps | None:
+        run = self._database.execute
+        if not has_table(self._database, OPTIONAL_TABLE) or not (
+            row := run("SELECT * FROM steps").fetchone()
+        ):
+            return None
+        meaning, *arrays, waiting = row
+        gram, ticks, rough, extremes = (np.frombuffer(each, "<f8") for each in arrays)
+        empty, phases = StepSums.empty(), len(meaning.partition(" ")[0])
+        sums = StepSums(
+            gram.reshape(empty.gram.shape), ticks.reshape(empty.ticks.shape), rough.reshape(empty.rough.shape)
+        )
+        days = extremes.reshape(-1, 1 + 2 * phases)
+        daily = DailyExtremes(days[:, 0], days[:, 1:].reshape(-1, 2, phases))
+        return StoredSteps(meaning, sums, daily, np.frombuffer(waiting, READINGS_LAYOUT))
 
     def save(
         self,
@@ -149,3 +188,13 @@ class MeterState:
             )
         run("DELETE FROM impedances")
         run_many("INSERT INTO impedances VALUES (?, ?)", learning.impedances.items())
+        if learning.steps:
+            self._write_steps(learning.steps)
+
+    def _write_steps(self, steps: StoredSteps) -> None:
+        run, sums, daily = self._database.execute, steps.sums, steps.extremes
+        extremes = np.column_stack([daily.day, daily.voltage_v[:, 0], daily.voltage_v[:, 1]])
+        arrays = (each.astype("<f8").tobytes() for each in (sums.gram, sums.ticks, sums.rough, extremes))
+        run(OPTIONAL_SCHEMA)
+        run("DELETE FROM steps")
+        run("INSERT INTO steps VALUES (?, ?, ?, ?, ?, ?)", [steps.meaning, *arrays, steps.waiting.tobytes()])

@@ -10,8 +10,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from feederlens.agents.storage import store
-from feederlens.agents.storage.database import open_database, owner_of, sync
+from feederlens.agents.storage import meter_state, store
+from feederlens.agents.storage.database import has_table, open_database, owner_of, sync
 from feederlens.agents.storage.maintenance import SCHEMAS, new_state_folder, state_files
 from feederlens.errors import FeederlensError, InputError, counted
 from feederlens.formats.text import PathLike
@@ -53,6 +53,9 @@ def _salvage(damaged: sqlite3.Connection, path: Path, new: Path) -> str:
     with closing(open_database(new, schema, version, owner)) as sound, sound:
         query = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('owner', 'tick')"
         for (table,) in sound.execute(query).fetchall():
+            with suppress(*_UNREADABLE):
+                if table == meter_state.OPTIONAL_TABLE and not has_table(damaged, table):
+                    continue
             reader = _Reader(damaged, table)
             columns = [column[1] for column in sound.execute(f"PRAGMA table_info({table})")]
             rows: Iterator[tuple[Any, ...]]
