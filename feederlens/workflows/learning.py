@@ -48,18 +48,19 @@ def learn(
             noise_v = max(meter_errors.MAD_TO_SIGMA * score.median_v, SMALLEST_NOISE_V)
             estimate = replace(estimate, next_meter=next_meter(estimate.posterior, readings, noise_v))
         estimate = replace(estimate, score=score)
-    estimate = _without_added_loads(estimate, len(case.feeder.connections))
+    estimate = _without_added_loads(estimate, case.feeder)
     return _with_findings(estimate, diagnosis, tree), diagnosis
 
 
-def _without_added_loads(estimate: Estimate, connections: int) -> Estimate:
+def _without_added_loads(estimate: Estimate, feeder: Feeder) -> Estimate:
     """The meters that stood for unmetered loads come last, and are no part of the user's feeder."""
     model, paths, states = estimate.model, estimate.paths, estimate.states
+    connections = len(feeder.connections)
     if states is not None:
         states = replace(states, meters=Channels.unstack(states.meters.stack()[:, :connections]))
     return replace(
         estimate,
-        model=replace(model, meters=tuple(meter for meter in model.meters if meter.metered)),
+        model=replace(model, meters=model.meters[: len(feeder.meters)]),
         paths=Paths(
             {name: each[:connections] for name, each in paths.values.items()}, paths.status[:connections]
         ),
