@@ -117,3 +117,11 @@ def with_welders(grid, buses=("p3", "p2", "p1")):
 def behind_transformer(grid, kva=50):
     """A small one, so that it holds about a third of the impedance to a house."""
     return replace(grid, supply=Supply(Nameplate(kva, 4.0, 20 * kva, 400.0, upstream_short_circuit_mva=5.0)))
+
+
+def without_meters(grid, truth, *ids):
+    """The feeder with these homes marked as having no meter, and its readings without theirs."""
+    grid = replace(grid, meters=tuple(replace(m, metered=m.id not in ids) for m in grid.meters))
+    metered = np.array([each.metered for each, _ in grid.connections])
+    read = np.where(metered[:, None], truth.meters.stack(), np.nan)
+    return grid, replace(truth, meters=Channels.unstack(read))

@@ -22,6 +22,7 @@ from feederlens.planning.agreement import UNSURE_LOADS
 from feederlens.planning.compliance.verdicts import compliance
 from feederlens.planning.hosting.capacity import hosting
 from feederlens.planning.network import UNSURE
+from feederlens.voltage.caveats import weighty_lines
 
 Tone = Literal["good", "warn", "bad", "plain"]
 SIGNS = {"good": "✓ ", "warn": "! ", "bad": "✕ ", "plain": ""}
@@ -43,6 +44,7 @@ def said_of_voltages(run: Run, readings: Readings, standard: str | tuple[float, 
     for name, (tick, column) in run.extremes().items():
         meter, phase = run.model.connections[column]
         alone = " by that meter's word alone" * bool(run.shown_v[tick, column] != run.model_v[tick, column])
+        alone += " by its likely load" * (not meter.metered)
         parts.append(
             f"The {name} was {run.shown_v[tick, column]:.1f} V{alone}, at {quoted(meter.id)} on phase "
             f"{phase}, at {time_words(run.readings.time[tick])}."
@@ -104,7 +106,7 @@ def said_of_model(run: Run, file: Feeder | None) -> Said:
         return Said(
             "Model", "bad", " ".join(["Do not rely on the model yet.", *map(printable, model.doubts), *parts])
         )
-    sound = len(apart_v) and not any(line.origin == "assumed" for line in model.lines)
+    sound = len(apart_v) and all(line.origin != "assumed" for line in weighty_lines(model, model.lines))
     return Said("Model", "good" if sound else "plain", " ".join(parts))
 
 

@@ -2,7 +2,7 @@
 
 For the n peers that were read at a tick, with powers S, imports P⁺ = max(P, 0) and mean m:
 
-    likely load     m + (r − 1)·mean(P⁺)·(1 + j·0.33)
+    likely load     m + (r − 1)·mean(P⁺), the second term at the usual power factor
     own variance    (Σ |S − m|² + σ₀²) / n, with the sum scaled by max(r, r²)
     shared error    a standard deviation of √(own variance / n + (|likely load| / 3)²), the same way in all
 
@@ -75,6 +75,12 @@ class LikelyLoads:
         if len(sums):
             self._past[kind] = sums[-1]
         return np.asarray(sums[:, :1] / sums[:, 1:])
+
+
+def usual_power_va(meter: Meter) -> complex:
+    """At each of a home's connections, for whoever sees none of its peers: its mean over a year."""
+    watts = TYPICAL_W if meter.annual_energy_kwh is None else meter.annual_energy_kwh * W_PER_YEARLY_KWH
+    return watts / len(meter.phases) * complex(1, USUAL_VAR_PER_W)
 
 
 def shared_sigma_va(likely_va: Complexes, variance: Floats, peers: Ints) -> Floats:

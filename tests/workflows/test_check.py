@@ -35,7 +35,7 @@ def test_a_loop_and_a_meter_that_is_cut_off():
     feeder = chain(2)
     lines = (*feeder.lines, line("tie", "sub", "n2", own=0.1), line("island", "x", "y", own=0.1))
     report = check(replace(feeder, lines=lines, meters=(*feeder.meters, meter("far", "y"))))
-    says(report, '"tie"', 'Cut off "far"', "estimate no: it needs a radial feeder", "whatif yes\n")
+    says(report, '"tie"', 'Cut off "far"', "estimate no: it needs a radial feeder", "whatif yes, but the model has no supply")
 
 
 def test_the_command_reports_readings_under_its_options(tmp_path):
@@ -105,7 +105,7 @@ def test_a_meter_that_is_cut_off_needs_no_voltage_on_its_phase():
     feeder = replace(feeder, lines=lines, meters=(*feeder.meters, meter("far", "y", "c")))
     read = readings(np.tile([230, np.nan], (30, 1)), np.tile([500, np.nan], (30, 1)))
     report = check(feeder, to_polars(feeder, read))
-    says(report, "hosting yes", "envelopes yes\n")
+    says(report, "hosting yes", "envelopes yes, but the model has no supply")
     assert "only bounded" not in report
     assert feederlens.hosting(feeder, read, 207, 253).each_w > 0
 

@@ -51,4 +51,4 @@ def _spoilt(roles: Roles, element: str, correction: Correction) -> set[str]:
         for span in roles.spans
         if lines[list(span.lines)].any()
         or (isinstance(correction, MeterCorrection) and roles.anchor(span) == element)
-    }
+    } & roles.of.keys()

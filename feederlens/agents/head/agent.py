@@ -67,6 +67,7 @@ class HeadAgent(Agent):
         self._edge = Edge(roles.tree)
         self._sums: dict[int, SpanSums] = {}
         present_ms = None if settings.private else store.present_ms()
+        self._metered_connections = sum(len(role.connections) for role in roles.of.values())
         self._open = OpenTicks(list(roles.of), settings.patience_s, present_ms)
         self._arrived: list[tuple[str, Rows]] = []  # until they are stored, in the same call
         self._moved_at = -math.inf  # when the present last did
@@ -218,7 +219,7 @@ class HeadAgent(Agent):
             for (meter, rows), added in zip(arrived, self.store.add_all(arrived), strict=True):
                 self.stored_readings += added
                 # For faults, if there is nothing to learn.
-                self.schedule.note(added / len(self.tree.connections))
+                self.schedule.note(added / self._metered_connections)
                 if added and self.store_failure:
                     self.store_failure = None
                     log.info("%s takes readings again.", self.store.path)

@@ -23,7 +23,7 @@ from feederlens.dashboard.outline import feeder_outline, model_outline
 from feederlens.dashboard.plain import Document, time_text, time_words
 from feederlens.errors import counted, named
 from feederlens.network.feeder import doubt_notes
-from feederlens.voltage.caveats import supply_notes
+from feederlens.voltage.caveats import supply_notes, unmetered_notes
 from feederlens.voltage.intervals import bounded
 from feederlens.voltage.loading import Loading
 
@@ -94,7 +94,7 @@ class Page:
             notes += [*doubts, *(note for note in head.learnt.joint.notes if not note.endswith(details))]
         if head.envelopes:
             notes += [note for note in head.envelopes.notes if note not in head.live.notes]
-        notes += supply_notes(head.live.model) if head.live.model else []
+        notes += supply_notes(head.live.model) + unmetered_notes(head.live.model) if head.live.model else []
         return list(dict.fromkeys(notes))
 
     def _latest_voltages(self) -> Document:

@@ -25,11 +25,26 @@ import numpy as np
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import CHANNELS, Rows, blank, bounds_layout, currents_layout
 from feederlens.estimation.bci.currents import Flow, MeterCurrent, cross_line
-from feederlens.measurements.pseudo_measurements import HELD_MEMORY_TICKS, GapFiller
+from feederlens.measurements.likely_loads import usual_power_va
+from feederlens.measurements.pseudo_measurements import (
+    HELD_MEMORY_TICKS,
+    LONG_GAP_TICKS,
+    UNSEEN_SIGMA_A,
+    GapFiller,
+)
 from feederlens.network.arrays import Complexes, Floats
+from feederlens.network.reduction import Tree
 from feederlens.powerflow.load_models import Terminals
 from feederlens.voltage.bounds import Bounds
 from feederlens.voltage.sectors import Drop, Sectors
+
+
+def _unmetered_flow(tree: Tree, connections: list[int]) -> Flow:
+    """(3,): the usual current of some homes with no meter, with the variance of a gap that never ends."""
+    power_va = np.array([usual_power_va(tree.connections[index].meter) for index in connections])
+    on_phase = np.eye(3)[tree.phase[connections]]
+    current_a = power_va.conj() @ on_phase / tree.feeder.nominal_voltage_v
+    return Flow(current_a, UNSEEN_SIGMA_A**2 * LONG_GAP_TICKS * on_phase.sum(axis=0))
 
 
 class LocalSweep:
@@ -56,6 +71,11 @@ class LocalSweep:
         self._joining = [
             [at for at, child in enumerate(self.children) if child.joins == bus] for bus in role.buses
         ]
+        self._unmetered = {
+            at: _unmetered_flow(tree, roles.unmetered[bus])
+            for at, bus in enumerate(role.buses)
+            if bus in roles.unmetered
+        }
         self._currents_layout = currents_layout(len(role.lines))
         self._bounds_layout = bounds_layout(len(role.buses))
         # What the backward sweep leaves for the forward one, at each of the agent's buses.
@@ -98,6 +118,8 @@ class LocalSweep:
         excess[:, self.phases] = self._sectors.excess_a(values, self._nominal_voltage_v)
         from_children = self._from_children(below) if self.children else {}
         for at, joining in enumerate(self._joining):
+            if at in self._unmetered:
+                flow += self._unmetered[at]
             if joining:
                 here = {name: values[:, joining] for name, values in from_children.items()}
                 flow += Flow(here["current_a"].sum(axis=1), here["doubt_a2"].sum(axis=1))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from dataclasses import dataclass
+from functools import cached_property
 
 from feederlens.errors import InputError, did_you_mean, quoted
 from feederlens.estimation.bci.spans import Span, by_depth, carriers, spans
@@ -26,7 +27,7 @@ class Role:
 
 class Roles:
     def __init__(self, tree: Tree) -> None:
-        if not tree.connections:
+        if not any(meter.metered for meter, _ in tree.connections):
             raise InputError(f"No meter of {quoted(tree.feeder.name)} is connected to the head.")
         self.tree = tree
         self.spans = spans(tree)
@@ -37,8 +38,9 @@ class Roles:
             HEAD: ids[by_depth(tree)[0]],
             **{line: ids[c] for line, c in enumerate(carriers(tree))},
         }
+        # A home with no meter has no agent, so nobody carries a line that feeds only such homes.
         self.of: dict[str, Role] = {}
-        for meter in (tree.feeder.head.meter, *dict.fromkeys(ids)):
+        for meter in (tree.feeder.head.meter, *dict.fromkeys(m.id for m, _ in tree.connections if m.metered)):
             connections = tuple(index for index, each in enumerate(ids) if each == meter)
             bus = int(tree.bus[connections[0]]) if connections else HEAD
             lines = tuple(line for line in tree.path(bus) if self.keeper[line] == meter)
@@ -55,6 +57,10 @@ class Roles:
     def require(self, meter: str) -> Role:
         if meter in self.of:
             return self.of[meter]
+        if any(each.id == meter and not each.metered for each in self.tree.feeder.meters):
+            raise InputError(
+                f"Meter {quoted(meter)} has metered = false in the feeder file, so it has no agent."
+            )
         if any(each.id == meter for each in self.tree.feeder.meters):
             raise InputError(
                 f"Meter {quoted(meter)} is cut off from the head, so its agent has nothing to do."
@@ -65,6 +71,16 @@ class Roles:
 
     def children(self, meter: str) -> list[Role]:
         return self._children.get(meter, [])
+
+    @cached_property
+    def unmetered(self) -> dict[int, list[int]]:
+        """The connections that have no meter, by the nearest bus above them that an agent keeps."""
+        found: dict[int, list[int]] = {}
+        for index, (meter, _) in enumerate(self.tree.connections):
+            if not meter.metered:
+                kept = (bus for bus in self.tree.path(self.tree.bus[index]) if self.keeper[bus] in self.of)
+                found.setdefault(next(kept, HEAD), []).append(index)
+        return found
 
     def standby(self, meter: str) -> str | None:
         """Who does an agent's part while it is silent: a child that has no children, or else its parent.
@@ -107,6 +123,7 @@ def fingerprint(tree: Tree) -> str:
     """Agents agree on this exactly when their messages about lines mean the same."""
     connections = [
         [meter.id, phase, *_stated(meter, "min_power_factor", "max_import_a", "max_export_a")]
+        + ["no meter"] * (not meter.metered)
         for meter, phase in tree.connections
     ]
     lines = [_described(line) for line in tree.lines]

@@ -159,7 +159,7 @@ def _folder(name: str, folders: set[str]) -> str:
 
 
 def _warn_of_absent(feeder: Feeder, roles: Roles, register: Register, everyone: Sequence[User]) -> None:
-    if cut_off := [each.id for each in feeder.meters if each.id not in roles.of]:
+    if cut_off := [each.id for each in feeder.meters if each.metered and each.id not in roles.of]:
         warn(f"There is no gateway for {named(cut_off)}: cut off from the head.")
     if left := sorted(set(register.issued) - {BROKER, *(user.folder for user in everyone)}):
         warn(

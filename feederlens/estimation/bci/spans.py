@@ -24,9 +24,11 @@ class Span:
 def by_depth(tree: Tree, silent: Bools | bool = False) -> Ints:
     """The connections, nearest to the head first; the file's order breaks ties.
 
-    Those known to be `silent`, with no voltage, come last, so that no other's span rests on them.
+    Those known to be `silent`, with no voltage, come last, so that no other's span rests on them. So do
+    those that have no meter.
     """
-    return np.argsort(tree.feeds.sum(axis=0) + (len(tree.lines) + 1) * silent, kind="stable")
+    last = np.array([not meter.metered for meter, _ in tree.connections], bool) | silent
+    return np.argsort(tree.feeds.sum(axis=0) + (len(tree.lines) + 1) * last, kind="stable")
 
 
 def carriers(tree: Tree, silent: Bools | bool = False) -> Ints:

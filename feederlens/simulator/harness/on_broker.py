@@ -35,7 +35,7 @@ from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.errors import FeederlensError
 from feederlens.measurements.readings import Readings
-from feederlens.measurements.results import CUT_OFF, Results
+from feederlens.measurements.results import CUT_OFF, NO_METER, Results
 from feederlens.network.feeder import meter_columns
 from feederlens.voltage.scenarios import Scenario
 
@@ -73,6 +73,7 @@ class Fleet:
         shape = (len(readings), len(self.feeder.connections))
         values = {name: np.full(shape, np.nan) for name in ("min_voltage_v", "max_voltage_v")}
         results = Results(readings.time, values, np.full(shape, CUT_OFF, dtype=object))
+        results.status[:, [not meter.metered for meter, _ in self.feeder.connections]] = NO_METER
         time_ms, done = readings.time_ms, 0
         while done < len(readings):
             start, done = done, done + min(await pace.due(time_ms[done:]), self.meters[0].room)

@@ -21,6 +21,7 @@ from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import tree_to_learn
 from feederlens.simulator.harness.on_broker import running_fleet
 from feederlens.voltage.intervals import interval_notes
+from feederlens.voltage.loading import BESIDE_STAND_IN, LIKELY_LOAD, WARNINGS
 from feederlens.voltage.scenarios import Scenario
 
 # The head estimates after this many ticks, whenever they have grown by this factor, and at the end.
@@ -61,6 +62,7 @@ def replay(
         raise InputError("Credentials are for a broker of yours. Give its URL too.")
     address = broker_address(broker, credentials) if broker else None
     unread = np.isnan(readings.meters.voltage_v[:, roles.tree.columns]).mean(axis=0)
+    unread *= [meter.metered for meter, _ in roles.tree.connections]
     standby_spans = bool((unread > UNREAD_SHARE).any())
 
     async def run() -> Replay:
@@ -86,7 +88,7 @@ def replay(
 def _status_notes(results: Results) -> list[str]:
     counts = Counter(results.status.ravel().tolist())
     return [
-        f"In {counted(rows, 'row')}, {status}."
+        WARNINGS.get(status, f"In {{}}, {status}.").format(counted(rows, "row"))
         for status, rows in counts.items()
-        if status not in ("", CUT_OFF)
+        if status not in ("", CUT_OFF, LIKELY_LOAD, BESIDE_STAND_IN)
     ]

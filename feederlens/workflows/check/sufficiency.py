@@ -21,6 +21,7 @@ from feederlens.network.topology import supplied
 from feederlens.planning.compliance.means import WEEK as WEEK_OF_MEANS
 from feederlens.planning.compliance.means import WINDOW_MS, Windows
 from feederlens.planning.period import WEEK
+from feederlens.voltage.caveats import weighty_lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +44,14 @@ class Coverage:
         return cls(feeder, readings, *(each.sum(axis=0) for each in (*read, read[0] | read[1] | read[2])))
 
     def lacking(self, counts: Ints, fewest: int = 1) -> list[str]:
-        """The customers with fewer ticks than that on all their phases."""
-        own = counts[len(PHASES) :]
-        return [meter for meter, columns in meter_columns(self.feeder).items() if own[columns].max() < fewest]
+        """The meters with fewer ticks than that on all their phases. A home with no meter lacks nothing."""
+        own, columns = counts[len(PHASES) :], meter_columns(self.feeder)
+        return [m.id for m in self.feeder.meters if m.metered and own[columns[m.id]].max() < fewest]
+
+    @property
+    def meters(self) -> int:
+        """The number of customers that have one."""
+        return sum(meter.metered for meter in self.feeder.meters)
 
     def at_head(self, counts: Ints) -> bool:
         """Whether the head has some on every phase that is in use."""
@@ -64,10 +70,11 @@ def allowed(
     model = []
     if lacking := sum(line.impedance_ohm is None for line in lines):
         model = [f"there is no impedance for {counted(lacking, 'line')}; run estimate first"]
-    assumed = sum(line.origin == "assumed" for line in lines)
+    assumed = sum(line.origin == "assumed" for line in weighty_lines(feeder, lines))
     resting = [f"results rest on {counted(assumed, 'assumed line')}"] if assumed else []
     if feeder.doubts:
         resting.append("the model has doubts, so results are unsure")
+    stiff = ["the model has no supply, so its results err on the unsafe side"] * (feeder.supply is None)
     # How a current parts between the lines of a loop is not followed.
     rated = loops and any(line.rating_a is not None for line in feeder.lines)
     unratable = ["the lines' ratings need a radial feeder"] if rated else []
@@ -79,7 +86,7 @@ def allowed(
     yield from _verdict("estimate", radial + bars, unread + caveats)
     bars, caveats = _diagnose(seen) if seen else ([], [])
     yield from _verdict("diagnose", radial + bars, unread + caveats)
-    yield from _verdict("whatif", model, resting)
+    yield from _verdict("whatif", model, resting + stiff)
     bars, caveats = _intervals(seen) if seen else ([], [])
     if unlimited := [m.id for m in feeder.meters if m.max_import_a is None or m.max_export_a is None]:
         caveats.append(f"they are wide, with no limits of current at {counted(len(unlimited), 'meter')}")
@@ -88,9 +95,9 @@ def allowed(
     yield from _verdict("compliance", bars, unread + caveats)
     unseen = _blind_phases(seen) if seen else ""
     falling_back = [f"they only fall back, as no voltage is read on phase {unseen}"] if unseen else []
-    yield from _verdict("envelopes", unratable + model, unread + resting + falling_back)
+    yield from _verdict("envelopes", unratable + model, unread + resting + falling_back + stiff)
     bars, caveats = _record(seen) if seen else ([], [])
-    yield from _verdict("hosting", unratable + model + bars, unread + resting + caveats)
+    yield from _verdict("hosting", unratable + model + bars, unread + resting + caveats + stiff)
     yield "reinforcement", "as hosting"
 
 
@@ -101,7 +108,7 @@ def _verdict(command: str, bars: list[str], caveats: list[str]) -> Iterator[tupl
 
 
 def _estimate(seen: Coverage) -> tuple[list[str], list[str]]:
-    everyone = len(seen.feeder.meters)
+    everyone = seen.meters
     no_voltage, no_power = (
         seen.lacking(each, meter_errors.FEWEST_TICKS) for each in (seen.voltage, seen.active)
     )
@@ -163,7 +170,8 @@ def _compliance(seen: Coverage, *, bounded: bool) -> tuple[list[str], list[str]]
     elif Windows(seen.readings).span < WEEK_OF_MEANS:
         caveats.append("under a week of readings can show a breach, and never a pass")
     live = {each.meter.id for each in compress(seen.feeder.connections, supplied(seen.feeder))}
-    if unread := [meter for meter in seen.lacking(seen.voltage) if meter in live]:
+    homes = [meter.id for meter in seen.feeder.meters if not meter.metered]
+    if unread := [meter for meter in (*seen.lacking(seen.voltage), *homes) if meter in live]:
         caveats.append(f"the voltages of {named(unread)} are {'only bounded' if bounded else 'not known'}")
     return [] if seen.voltage.any() else ["it needs a voltage"], caveats
 
@@ -171,7 +179,7 @@ def _compliance(seen: Coverage, *, bounded: bool) -> tuple[list[str], list[str]]
 def _record(seen: Coverage) -> tuple[list[str], list[str]]:
     """For the studies that play the recorded loads through the model."""
     no_power, time = seen.lacking(seen.active), seen.readings.time
-    bars = ["it needs customers' power"] if len(no_power) == len(seen.feeder.meters) else []
+    bars = ["it needs customers' power"] if len(no_power) == seen.meters else []
     if blind := _blind_phases(seen):
         bars.append(f"no voltage is read on phase {blind}")
     caveats = [f"the load of {named(no_power)} is a guess"] if no_power else []

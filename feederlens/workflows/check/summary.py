@@ -68,6 +68,10 @@ def _of_feeder(feeder: Feeder, lines: list[Line], loops: str) -> Iterator[tuple[
     shares = ", ".join(f"{on[phase]} on {phase}" for phase in PHASES if on[phase])
     yield "Nominal", f"{feeder.nominal_voltage_v:g} V, phase to neutral"
     yield "Meters", f"{len(feeder.meters):,}, with {counted(len(feeder.connections), 'connection')}: {shares}"
+    if homes := [meter for meter in feeder.meters if not meter.metered]:
+        assumed = sum(meter.place_assumed for meter in homes)
+        places = f"; the places of {assumed:,} are assumed" * bool(assumed)
+        yield "No meter", f"{len(homes):,} of those, which get likely loads{places}"
     if cut := [
         each.meter.id for each, live in zip(feeder.connections, supplied(feeder), strict=True) if not live
     ]:
@@ -119,7 +123,7 @@ def _of_times(read: Understood) -> Iterator[tuple[str, str]]:
 
 def _of_values(feeder: Feeder, readings: Readings, coverage: Coverage) -> Iterator[tuple[str, str]]:
     silent = coverage.lacking(coverage.anything)
-    reporting = f"{len(feeder.meters) - len(silent):,} of {len(feeder.meters):,} have readings"
+    reporting = f"{coverage.meters - len(silent):,} of {coverage.meters:,} have readings"
     yield "Meters", reporting + (f"; none for {named(silent)}" if silent else "")
     head = [
         f"{name} on {', '.join(phase for phase, count in zip(PHASES, counts, strict=False) if count)}"
