@@ -132,6 +132,8 @@ def _state(run: Run, engine: Envelopes | None, tick: int) -> Document:
     )
     if engine is None:
         return state | {"envelopes": envelopes_at(None, NO_ENVELOPES)}
+    if tick and np.isnan(readings.meters.active_power_w).any():  # the tick before shows what is missing
+        engine.at(run.readings.meters[tick - 1 : tick], run.readings.head[tick - 1 : tick])
     limits = engine.at(readings.meters, readings.head)
     values = {"export_limit_w": limits.export_limit_w[None], "import_limit_w": limits.import_limit_w[None]}
     table = Results(readings.time, values, limits.status[None])

@@ -116,14 +116,15 @@ def source_range(
     head: Channels,
     zbus_error_ohm: Floats | None,
     variance_v2: ArrayLike = 0.0,
+    gap_sigma_va: ArrayLike = 0.0,
 ) -> SourceRange:
     """The head's reading is taken as true, unless the customers dispute it. Without one, theirs stand in.
 
-    A power that was not read may be anything within its hard bounds, so give likely loads to the homes that
-    have no meter. `variance_v2` is what those leave in each voltage, and `zbus_error_ohm` is the standard
-    deviation of each entry of the Z-bus, or None for an exact model. These two weigh the customers and excuse
-    a disagreement. They are no part of the range, as they largely cancel between the voltages that were read
-    and those of a study: the caller allows for them there.
+    A power that is NaN may be anything within its hard bounds. One that stands in for a gap is within three
+    of its `gap_sigma_va`. `variance_v2` is what the likely loads of homes with no meter leave in each
+    voltage, and `zbus_error_ohm` is the standard deviation of each entry of the Z-bus, or None for an exact
+    model. These last two weigh the customers and excuse a disagreement. They are no part of the range, as
+    they largely cancel between the voltages that were read and those of a study: the caller allows for them.
     """
     model, phase, nominal_v = circuit.model, circuit.phase, circuit.model.nominal_voltage_v
     power_va = np.nan_to_num(meters.active_power_w) + 1j * np.nan_to_num(meters.reactive_power_var)
@@ -132,7 +133,8 @@ def source_range(
 
     accuracy_pct = [meter.voltage_accuracy_pct for meter, _ in circuit.connections]
     class_v = voltage_bounds(meters.voltage_v, accuracy_pct)[1] - meters.voltage_v
-    shared_v = _unread_drop_v(circuit, meters) + CLASS_SIGMAS * np.sqrt(swing_v2)
+    unread = _unread_a(circuit, meters, gap_sigma_va)
+    shared_v = _unread_drop_v(circuit, *unread) + CLASS_SIGMAS * np.sqrt(swing_v2)
     doubt_v = CLASS_SIGMAS * np.sqrt(np.broadcast_to(variance_v2, class_v.shape))
     if zbus_error_ohm is not None:
         doubt_v += CLASS_SIGMAS * np.abs(said.current_a) @ zbus_error_ohm.T
@@ -141,7 +143,7 @@ def source_range(
     shown_v[:, np.isnan(plausible_voltages(shown_v, nominal_v)).any(axis=0)] = np.nan
 
     sent_a, drop_v = phase_sums(said.current_a, phase), circuit.flow.supply_drop_v(said.current_a)
-    read_v = said.head_v + _unread_at_head_v(circuit, meters, head, (said.head_v - drop_v) * sent_a.conj())
+    read_v = said.head_v + _unread_at_head_v(circuit, unread, head, (said.head_v - drop_v) * sent_a.conj())
     read_v += np.multiply.outer([-CLASS_SIGMAS, CLASS_SIGMAS], np.sqrt(head_swing_v2))
     allowed_v = MODEL_ERROR_V + np.nan_to_num(said.head_v) * model.head.voltage_accuracy_pct / 100
     # To contradict the head, the customers must do so with all their errors on its side.
@@ -210,31 +212,33 @@ def _half_reach(values: Floats, phase: Ints) -> Floats:
     return found
 
 
-def _unread_a(circuit: Circuit, meters: Channels) -> tuple[Floats, Floats]:
+def _unread_a(circuit: Circuit, meters: Channels, gap_sigma_va: ArrayLike) -> tuple[Floats, Floats]:
     """The most current that was not read: at any angle where there is no power, and else the reactive."""
     customers = [meter for meter, _ in circuit.connections]
     most_var = most_var_per_w(customers) * np.abs(np.nan_to_num(meters.active_power_w))
-    reactive_a = (
-        np.isnan(meters.reactive_power_var) * most_var / (LOWEST_VOLTAGE * circuit.model.nominal_voltage_v)
-    )
-    return np.isnan(meters.active_power_w) * fuses_a(customers).max(axis=0), reactive_a
+    lowest_v, fuse_a = LOWEST_VOLTAGE * circuit.model.nominal_voltage_v, fuses_a(customers).max(axis=0)
+    gap_a = CLASS_SIGMAS * np.asarray(gap_sigma_va) / lowest_v
+    reactive_a = np.isnan(meters.reactive_power_var) * most_var / lowest_v
+    return np.where(np.isnan(meters.active_power_w), fuse_a, gap_a), reactive_a
 
 
-def _unread_drop_v(circuit: Circuit, meters: Channels) -> Floats:
+def _unread_drop_v(circuit: Circuit, unread_a: Floats, reactive_a: Floats) -> Floats:
     """(ticks, connections): the most that the currents which were not read can move each voltage."""
-    (unread_a, reactive_a), zbus = _unread_a(circuit, meters), circuit.flow.zbus
+    zbus = circuit.flow.zbus
     drop_v = zbus.bound.product(unread_a.T[None].astype(np.float32))[0].T
     return np.asarray(drop_v + reactive_a @ _across_ohm(zbus.matrix).T if reactive_a.any() else drop_v)
 
 
-def _unread_at_head_v(circuit: Circuit, meters: Channels, head: Channels, sent_va: Complexes) -> Floats:
+def _unread_at_head_v(
+    circuit: Circuit, unread: tuple[Floats, Floats], head: Channels, sent_va: Complexes
+) -> Floats:
     """(2, ticks, 3): the least and the most that those currents add to the drop in the supply.
 
     Where the head's own power was read, the balance bounds them far more tightly than the fuses do. It is
     theirs in whole or in part: a load outside the model may have the rest, and that one stays as it is.
     """
     supply_ohm, nominal_v = circuit.flow.supply_ohm, circuit.model.nominal_voltage_v
-    unread_a, reactive_a = (phase_sums(each, circuit.phase) for each in _unread_a(circuit, meters))
+    unread_a, reactive_a = (phase_sums(each, circuit.phase) for each in unread)
     head_v = _first_known(plausible_voltages(head.voltage_v, nominal_v), nominal_v)
     active_gap_a = np.where(unread_a > 0, (head.active_power_w - sent_va.real) / head_v, 0)
     reactive_gap_a = np.where(unread_a + reactive_a > 0, (head.reactive_power_var - sent_va.imag) / head_v, 0)

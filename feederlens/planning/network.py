@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from feederlens.errors import InputError, counted, named, quoted
 from feederlens.measurements.bad_data import plausible_powers, plausible_voltages
@@ -100,9 +101,11 @@ class Network(Circuit):
             np.where(self.metered, meters.reactive_power_var, loads.power_va.imag),
         )
 
-    def source_range(self, meters: Channels, head: Channels, loads_variance_v2: Floats) -> SourceRange:
+    def source_range(
+        self, meters: Channels, head: Channels, loads_variance_v2: Floats, gap_sigma_va: ArrayLike = 0.0
+    ) -> SourceRange:
         """From what the supplied connections and the head read."""
-        return source_range(self, meters, head, self._zbus_error_ohm, loads_variance_v2)
+        return source_range(self, meters, head, self._zbus_error_ohm, loads_variance_v2, gap_sigma_va)
 
     def source_errors_v(self, read_va: Complexes, source_v: Floats, weights: Floats) -> Floats:
         """As `ErrorBars.source_errors_v`, for the `weights` of a `SourceRange`."""

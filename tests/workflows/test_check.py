@@ -35,7 +35,13 @@ def test_a_loop_and_a_meter_that_is_cut_off():
     feeder = chain(2)
     lines = (*feeder.lines, line("tie", "sub", "n2", own=0.1), line("island", "x", "y", own=0.1))
     report = check(replace(feeder, lines=lines, meters=(*feeder.meters, meter("far", "y"))))
-    says(report, '"tie"', 'Cut off "far"', "estimate no: it needs a radial feeder", "whatif yes, but the model has no supply")
+    says(
+        report,
+        '"tie"',
+        'Cut off "far"',
+        "estimate no: it needs a radial feeder",
+        "whatif yes, but the model has no supply",
+    )
 
 
 def test_the_command_reports_readings_under_its_options(tmp_path):

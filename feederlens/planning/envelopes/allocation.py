@@ -59,7 +59,7 @@ def allocate(
         return nothing._replace(broken=NO_SOLUTION)
     if (room[rows] <= 0).any():
         row = int(np.where(rows, room, np.inf).argmin())
-        return nothing._replace(broken=_breach(constraints, worst, row, ceiling[row]))
+        return nothing._replace(broken=_breach(network, constraints, worst, basis, row, ceiling[row]))
     if not free.any():
         return nothing
 
@@ -72,12 +72,15 @@ def allocate(
     return nothing
 
 
-def _breach(constraints: Constraints, worst: WorstCases, row: int, ceiling: float) -> str:
+def _breach(
+    network: Network, constraints: Constraints, worst: WorstCases, basis: Basis, row: int, ceiling: float
+) -> str:
     """A voltage is told apart from its margin, which may be wide where nothing that was read is amiss."""
     name, value, watched = constraints.names[row], worst.now.value[row], constraints.voltage[row]
     if watched == NONE:
         return f"{name} ({abs(value):.1f} A against {abs(ceiling):g} A)"
-    likely_v = abs(worst.now.volts[row, watched])
+    source_error_v = np.ptp(basis.range_v[:, network.phase[watched]]) / 2
+    likely_v = abs(worst.now.volts[row, watched]) - constraints.sense[row] * source_error_v
     margin_v = value - constraints.sense[row] * likely_v
     if margin_v > NOTABLE_MARGIN_V and value - 2 * margin_v < ceiling - SPARE:
         return f"{name} cannot be ruled out ({likely_v:.1f} ± {margin_v:.1f} V against {abs(ceiling):g} V)"

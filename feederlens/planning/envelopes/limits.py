@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from feederlens.errors import InputError, did_you_mean, named, quoted
 from feederlens.measurements.bad_data import RUN_TICKS, plausible_powers
 from feederlens.measurements.load_correction import Corrected
-from feederlens.measurements.pseudo_measurements import PowerFiller, most_var_per_w, power_bounds
+from feederlens.measurements.pseudo_measurements import Filled, PowerFiller, most_var_per_w, power_bounds
 from feederlens.measurements.readings import Channels
 from feederlens.measurements.results import CUT_OFF, NO_METER, Statuses
 from feederlens.network.arrays import Floats
@@ -32,6 +32,7 @@ SHARES = ("proportional", "equal", "total")
 MARKED_TICKS = 60  # for which limits stay marked after the model has failed to give a voltage
 REMEMBERED_TICKS = 1440  # of the source's voltage, for the fallback: a day of minutes
 DRIFT = 0.02  # of nominal, beyond the voltages remembered: about one step of a tap changer
+NEXT_TICK_SHARE = 2.0  # of a home's variance, for its next step: as for the difference of two of its loads
 NOT_FLEXIBLE = "not flexible"
 FALLBACK = "fallback"
 IN_DISPUTE = "head in dispute"
@@ -135,8 +136,16 @@ class Envelopes:
     def at(self, meters: Channels, head: Channels) -> Limits:
         """`limits` for one tick of a record."""
         network = self._network
-        meters, loads = self._likely_loads(network.supplied_channels(meters), head)
-        seen, read = network.source_range(meters, head, loads.voltage_variance_v2), meters.stack()[0]
+        meters, power, loads = self._likely_loads(network.supplied_channels(meters), head)
+        # A gap costs the source's range what that meter's load is seen to vary by, and not its whole fuse.
+        gaps, read = network.metered & (power.age > 0) & ~power.unseen, meters.stack()[0]
+        filled = Channels(
+            meters.voltage_v,
+            np.where(gaps, power.values.real, meters.active_power_w),
+            np.where(gaps, power.values.imag, meters.reactive_power_var),
+        )
+        seen = network.source_range(filled, head, loads.voltage_variance_v2, gaps * np.sqrt(power.variance))
+        margins = self._margins(power, loads)
         self._apart_ticks = (self._apart_ticks + 1) * seen.apart[0]
         self._marked_ticks = MARKED_TICKS if self._apart_ticks.max() >= RUN_TICKS else self._marked_ticks - 1
         source_v = seen.range_v[:, 0]
@@ -144,23 +153,34 @@ class Envelopes:
         middle_v = np.nan_to_num(seen.range_v.mean(axis=0), nan=network.model.source_voltage_v)
         errors_v = network.source_errors_v(loads.power_va, middle_v, seen.weights)[:, 0] * ~unknown
         if unknown.any():
-            return self._allocate(read, np.where(unknown, self._usual(), source_v), errors_v, loads, FALLBACK)
+            return self._allocate(
+                read, np.where(unknown, self._usual(), source_v), errors_v, margins, FALLBACK
+            )
         if not seen.disputed[0]:  # one spike must not narrow the fallback's limits for a day
             self._seen_v.append(source_v + np.outer([-SIGMAS, SIGMAS], spread(errors_v, axis=0)))
-        return self._allocate(read, source_v, errors_v, loads, IN_DISPUTE if seen.disputed[0] else "")
+        return self._allocate(read, source_v, errors_v, margins, IN_DISPUTE if seen.disputed[0] else "")
 
     @one_blas_thread
     def fallback(self) -> Limits:
         """Limits that rest on no fresh reading, for when the data are stale."""
         unread = (Channels.unstack(np.full((1, count, 3), np.nan)) for count in (len(self._flexible), 3))
-        meters, loads = self._likely_loads(*unread)
-        return self._allocate(meters.stack()[0], self._usual(), np.zeros((1, 3)), loads, FALLBACK)
+        meters, power, loads = self._likely_loads(*unread)
+        margins = self._margins(power, loads)
+        return self._allocate(meters.stack()[0], self._usual(), np.zeros((1, 3)), margins, FALLBACK)
 
-    def _likely_loads(self, meters: Channels, head: Channels) -> tuple[Channels, Corrected]:
+    def _likely_loads(self, meters: Channels, head: Channels) -> tuple[Channels, Filled, Corrected]:
         """One tick's readings with those of the homes that have no meter put in, and their variances."""
         power = self._filler.fill(meters.active_power_w, meters.reactive_power_var)[0]
         loads = self._network.corrected(power, meters.voltage_v, head)
-        return self._network.with_likely_loads(meters, loads), loads
+        return self._network.with_likely_loads(meters, loads), power, loads
+
+    def _margins(self, power: Filled, loads: Corrected) -> Floats:
+        """For each constraint: what is unknown of the homes with no meter, now and while the limits hold."""
+        network, nominal_v = self._network, self._network.model.nominal_voltage_v
+        moving_a2 = NEXT_TICK_SHARE * power.variance[0] * ~network.metered / nominal_v**2
+        voltage_v2 = loads.voltage_variance_v2[0] + np.square(network.flow.zbus.matrix.real) @ moving_a2
+        current_a2 = loads.sum_variance_w2[0] / nominal_v**2 + network.ratings.members @ moving_a2
+        return constraint_margins(SIGMAS * np.sqrt(voltage_v2), SIGMAS * np.sqrt(current_a2))
 
     def _usual(self) -> Floats:
         """(2, 3): the source's range with no fresh reading; NaN if nothing is known of it."""
@@ -183,7 +203,7 @@ class Envelopes:
         return OperatingRegion(np.where(self._flexible, 0.0, fixed_w), np.nan_to_num(var), ratio)
 
     def _allocate(
-        self, read: Floats, source_v: Floats, errors_v: Floats, loads: Corrected, mark: str
+        self, read: Floats, source_v: Floats, errors_v: Floats, margins: Floats, mark: str
     ) -> Limits:
         network, broken = self._network, ""
         ends_w = np.zeros(network.fuse_a.shape)
@@ -191,10 +211,6 @@ class Envelopes:
             said = [BLIND] * len(read)
         else:
             source_v = source_v + np.array([[-self._margin_v], [self._margin_v]])
-            margins = constraint_margins(
-                SIGMAS * np.sqrt(loads.voltage_variance_v2[0]),
-                SIGMAS * np.sqrt(loads.sum_variance_w2[0]) / self._band_v[0],
-            )
             found = allocate(
                 network,
                 self._constraints,

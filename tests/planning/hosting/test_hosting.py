@@ -198,3 +198,38 @@ def test_the_summary_says_when_customers_on_one_phase_can_add_less_than_all_toge
     found = hosting(model, feeders.readings(np.full((1, 3), np.nan), np.zeros((1, 3)), 240), *BAND)
     assert found.each_w == pytest.approx(253 * 13 / 0.3, abs=2)
     assert re.search(r"If only those on phase . add, it is 6\.5 kW each", found.summary)  # 253 × 13 / 0.5
+
+
+def test_half_hour_means_keep_a_margin_for_the_peaks_that_they_hide():
+    """4 kW in appliances of 2 kVA behind 0.5 Ω, and a source that swings by 0.46 V. Half an hour holds
+    1800/2250 of their variance, and ten minutes 600/1050. Two standard deviations are kept."""
+    margin_v = 2 * np.sqrt((1800 / 2250 - 600 / 1050) * (0.5**2 * 2000 * 4000 / 230**2 + 0.46**2))
+    for minutes, lowest_v in ((10, 216), (30, 216 + margin_v)):
+        found = hosting(one_house(), a_day(4000, 240, minutes), *BAND, "charging")
+        assert found.each_w == pytest.approx(lowest_v * (240 - lowest_v) / 0.5 - 4000, abs=2)
+
+
+def test_a_high_voltage_at_noon_leaves_the_room_for_charging():
+    day = a_day(0, np.where(np.arange(24) == 12, 255, 240))
+    with pytest.warns(FeederlensWarning, match="already broken, and not counted against charging"):
+        found = hosting(one_house(), day, *BAND, "charging")
+    assert found.each_w == pytest.approx(216 * 24 / 0.5, abs=2)
+    assert all('high voltage at "m" phase a, by 2.00 V' in text for text in (found.summary, found.bound_by))
+    assert np.isnan(hosting(one_house(), day, *BAND, "solar").each_w)
+
+
+@pytest.mark.parametrize("hour", [1, 4])  # in the dark, and in the first hour of a day of 16
+def test_a_high_voltage_at_night_leaves_the_room_for_solar_that_has_a_noon(hour):
+    day = a_day(0, np.where(np.arange(24) == hour, 255, 243))
+    found = hosting(one_house(), day, *BAND, solar_noon_h=12)
+    assert found.each_w == pytest.approx(253 * 10 / 0.5, abs=3)
+    assert f"by 2.00 V at 2026-01-05T0{hour}:" in found.summary
+    assert np.isnan(hosting(one_house(), day, *BAND, solar_noon_h=hour).each_w)
+
+
+def test_a_rating_that_demand_breaks_leaves_the_room_for_solar():
+    """6 kW is 26 A, through a line of 20 A. Solar may take it to 20 A the other way, at 250 V."""
+    model, day = one_house(rating_a=20.0), a_day(np.where(np.arange(24) == 18, 6000, 0), 240)
+    found = hosting(model, day, *BAND, solar_noon_h=None)
+    assert found.each_w == pytest.approx(20 * 250, abs=2) and "not counted against solar" in found.summary
+    assert np.isnan(hosting(model, day, *BAND, "charging").each_w)
