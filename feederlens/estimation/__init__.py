@@ -14,10 +14,14 @@ methods differ in the loss, and in how much of the feeder they fit at once:
 
 `one_meter/` stands apart: it needs no tree, and gives one meter's impedance from the source.
 
+`supply/` then learns what lies above the head, from the joint estimate's voltages there.
+
 `feederlens.workflows.estimate` chooses among them. Each method ends in normal equations, and they share:
 
 - `parameters`, the unknowns; `structures`, the forms that a line's matrix may be held to; and `priors`.
 - `selection`, which ticks are used; `loads`, their powers; `noise`, each voltmeter's σ.
+- `shared_patterns`, which keeps the loads that nobody reads from biasing a fit; and `snapshots`,
+  which does the same for voltages that are not means.
 - `tree_flow`, which gives V(θ, S); and `jacobian`, which gives ∂|V|/∂θ.
 - `normal_equations` and `observability`; and `fit`, which solves them under the priors and `passivity`.
 - `model`, which makes a feeder of the solution; `uncertainty/`, its error bars; and `doubts`, the signs that

@@ -48,13 +48,21 @@ class Fit:
 
     @cached_property
     def error_bar_covariance(self) -> Floats:
-        """The covariance under a wider prior on X/R, as error bars must hold on unusual feeders too."""
+        """The covariance C under a wider prior on X/R, as error bars must hold on unusual feeders too.
+
+        Errors that meters share, such as the drop of a load that nobody reads, are not in C. They show in how
+        the blocks' scores s differ, and add C·(Σ s·sᵀ)·C, the cluster-robust or sandwich covariance.
+        """
         prior = self.prior
         least = UNUSUAL_X_SIGMA * self.values[prior.base] * self._is_self_reactance
         wide = replace(
             prior, sigma=np.maximum(prior.sigma, least), shared_sigma=np.maximum(prior.shared_sigma, least)
         )
-        return invert(self.data.gain_matrix + wide.normal_equations().gain_matrix)
+        covariance = invert(self.data.gain_matrix + wide.normal_equations().gain_matrix)
+        if (scores := self.data.scores) is not None:
+            moves = covariance @ (scores - scores.mean(axis=1, keepdims=True))
+            covariance += moves @ moves.T
+        return covariance
 
     @property
     def _is_self_reactance(self) -> Bools:

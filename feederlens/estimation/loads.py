@@ -10,23 +10,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.estimation.noise import snapshot_variance
+from feederlens.estimation.noise import snapshot_variance, voltmeters
 from feederlens.estimation.observability import steady_lines
 from feederlens.estimation.selection import tick_chunks
+from feederlens.estimation.shared_patterns import SharedPatterns
+from feederlens.estimation.thresholds import MOST_UNREAD_SHARE
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import meter_errors
 from feederlens.measurements.power_balance import LOSS_ERROR, phase_sums
 from feederlens.measurements.pseudo_measurements import complete_power
-from feederlens.measurements.reactive_power import VAR_PER_W_SIGMA
+from feederlens.measurements.reactive_power import USUAL_VAR_PER_W, VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings, tick_seconds
-from feederlens.network.arrays import Complexes, Floats, by_column, finite, squared_size
-from feederlens.network.reduction import Tree
+from feederlens.network.arrays import Bools, Complexes, Floats, Ints, by_column, finite, squared_size
+from feederlens.network.reduction import Tree, used_phases
 from feederlens.powerflow.solver import PowerFlow
 
 LOSSES_TOLERANCE_V = 0.02  # leaves the losses within 0.01 % of the power
 FINEST_TOLERANCE_V = 1e-6  # a hundredth of the least noise that any voltmeter is given
 SOURCE_RANGE = (0.1, 10.0)  # of nominal, for a fitted head voltage: absurd readings must not overflow
 LARGEST_VARIANCE_A2 = 1e12  # likewise
+MOSTLY = 0.9  # of the ticks: a channel that is read on more has only gaps
 
 
 class Solution(NamedTuple):
@@ -39,14 +42,37 @@ class Solution(NamedTuple):
 class Loads:
     """Arrays are (ticks, connections), `by_column`, or else (ticks, 3) for the phases."""
 
-    def __init__(self, tree: Tree, readings: Readings, *, fits_head: bool) -> None:
-        self._fits_head = fits_head
+    def __init__(self, tree: Tree, readings: Readings, *, fits_head: bool, averaged: int = 1) -> None:
+        """Each of the readings' ticks is the mean of `averaged` that were read."""
+        self._fits_head, self._averaged = fits_head, averaged
         meters, head = readings.meters, readings.head
         read = (
             by_column(each[:, tree.columns]) for each in (meters.active_power_w, meters.reactive_power_var)
         )
         filled, reactive_variance = complete_power(next(read), next(read), tree.feeder.nominal_voltage_v)
-        self._tree, self._tick_s, self._power_va = tree, tick_seconds(readings.time), filled.values
+        self._tree, self._tick_s, self.power_va = tree, tick_seconds(readings.time) / averaged, filled.values
+        self._unread = np.isnan(meters.active_power_w[:, tree.columns])
+        self.absent: Bools = np.asarray(self._unread.all(axis=0))  # (connections,): homes with no meter
+        self._head_reads = np.isfinite(head.active_power_w)
+        balanced = self._head_reads[:, used_phases(tree)].mean() > MOSTLY
+        guessed = reactive_variance > 0
+        if np.isnan(head.reactive_power_var).all():
+            # The guess stops following the power at zero, and that bend would pass for evidence of reactance.
+            exports = guessed & (filled.values.real < 0)
+            filled.values.imag[exports] = USUAL_VAR_PER_W * filled.values.real[exports]
+        self.patterns = SharedPatterns.none(len(readings))
+        if fits_head and not balanced:
+            # A stand-in that followed the other homes would pass their own changes off as its own.
+            daily = SharedPatterns.daily(readings.time)
+            filled.values[:, self.absent] = daily.part_of(filled.values[:, self.absent])
+            self.patterns = SharedPatterns.of(tree, filled.values.real, self.absent, readings.time)
+        # Whether errors are to be expected that many voltmeters share, which no weight describes.
+        self.partly_unknown = bool(
+            not balanced
+            or self.absent.any()
+            or guessed.mean() > 1 - MOSTLY
+            or any(sensor.voltage_sampling == "snapshot" for sensor in voltmeters(tree))
+        )
         self.steady_lines = steady_lines(tree, filled.values)
 
         # Of the pseudo-measurements alone: their places, their first values, and the variances of S and of Q.
@@ -65,32 +91,39 @@ class Loads:
     def solve(self, impedance_ohm: Complexes, head_v: Floats, tolerance_v: float = 0.0) -> Solution:
         """A rough power flow gives the losses for the balance, and a second one has the corrected powers."""
         tree, flow = self._tree, tree_flow(self._tree, impedance_ohm)
-        rough_v = flow.phasors(self._power_va, head_v, start_v=self._start_v, tolerance_v=LOSSES_TOLERANCE_V)
+        rough_v = flow.phasors(self.power_va, head_v, start_v=self._start_v, tolerance_v=LOSSES_TOLERANCE_V)
         sent_va = head_v * np.conj(phase_sums(self._currents(flow, rough_v), tree.phase))
-        excess_va = self._beyond_loads_va - (sent_va - phase_sums(self._power_va, tree.phase))
+        excess_va = self._beyond_loads_va - (sent_va - phase_sums(self.power_va, tree.phase))
         # What the head sent beyond all meters and losses, where every meter of the phase was read.
         self.unmetered_va = np.where(self._phase_variance > 0, np.nan, excess_va)
         self.unmetered_va.imag[~self._head_reads_var] = np.nan
 
-        variance_a2 = np.zeros(self._power_va.shape, np.float32, order="F")
+        variance_a2 = np.zeros(self.power_va.shape, np.float32, order="F")
         left_a2 = self._correct_by_balance(excess_va) / head_v[self._at_phase] ** 2
         variance_a2[self._at] = np.minimum(left_a2, LARGEST_VARIANCE_A2)
         extra_v2 = np.zeros((len(head_v), len(tree.phase) + 3), np.float32, order="F")
         np.matmul(squared_size(flow.zbus.matrix).astype(np.float32), variance_a2.T, out=extra_v2.T[:-3])
-        extra_v2 += snapshot_variance(
-            tree, flow.zbus, self._power_va, self._tick_s, common_mode=self._fits_head
+        swing_v2 = snapshot_variance(
+            tree, flow.zbus, self.power_va, self._tick_s, common_mode=self._fits_head
         )
+        extra_v2 += swing_v2 / self._averaged
 
         tolerance_v = max(tolerance_v, FINEST_TOLERANCE_V)
-        voltage_v = flow.phasors(self._power_va, head_v, start_v=rough_v, tolerance_v=tolerance_v)
+        voltage_v = flow.phasors(self.power_va, head_v, start_v=rough_v, tolerance_v=tolerance_v)
         self._start_v = voltage_v if np.isfinite(voltage_v).all() else None
         return Solution(voltage_v, finite(self._currents(flow, voltage_v)), extra_v2)
+
+    def mostly_unread(self, connections: Ints) -> Bools:
+        """(ticks,): where so many meters of one phase are silent that its current is not known."""
+        unread = self._unread[:, connections[~self.absent[connections]]]
+        many = unread.sum(axis=1) > MOST_UNREAD_SHARE * unread.shape[1]
+        return np.asarray(many & ~self._head_reads[:, self._tree.phase[connections[0]]])
 
     def _currents(self, flow: PowerFlow, voltage_v: Complexes) -> Complexes:
         """In the voltages' precision."""
         current_a = np.empty_like(voltage_v)
         for ticks in tick_chunks(len(voltage_v)):
-            current_a[ticks] = flow.currents(self._power_va[ticks].astype(voltage_v.dtype), voltage_v[ticks])
+            current_a[ticks] = flow.currents(self.power_va[ticks].astype(voltage_v.dtype), voltage_v[ticks])
         return current_a
 
     def _correct_by_balance(self, excess_va: Complexes) -> Floats:
@@ -110,7 +143,7 @@ class Loads:
         reactive_share = np.where(self._phase_reactive_variance[at] > 0, reactive_share, share) * reads_var
 
         left_va = np.nan_to_num(excess_va - usual_va)[at]
-        self._power_va[self._at] = self._first_va + share * left_va.real + 1j * reactive_share * left_va.imag
+        self.power_va[self._at] = self._first_va + share * left_va.real + 1j * reactive_share * left_va.imag
         unread_var = ~reads_var * share * VAR_PER_W_SIGMA**2 * self._variance
         return np.asarray(
             self._variance * (1 - share) + self._reactive_variance * (1 - reactive_share) + unread_var

@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
 
 def build_estimate(tree: Tree, fitted: Fit, notes: Iterable[str], found: Iterable[str] = ()) -> Estimate:
     """`found` are the doubts that the method itself came upon. All but the lines is the feeder's own."""
-    marked = with_groups(tree, with_error_draws(tree, marked_lines(fitted), fitted), fitted)
+    marked = with_groups(tree.from_head(), with_error_draws(tree, marked_lines(fitted), fitted), fitted)
     lines: list[Line] = []
     for line, new, members in zip(tree.lines, marked, tree.members, strict=True):
         lines += members if line.known else [new]
@@ -81,7 +81,7 @@ def build_estimate(tree: Tree, fitted: Fit, notes: Iterable[str], found: Iterabl
     )
     notes = (*notes, *not_learnt_notes(marked), *group_notes(marked), *doubt_notes(model))
     posterior = Posterior(tree, fitted.unknowns, fitted.values, fitted.error_bar_covariance)
-    return Estimate(model, notes, path_intervals(tree, marked, fitted), posterior)
+    return Estimate(model, notes, path_intervals(tree.from_head(), marked, fitted), posterior)
 
 
 def as_learnt(tree: Tree, model: Feeder) -> tuple[Line, ...]:

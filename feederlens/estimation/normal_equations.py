@@ -24,15 +24,23 @@ class NormalEquations:
 
     gain_matrix: Floats  # (unknowns, unknowns)
     right_side: Floats  # (unknowns,)
+    # (unknowns, blocks of ticks): Hᵀ·W·r near the solution. Only where W does not describe all the errors.
+    scores: Floats | None = None
 
     @classmethod
-    def empty(cls, size: int) -> NormalEquations:
-        return cls(np.zeros((size, size)), np.zeros(size))
+    def empty(cls, size: int, blocks: int = 0) -> NormalEquations:
+        return cls(np.zeros((size, size)), np.zeros(size), np.zeros((size, blocks)) if blocks else None)
 
     @classmethod
-    def about(cls, values: Floats, gain_matrix: Floats, step_side: Floats) -> NormalEquations:
+    def about(
+        cls, values: Floats, gain_matrix: Floats, step_side: Floats, scores: Floats | None = None
+    ) -> NormalEquations:
         """The equations for x, from those for a Gauss-Newton step: G·(x − values) = `step_side`."""
-        return cls(gain_matrix, step_side + gain_matrix @ values)
+        return cls(gain_matrix, step_side + gain_matrix @ values, scores)
+
+    @property
+    def blocks(self) -> int:
+        return 0 if self.scores is None else self.scores.shape[1]
 
     def step_side(self, values: Floats) -> Floats:
         """b − G·values, which is Hᵀ·W times the residuals at those values."""
@@ -42,10 +50,17 @@ class NormalEquations:
         """How much the weighted sum of squared residuals falls from one solution to another."""
         return float((after - before) @ (self.step_side(before) + self.step_side(after)))
 
+    def part(self, kept: Bools) -> NormalEquations:
+        """For some of the unknowns, with the others at zero."""
+        scores = None if self.scores is None else self.scores[kept]
+        return NormalEquations(self.gain_matrix[np.ix_(kept, kept)], self.right_side[kept], scores)
+
     def add(self, part: NormalEquations, at: Ints) -> None:
         """Add equations that concern only the unknowns `at`."""
         self.gain_matrix[np.ix_(at, at)] += part.gain_matrix
         self.right_side[at] += part.right_side
+        if self.scores is not None and part.scores is not None:
+            self.scores[at] += part.scores
 
 
 def invert(matrix: Floats) -> Floats:

@@ -44,6 +44,7 @@ def observable_part(
     """
     gain_matrix, step_side = data.gain_matrix.copy(), data.step_side(values)
     is_steady = np.zeros(len(unknowns.lines), bool) if steady is None else steady
+    scores = None if data.scores is None else data.scores.copy()
     for line in unknowns.fitted_lines:
         own = unknowns.of_line[line]
         sizes, directions = np.linalg.eigh(data.gain_matrix[own, own])
@@ -51,7 +52,9 @@ def observable_part(
             projection = directions[:, ~weak] @ directions[:, ~weak].T
             gain_matrix[own], step_side[own] = projection @ gain_matrix[own], projection @ step_side[own]
             gain_matrix[:, own] = gain_matrix[:, own] @ projection
-    return NormalEquations.about(values, gain_matrix, step_side)
+            if scores is not None:
+                scores[own] = projection @ scores[own]
+    return NormalEquations.about(values, gain_matrix, step_side, scores)
 
 
 def fit_observable(

@@ -25,6 +25,15 @@ _THIRD = (3 - np.add.outer(range(3), range(3))) % 3  # for each pair of phases, 
 SKEWS = [*(np.diag(each) for each in _CONTRASTS), *(MUTUAL * each[_THIRD] for each in _CONTRASTS)]
 
 
+class SupplyPrior(NamedTuple):
+    """What is expected of a supply's R1, R0, X1 and X0: each is mean + ratio·base. Arrays are (4,)."""
+
+    mean_ohm: Floats
+    ratio: Floats  # to R1, but for X0 to X1
+    sigma_ohm: Floats
+    sigma_ratio: Floats
+
+
 class Term(NamedTuple):
     name: str
     pattern: np.ndarray  # (3, 3): what one ohm of the unknown adds to its line's matrix
@@ -74,6 +83,7 @@ class Unknowns:
     """The unknowns of some lines, line after line. All are taken as transposed, but for the ids given.
 
     With `diagonal`, no line has a mutual impedance. A line in `shapes` is a multiple of its (3, 3) there.
+    With a `supply_prior`, the first line is the supply.
     """
 
     def __init__(
@@ -83,13 +93,19 @@ class Unknowns:
         *,
         diagonal: bool = False,
         shapes: Mapping[str, Complexes] | None = None,
+        supply_prior: SupplyPrior | None = None,
     ) -> None:
         shapes = shapes or {}
+        self._settings = diagonal, shapes
+        self.supply_prior = supply_prior
         found = [
             (at, term)
             for at, line in enumerate(lines)
             for term in terms(
-                line, untransposed=line.id in untransposed, diagonal=diagonal, shape=shapes.get(line.id)
+                line,
+                untransposed=line.id in untransposed,
+                diagonal=diagonal and not (supply_prior and at == 0),
+                shape=shapes.get(line.id),
             )
         ]
         self.lines = tuple(lines)
@@ -109,6 +125,11 @@ class Unknowns:
         self.pattern: Complexes = patterns * has[:, :, None] * has[:, None, :]
         known = [on_all_phases(line.impedance_ohm if line.known else None, line.phases) for line in lines]
         self.known_ohm: Complexes = np.array(known, complex).reshape(-1, 3, 3)
+
+    def for_lines(self, lines: Sequence[Line], prior: SupplyPrior | None = None) -> Unknowns:
+        """Unknowns of the same form for other lines. With a `prior`, the first is the supply."""
+        diagonal, shapes = self._settings
+        return Unknowns(lines, self.untransposed, diagonal=diagonal, shapes=shapes, supply_prior=prior)
 
     def __len__(self) -> int:
         return len(self.line)

@@ -39,7 +39,8 @@ def at_bound(unknowns: Unknowns, values: Floats) -> Bools:
 
 def _zero_sequences(unknowns: Unknowns) -> Ints:
     """The index of each R0. The unknown before it is its line's R1."""
-    return np.flatnonzero(unknowns.name == "r0")
+    is_supply = (unknowns.line == 0) & (unknowns.supply_prior is not None)
+    return np.flatnonzero((unknowns.name == "r0") & ~is_supply)
 
 
 def _with_differences(rows: Floats, zero: Ints) -> Floats:

@@ -112,6 +112,8 @@ def _usual(unknowns: Unknowns) -> _Usual:
         ohm = np.where(np.isnan(unknowns.expected_ohm), ohm, unknowns.expected_ohm)
         kind = np.array([list(RATIO_PRIORS).index(name) for name in unknowns.name], np.intp)
         family = 4 * kind + 2 * several + ((kind == 0) & np.isnan(length_m))
+        if unknowns.supply_prior:
+            family[unknowns.of_line[0]] = 4 * len(RATIO_PRIORS)  # its size says nothing of the lines'
         keys = list(zip(unknowns.line.tolist(), unknowns.name.tolist(), strict=True))
         index_of = {key: index for index, key in enumerate(keys)}
         base = np.array([index_of[line, RATIO_PRIORS[name].base] for line, name in keys], np.intp)
@@ -124,7 +126,8 @@ def first_prior(unknowns: Unknowns) -> Prior:
     """The prior before anything is known of the feeder's scale."""
     usual_ohm, is_resistance, family, base, ratio, feeder_sigma, line_sigma = _usual(unknowns)
     size = FIRST_WIDENING * np.hypot(usual_ohm, SPLICE_OHM)
-    return Prior(usual_ohm * is_resistance, ratio, base, line_sigma * size, feeder_sigma * size, family)
+    prior = Prior(usual_ohm * is_resistance, ratio, base, line_sigma * size, feeder_sigma * size, family)
+    return _with_supply(unknowns, prior, None)
 
 
 def rescaled_prior(unknowns: Unknowns, earlier: Prior, values: Floats, covariance: Floats) -> Prior:
@@ -145,8 +148,24 @@ def rescaled_prior(unknowns: Unknowns, earlier: Prior, values: Floats, covarianc
     # Student's t by reweighting: the variance grows by the squared deviation over the degrees of freedom.
     deviation = prior.deviation(values) / size
     together = (np.bincount(family, observed * deviation) / (np.bincount(family, observed) + 1e-9))[family]
-    return replace(
+    prior = replace(
         prior,
         sigma=size * np.sqrt(line_sigma**2 + observed * deviation**2 / TAIL_FREEDOM),
         shared_sigma=size * np.sqrt(feeder_sigma**2 + together**2 / TAIL_FREEDOM),
     )
+    return _with_supply(unknowns, prior, values)
+
+
+def _with_supply(unknowns: Unknowns, prior: Prior, values: Floats | None) -> Prior:
+    """A supply is of no family, and brings a prior of its own. That has the same heavy tails."""
+    if (supply := unknowns.supply_prior) is None:
+        return prior
+    own = unknowns.of_line[0]
+    prior = replace(prior, ratio=prior.ratio.copy())
+    prior.mean[own], prior.ratio[own], prior.shared_sigma[own] = supply.mean_ohm, supply.ratio, 0
+    if values is None:
+        prior.sigma[own] = FIRST_WIDENING * supply.sigma_ohm.max()
+    else:
+        variance = supply.sigma_ohm**2 + (supply.sigma_ratio * values[prior.base[own]]) ** 2
+        prior.sigma[own] = np.sqrt(variance + prior.deviation(values)[own] ** 2 / TAIL_FREEDOM)
+    return prior

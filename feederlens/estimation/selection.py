@@ -10,8 +10,9 @@ import numpy as np
 from feederlens.errors import counted
 from feederlens.estimation import thresholds
 from feederlens.measurements.bad_data import LIVE_SHARE, power_cuts
+from feederlens.measurements.meter_errors import BLOCKS
 from feederlens.measurements.readings import Readings
-from feederlens.network.arrays import Bools
+from feederlens.network.arrays import Bools, Floats, Ints
 from feederlens.network.feeder import Feeder
 
 CHUNK_TICKS = 512  # are worked on at once: larger arrays take more memory, and more time to allocate
@@ -47,6 +48,19 @@ def while_live(feeder: Feeder, readings: Readings) -> tuple[Readings, list[str]]
 
 def tick_chunks(count: int) -> Iterator[slice]:
     return (slice(start, start + CHUNK_TICKS) for start in range(0, count, CHUNK_TICKS))
+
+
+def tick_blocks(count: int) -> Ints:
+    """The block of each tick. The blocks are long enough for their errors to be independent."""
+    return np.arange(count) * BLOCKS // max(count, 1)
+
+
+def block_sums(values: Floats, block: Ints) -> Floats:
+    """From (any, ticks) to (any, blocks). The ticks are in order."""
+    sums, (present, starts) = np.zeros((len(values), BLOCKS)), np.unique(block, return_index=True)
+    if len(present):
+        sums[:, present] = np.add.reduceat(values, starts, axis=1)
+    return sums
 
 
 def held_out_ticks(count: int) -> Bools:

@@ -12,9 +12,36 @@ KEPT_STRETCHES = 24  # each is unbroken, so that gaps can be bridged and clocks 
 # A tick is much like the next, so whole stretches are held out. In a week these go round the clock.
 HOLD_OUT_STRETCHES, HOLD_OUT_EVERY = 40, 5
 LEAST_TICKS_TO_HOLD_OUT = 60  # with fewer, a score would rest on less than a dozen ticks
+SNAPSHOTS_AVERAGED = 8  # leaves a bias of about 1 %, which is less than the noise that more would cost
+LONGEST_MEAN_S, FEWEST_MEANS = (
+    2 * 3600.0,
+    150,
+)  # longer means, or fewer, keep too little of the loads' changes
 SAMPLED_TICKS = 2048  # enough for the joint estimate's first steps, which only have to come near
 WLAV_TICKS = 1000  # five times the most in the paper; the time grows in proportion
 NEXT_METER_TICKS = 96  # a covariance needs only the loads' spread, which a small sample shows
+
+# --- The patterns that homes share
+
+PATTERN_DAYS, PATTERN_TICKS = 2, 96  # with less, the day's rhythm cannot be told from a home's own changes
+DAILY_HARMONICS = 6  # the shortest lasts four hours, which follows the morning's and the evening's peak
+MOST_COMPONENTS = 3  # the sun, the cold, and the working week
+HOMES_A_COMPONENT = 8  # each takes one home's worth of what the readings show, so this loses an eighth
+
+# --- The supply
+
+FEW_HOMES = HOMES_A_COMPONENT  # fewer do not show the sun as a component, so only the dark hours are used
+# Of all homes. Those with no meter that branch off above a trunk line are then taken to be below it too.
+LEAST_TRUNK_SHARE = 0.75
+LEAST_LINE_SHARE = 0.1  # of a phase's voltmeters: a line that feeds fewer hardly moves their mean
+SUPPLY_TICKS = 24  # with fewer steps, the source's own noise cannot be judged
+# Three steps: to come near, to find the noise, and for the second order. They share the `PRIOR_ROUNDS`.
+SUPPLY_PRIOR_ROUNDS = (2, 2, 1)
+MOST_UNREAD_SHARE = 0.25  # of a phase's meters: with more silent, a tick says little of the phase's current
+# An ampere at every home of a town lowers the source by about this, 2 V for a kilowatt each.
+TOWN_OHM = 0.5
+HOME_CORRELATION = 0.01  # of two homes' steps in a quarter hour; longer means leave more that is shared
+LONG_MEAN_BIAS = 0.12  # of an impedance that half-hour means show: real homes' were 25 % above their minutes'
 
 # --- When an iteration has converged. Steps are measured in standard deviations of the estimate.
 

@@ -15,7 +15,7 @@ from feederlens.network.customers import Customer, Shape
 from feederlens.network.lines import Line, without_impedance
 from feederlens.network.phases import PHASES, as_matrix
 from feederlens.network.sensors import DEFAULT_ACCURACY_PCT, Sensor, VoltageSampling
-from feederlens.network.supply import Supply
+from feederlens.network.supply import Supply, supply_line
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,21 @@ def from_source(feeder: Feeder) -> Feeder:
     """The feeder with its supply as its first line, so that its head is the source. Without one, itself."""
     if feeder.supply is None:
         return feeder
-    source = unused_id("source", bus_ids(feeder))
-    line_id = unused_id("supply", {line.id for line in feeder.lines})
-    line = Line(line_id, source, feeder.head.bus, PHASES, as_matrix(feeder.supply.impedance_ohm))
-    return replace(feeder, head=replace(feeder.head, bus=source), lines=(line, *feeder.lines), supply=None)
+    line = above_head(feeder, feeder.supply.learnt or supply_line(as_matrix(feeder.supply.impedance_ohm)))
+    head = replace(feeder.head, bus=line.from_bus)
+    return replace(feeder, head=head, lines=(line, *feeder.lines), supply=None)
+
+
+def above_head(feeder: Feeder, supply: Line) -> Line:
+    """A `supply_line`, joined to the head and named apart from the feeder's own lines and buses."""
+    line_id = unused_id(supply.id, {line.id for line in feeder.lines})
+    source = unused_id(supply.from_bus, bus_ids(feeder))
+    return replace(supply, id=line_id, from_bus=source, to_bus=feeder.head.bus, merged=())
+
+
+def trunk_ids(model: Feeder) -> tuple[str, ...]:
+    """The user's lines whose impedance was learnt as a part of the supply's."""
+    return model.supply.learnt.merged if model.supply and model.supply.learnt else ()
 
 
 def unmetered_load(feeder: Feeder, about: str, bus: str, phase: str) -> Meter:
@@ -143,8 +154,9 @@ def meter_columns(feeder: Feeder) -> dict[str, list[int]]:
 
 
 def without_impedances(feeder: Feeder) -> Feeder:
-    """The feeder with its impedances forgotten. Lengths and known X/R ratios stay."""
-    return replace(feeder, lines=tuple(map(without_impedance, feeder.lines)), doubts=())
+    """The feeder with its impedances forgotten. Lengths, known X/R ratios and a nameplate stay."""
+    supply = feeder.supply and replace(feeder.supply, given_ohm=None).as_given()
+    return replace(feeder, lines=tuple(map(without_impedance, feeder.lines)), doubts=(), supply=supply)
 
 
 def without_loads(feeder: Feeder) -> Feeder:

@@ -41,3 +41,11 @@ def on_own_phases(full: Complexes, phases: str) -> Matrix:
 def from_sequences(positive_ohm: complex, zero_ohm: complex) -> Complexes:
     """(3, 3) from symmetrical components: (Z0 + 2·Z1) / 3 on the diagonal, and (Z0 − Z1) / 3 off it."""
     return np.asarray(positive_ohm * np.eye(3) + (zero_ohm - positive_ohm) / 3, complex)
+
+
+def sequences(impedance_ohm: Complexes) -> tuple[complex, complex]:
+    """The positive- and zero-sequence impedances of the transposed line that is nearest to a matrix."""
+    size = len(impedance_ohm)
+    own = impedance_ohm.trace() / size
+    mutual = (impedance_ohm.sum() - impedance_ohm.trace()) / (size * (size - 1)) if size > 1 else 0
+    return complex(own - mutual), complex(own + 2 * mutual)

@@ -13,6 +13,7 @@ from feederlens.network.error_draws import packed, unpacked
 from feederlens.network.feeder import (
     Connection,
     Feeder,
+    above_head,
     connection_phases,
     unused_id,
     without_impedances,
@@ -41,6 +42,7 @@ class Tree:
     columns: Ints  # (connections,)
     bus: Ints  # (connections,)
     phase: Ints  # (connections,)
+    from_source: bool = False  # whether its first line is the supply, so that HEAD stands for the source
 
     @cached_property
     def connections(self) -> tuple[Connection, ...]:
@@ -77,6 +79,25 @@ class Tree:
             path.append(int(bus))
             bus = self.parent[bus]
         return path
+
+    def with_supply(self, supply: Line) -> Tree:
+        """From the source, with a `supply_line` before the others."""
+        line = above_head(self.feeder, supply)
+        return replace(
+            self,
+            lines=(line, *self.lines),
+            members=((line,), *self.members),
+            parent=np.append(HEAD, self.parent + 1),
+            bus=self.bus + 1,
+            from_source=True,
+        )
+
+    def from_head(self) -> Tree:
+        """With the same lines, but a supply among them on no connection's path."""
+        if not self.from_source:
+            return self
+        parent, bus = (np.where(each == 0, HEAD, each) for each in (self.parent, self.bus))
+        return replace(self, parent=parent, bus=bus)
 
 
 def reduce(feeder: Feeder) -> Tree:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from feederlens.network.arrays import Complexes
-from feederlens.network.phases import Matrix, from_sequences
+from feederlens.network.lines import Line
+from feederlens.network.phases import PHASES, Matrix, from_sequences
 
 DEFAULT_UPSTREAM_X_OVER_R = 2.0  # a few kilometres of medium-voltage cable behind a primary transformer
+NEAR_NOMINAL = (0.75, 1.25)  # of nominal: beyond these a voltage is in kilovolts, or off by √3
 # R0/R1 and X0/X1 of a transformer alone, seen from its low side. A delta winding carries the zero-sequence
 # ampere-turns, and a zigzag cancels them on each limb. With two stars they depend on the core and the tank.
 DELTA_STAR_RATIOS, ZIGZAG_RATIOS = (1.0, 1.0), (0.4, 0.1)
@@ -92,15 +94,27 @@ class Nameplate:
 
 @dataclass(frozen=True)
 class Supply:
-    """It has either a nameplate or a given impedance."""
+    """A file gives a nameplate or an impedance. What was learnt from readings takes the place of either."""
 
     nameplate: Nameplate | None = None
     given_ohm: Matrix | None = None  # 3×3, in the order a, b, c
     source_voltage_v: float | None = None  # the source's usual voltage, from phase to neutral
+    learnt: Line | None = None  # from `supply_line`. Its `merged` are the feeder's lines that it includes
 
     @property
     def impedance_ohm(self) -> Complexes:
         """(3, 3). From a nameplate, Z1 = Zt + Zmv and Z0 is the transformer's own."""
+        if self.learnt:
+            return np.array(self.learnt.impedance_ohm, complex)
         if (plate := self.nameplate) is None:
             return np.array(self.given_ohm, complex)
         return from_sequences(plate.transformer_ohm + plate.upstream_ohm, plate.zero_sequence_ohm)
+
+    def as_given(self) -> Supply | None:
+        """Without what was learnt; None if that is all there is."""
+        return replace(self, learnt=None) if self.nameplate or self.given_ohm else None
+
+
+def supply_line(impedance_ohm: Matrix | None = None) -> Line:
+    """The supply as a line, before it is joined to a feeder. It has three phases, whichever are in use."""
+    return Line("supply", "source", "head", PHASES, impedance_ohm)

@@ -12,7 +12,7 @@ from feederlens.network.topology import trace
 UNSAFE = "this errs on the unsafe side: rises come out too small, and limits too large."
 NO_SUPPLY = (
     "The model has no supply, so the head's voltage is taken as fixed. Behind a real transformer it moves "
-    f"with the load, and {UNSAFE} Give the transformer's nameplate in a [supply] table."
+    f"with the load, and {UNSAFE} Learn the supply with `feederlens estimate`, or give its nameplate."
 )
 STIFF_UPSTREAM = (
     f"The supply has no upstream_short_circuit_mva, so the network above is taken as stiff, and {UNSAFE}"
@@ -27,8 +27,8 @@ def supply_notes(model: Feeder) -> list[str]:
     """What every rise and limit must say, if the model lacks some of what lies above its head."""
     if model.supply is None:
         return [NO_SUPPLY]
-    plate = model.supply.nameplate
-    return [STIFF_UPSTREAM] if plate and plate.upstream_short_circuit_mva is None else []
+    plate, learnt = model.supply.nameplate, model.supply.learnt
+    return [STIFF_UPSTREAM] if plate and plate.upstream_short_circuit_mva is None and not learnt else []
 
 
 def unmetered_notes(model: Feeder) -> list[str]:

@@ -16,13 +16,16 @@ from feederlens.estimation.joint.solution import JointFit
 from feederlens.estimation.model import Estimate, Outcome, as_learnt
 from feederlens.estimation.regression.estimator import estimate_by_regression
 from feederlens.estimation.selection import manageable
+from feederlens.estimation.supply.model import with_supply_of
+from feederlens.estimation.supply.prior import is_to_be_learnt
 from feederlens.estimation.uncertainty.held_out import without_voltages
 from feederlens.estimation.wlav.estimator import estimate_by_wlav
 from feederlens.estimation.wlav.matrix_bounds import MatrixBounds
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.network.arrays import Bools, Complexes
-from feederlens.network.feeder import Feeder
+from feederlens.network.feeder import Feeder, meter_columns
 from feederlens.network.reduction import Tree
+from feederlens.network.topology import supplied
 from feederlens.workflows.learning import learn
 
 BCI_FORMS = ("bci", "lbci", "lbci-old")
@@ -44,7 +47,7 @@ def estimate(
     as_read: bool = False,
     assess: bool = False,
 ) -> Estimate:
-    """Learn the impedances that the feeder lacks, or with `relearn` all of them.
+    """Learn the impedances that the feeder lacks, its supply's too, or with `relearn` all of them.
 
     Faults that `diagnose` finds are corrected or left out first, unless the readings are taken `as_read`.
     With `assess`, the estimate also has a `score` on readings held out, and the place for a `next_meter`.
@@ -85,10 +88,23 @@ def estimate(
         )
 
     jointly = method == "joint" or not len(readings)  # with no tick, every method is left with the priors
-    chosen = partial(estimate_jointly, structure=structure) if jointly else partial(_by_second_run, by_other)
+    # A head that is balanced whatever the load has no impedance above it.
+    other = partial(_by_second_run, by_other, with_supply=not balanced_head)
+    chosen = partial(estimate_jointly, structure=structure) if jointly else other
+    unmetered = _without_rows(feeder, readings)
     readings, notes = manageable(readings)
     found, _ = learn(Case(feeder, readings), chosen, relearn=relearn, as_read=as_read, assess=assess)
-    return replace(found, notes=(*notes, *found.notes))
+    meters = tuple(
+        replace(each, metered=False) if each.id in unmetered else each for each in found.model.meters
+    )
+    return replace(found, model=replace(found.model, meters=meters), notes=(*notes, *found.notes))
+
+
+def _without_rows(feeder: Feeder, readings: Readings) -> set[str]:
+    """The homes that have no meter. A table with nobody's rows says nothing of that."""
+    read = np.any([np.isfinite(each).any(axis=0) for each in vars(readings.meters).values()], axis=0)
+    absent = ~read & supplied(feeder) & read.any()
+    return {meter for meter, at in meter_columns(feeder).items() if absent[at].all()}
 
 
 def _by_second_run(
@@ -96,10 +112,14 @@ def _by_second_run(
     feeder: Feeder,
     tree: Tree,
     readings: Readings,
-    _: JointFit | None,
+    earlier: JointFit | None,
+    *,
+    with_supply: bool,
 ) -> Outcome:
     """A method that must run again to learn without the held-out ticks, unless it left them out by itself."""
     found = method(feeder, tree, readings)
+    if with_supply and is_to_be_learnt(tree.feeder):
+        found = with_supply_of(found, estimate_jointly(feeder, tree, readings, earlier).estimate.model)
 
     def learn_without(held_out: Bools) -> tuple[Complexes, Bools]:
         unused = held_out & ~np.isin(readings.time, (readings if found.states is None else found.states).time)

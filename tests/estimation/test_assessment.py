@@ -60,11 +60,13 @@ def test_without_a_head_each_meter_is_predicted_from_the_others(street_truth):
     assert estimate(BARE, street_truth[:30], assess=True).score is None
 
 
-def test_the_head_is_the_next_meter_where_it_has_none_and_helps_as_much_as_said(street_truth):
-    seen = noisy(street_truth, 0.2)
-    without = estimate(BARE, headless(seen), assess=True)
+def test_the_head_is_the_next_meter_where_it_has_none_and_helps_as_much_as_said():
+    grid = replace(street(), head=replace(BARE.head, bus="p1"), lines=street().lines[2:])  # it has no trunk
+    seen, bare = noisy(reference.solve(grid, busy_loads(600, 9), 238), 0.2), without_impedances(grid)
+    without = estimate(bare, headless(seen), assess=True)
     assert without.next_meter.meter == "head"
-    narrowing_pct = 100 * (1 - width(estimate(BARE, seen)) / width(without))
+    voltmeter = replace(headless(seen).head, voltage_v=seen.head.voltage_v)
+    narrowing_pct = 100 * (1 - width(estimate(bare, replace(seen, head=voltmeter))) / width(without))
     assert without.next_meter.narrowing_pct == pytest.approx(narrowing_pct, abs=8)
 
 

@@ -8,13 +8,12 @@ import pytest
 from feederlens import estimate
 from feederlens.network.feeder import without_impedances
 from feederlens.network.phases import as_matrix, from_sequences
-from feederlens.network.supply import Nameplate, Supply
+from feederlens.network.supply import Supply
 from feederlens.workflows.estimate import METHODS
 from tests import reference
 from tests.feeders import busy_loads, chain, in_the_field, meter, path_error_pct, street
 
 FAMILIES = ("joint", "bci", "regression", "wlav")
-PLATE = Supply(Nameplate(250, 4, 3250, 400, tap_pct=2.5), source_voltage_v=236)
 GIVEN = Supply(given_ohm=as_matrix(from_sequences(0.01 + 0.03j, 0.008 + 0.025j)))
 
 
@@ -23,12 +22,11 @@ def with_sensors(feeder, **keys):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("relearn", "supply"), [(False, PLATE), (True, PLATE), (True, GIVEN)])
-def test_a_given_supply_passes_into_the_model_and_moves_no_line(method, relearn, supply, chain_truth):
-    feeder, seen = chain() if relearn else without_impedances(chain()), in_the_field(chain_truth[:200])
-    model = estimate(replace(feeder, supply=supply), seen, method=method, relearn=relearn).model
-    assert model.supply == supply
-    assert replace(model, supply=None) == estimate(feeder, seen, method=method, relearn=relearn).model
+def test_a_given_impedance_of_the_supply_passes_into_the_model(method, chain_truth):
+    feeder, seen = replace(without_impedances(chain()), supply=GIVEN), in_the_field(chain_truth[:200])
+    model = estimate(feeder, seen, method=method).model
+    assert model.supply == GIVEN
+    assert all(line.origin == "learnt" for line in model.lines)
 
 
 @pytest.fixture(scope="module")

@@ -157,12 +157,13 @@ def test_a_meter_that_never_reports_leaves_its_own_line_assumed(method, street_t
 
 
 @both
-def test_without_the_head_the_first_line_is_assumed_and_the_others_learnt(method, street_truth):
+def test_without_the_head_the_first_line_is_a_part_of_the_supply_and_the_others_learnt(method, street_truth):
     headless = replace(street_truth, head=Channels.unstack(np.full((600, 3, 3), np.nan)))
     found = estimate(BARE, headless, method=method)
-    assert [name for name, origin in origins(found.model).items() if origin == "assumed"] == [
-        "main-1a..main-1b"
-    ]
+    assert found.model.supply.learnt.merged == ("main-1a", "main-1b")
+    assert not np.any(found.model.lines[0].impedance_ohm)
+    assert found.model.supply.impedance_ohm[0, 0].real == pytest.approx(0.03, abs=0.002)
+    assert set(origins(found.model).values()) == {"learnt"}
     assert found.model.lines[-1].impedance_ohm[0][0].real == pytest.approx(0.05, rel=0.02)
     assert "The head has no voltage on phase a, b, c" in found.notes[0]
 

@@ -9,8 +9,8 @@ NAN = np.nan
 
 def test_missing_reactive_power_lags_on_import_and_is_zero_on_export():
     power, variance = pseudo.complete_reactive(np.array([1000.0, -1000, 1000]), np.array([NAN, NAN, 50]))
-    assert power == pytest.approx([1000 + 330j, -1000, 1000 + 50j])
-    assert variance == pytest.approx([200**2, 200**2, 0])
+    assert power == pytest.approx([1000 + 150j, -1000, 1000 + 50j])
+    assert variance == pytest.approx([150**2, 150**2, 0])
 
 
 def test_the_last_reading_stands_in_for_five_ticks_and_then_the_usual_one():

@@ -25,6 +25,7 @@ from feederlens.estimation.bci.sums import SpanSums
 from feederlens.estimation.joint.estimator import estimate_jointly
 from feederlens.estimation.model import Estimate, as_learnt
 from feederlens.estimation.selection import while_live
+from feederlens.estimation.supply.model import with_supply_of
 from feederlens.measurements.bad_data import usable_voltages
 from feederlens.measurements.coverage import data_notes
 from feederlens.measurements.findings import Finding
@@ -105,7 +106,7 @@ class EstimateJob:
         through_ms = int(time_ms[-1]) if len(time_ms) else None
         skewed = any(not is_transposed(line) for line in joint.model.lines if line.origin == "learnt")
         found = [*[TAKEN_AS_TRANSPOSED] * skewed, *_edge_doubts(diagnosis, tree, readings)]
-        edge = from_sums(found=found)
+        edge = with_supply_of(from_sums(found=found), joint.model)
         if np.isnan(usable_voltages(tree, readings)).all():  # the sums are all there is to learn from
             joint = replace(edge, notes=(*data_notes(tree, readings), *edge.notes), findings=joint.findings)
         return LearntModels(edge, joint, len(time_ms), through_ms, tree, diagnosis.faults)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from feederlens.estimation.jacobian import Jacobian, OperatingPoint
+from feederlens.estimation.selection import block_sums
+from feederlens.measurements.meter_errors import BLOCKS
 from feederlens.network.arrays import Floats, Ints
 
 BLOCK_UNKNOWNS = 48  # in one matrix product: fewer cost calls, and more cost products that are not needed
@@ -14,11 +16,11 @@ RANK_TOLERANCE = 1e-10  # of the largest eigenvalue: a smaller one is rounding
 
 
 class Reduced(NamedTuple):
-    """The equations G·Δθ = `step_side` for the unknowns `at`, and the offsets' step that goes with any Δθ."""
+    """The equations G·Δθ = Σ `scores` for the unknowns `at`, and the offsets' step that goes with any Δθ."""
 
     at: Ints
     gain_matrix: Floats
-    step_side: Floats
+    scores: Floats  # (those unknowns, blocks of ticks), whose sum is the step's side
     offset_slope: Floats  # (voltmeters, those unknowns)
     offset_step_v: Floats  # (voltmeters,) for Δθ = 0
 
@@ -45,15 +47,15 @@ class GainSums:
             (1 - self._feeds) @ self._feeds.T == 0
         )  # the row feeds all that the column does
         self._upper = np.zeros((size, size))  # only its upper triangle counts
-        self._step_side, self._cross = np.zeros(size), np.zeros((voltmeters, size))
-        self._offset_gain, self._offset_side = np.zeros((voltmeters, voltmeters)), np.zeros(voltmeters)
+        self._cross, self._offset_gain = np.zeros((voltmeters, size)), np.zeros((voltmeters, voltmeters))
+        self._scores, self._offset_scores = np.zeros((size, BLOCKS)), np.zeros((voltmeters, BLOCKS))
 
-    def add(self, point: OperatingPoint, weight: Floats, residual_v: Floats) -> None:
+    def add(self, point: OperatingPoint, weight: Floats, residual_v: Floats, block: Ints) -> None:
         """Add some ticks. Arrays are (ticks, voltmeters), and a tick's weighted residuals sum to zero."""
         drops, weight = self._jacobian.drops(point), weight.astype(float)
         weighted_v = weight * residual_v
-        self._step_side += np.einsum("ut,ut->u", self._below(weighted_v), drops)
-        self._offset_side += weighted_v.sum(axis=0)
+        self._scores += block_sums(self._below(weighted_v) * drops, block)
+        self._offset_scores += block_sums(weighted_v.T, block)
 
         weighted = self._below(weight)
         weighted *= drops
@@ -85,7 +87,7 @@ class GainSums:
         sizes, directions = np.linalg.eigh(self._offset_gain)
         observable = sizes > RANK_TOLERANCE * max(sizes[-1], 1)
         inverse = (directions[:, observable] / sizes[observable]) @ directions[:, observable].T
-        slope, step_v = inverse @ self._cross, -inverse @ self._offset_side
+        slope, step_v = inverse @ self._cross, -inverse @ self._offset_scores
         gain_matrix = np.triu(self._upper) + np.triu(self._upper, 1).T - self._cross.T @ slope
-        step_side = self._step_side + self._cross.T @ step_v
-        return Reduced(self._jacobian.at, gain_matrix / inflation, step_side / inflation, slope, step_v)
+        scores = self._scores + self._cross.T @ step_v
+        return Reduced(self._jacobian.at, gain_matrix / inflation, scores / inflation, slope, step_v.sum(1))

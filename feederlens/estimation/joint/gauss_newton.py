@@ -13,9 +13,10 @@ from feederlens.estimation.loads import Loads
 from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.observability import observable_part
 from feederlens.estimation.parameters import Unknowns
-from feederlens.estimation.selection import held_out_ticks, tick_chunks
+from feederlens.estimation.selection import held_out_ticks, tick_blocks, tick_chunks
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements.bad_data import usable_voltages
+from feederlens.measurements.meter_errors import BLOCKS
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats, Ints, finite, squared_size
 from feederlens.network.reduction import Tree, used_phases
@@ -26,8 +27,8 @@ STEP_PRIOR_ROUNDS = 2  # of rescaling the priors, in a step that others have pre
 class JointProblem:
     """The readings, and the state of all that is fitted beside the impedances."""
 
-    def __init__(self, tree: Tree, readings: Readings, unknowns: Unknowns) -> None:
-        self.tree, self.loads = tree, Loads(tree, readings, fits_head=True)
+    def __init__(self, tree: Tree, readings: Readings, unknowns: Unknowns, averaged: int = 1) -> None:
+        self.tree, self.loads = tree, Loads(tree, readings, fits_head=True, averaged=averaged)
         voltage_v, head_v = usable_voltages(tree, readings), readings.head.voltage_v
         self.phases = [PhaseVoltmeters(tree, each, voltage_v, head_v[:, each]) for each in used_phases(tree)]
         self._ticks = self._sample = np.arange(len(readings))
@@ -76,7 +77,7 @@ class JointProblem:
             head_v[:, each.phase] = each.head_v
         least_noise_v = np.sqrt(min(each.noise.variance_v2.min() for each in self.phases))
         solution = self.loads.solve(impedance_ohm, head_v, thresholds.POWER_FLOW_SHARE * least_noise_v)
-        self._evaluated_ohm, self._voltage_v, self.current_a = impedance_ohm, *solution[:2]
+        self._evaluated_ohm, self.voltage_v, self.current_a = impedance_ohm, *solution[:2]
         for each, jacobian in zip(self.phases, self._jacobians, strict=True):
             each.weigh(solution, self._steps_taken, len(jacobian.at))
 
@@ -92,16 +93,17 @@ class JointProblem:
 
     def _add(self, sums: list[GainSums], ticks: Ints) -> list[Reduced]:
         """Add ticks to each phase's sums, and return its equations so far."""
+        current_a, block = self.loads.patterns.removed_from(self.current_a), tick_blocks(len(self._ticks))
         for chunk in (ticks[each] for each in tick_chunks(len(ticks))):
-            point = OperatingPoint.of(self.tree, _rows(self._voltage_v, chunk), _rows(self.current_a, chunk))
+            point = OperatingPoint.of(self.tree, _rows(self.voltage_v, chunk), _rows(current_a, chunk))
             for own, each in zip(sums, self.phases, strict=True):
-                own.add(point, _rows(each.weight, chunk), _rows(each.residual_v, chunk))
+                own.add(point, _rows(each.weight, chunk), _rows(each.residual_v, chunk), block[chunk])
         return [own.reduced(each.inflation) for own, each in zip(sums, self.phases, strict=True)]
 
     def _normal_equations(self, unknowns: Unknowns, phases: list[Reduced], values: Floats) -> NormalEquations:
-        data = NormalEquations.empty(len(values))
-        for each in phases:
-            data.add(NormalEquations.about(values[each.at], each.gain_matrix, each.step_side), each.at)
+        data = NormalEquations.empty(len(values), BLOCKS * self.loads.partly_unknown)
+        for at, gain_matrix, scores, *_ in phases:
+            data.add(NormalEquations.about(values[at], gain_matrix, scores.sum(axis=1), scores), at)
         return observable_part(unknowns, data, values, self.loads.steady_lines)
 
     def back_substitute(self, change: Floats) -> None:
@@ -110,7 +112,7 @@ class JointProblem:
         zbus = tree_flow(self.tree, self.unknowns.impedances(change) - self.unknowns.known_ohm).zbus
         drop_v = zbus.drops(self.current_a.astype(np.complex64, copy=False))
         for each, reduced in zip(self.phases, self._reduced, strict=True):
-            volts, drop = self._voltage_v[:, each.connections], drop_v[:, each.connections]
+            volts, drop = self.voltage_v[:, each.connections], drop_v[:, each.connections]
             with np.errstate(all="ignore"):
                 fall_v = (drop.real * volts.real + drop.imag * volts.imag) / np.sqrt(squared_size(volts))
             each.back_substitute(reduced.offset_change_v(change), finite(fall_v))

@@ -18,7 +18,7 @@ class JointFit(NamedTuple):
     fitted: Fit
 
 
-def fit_jointly(tree: Tree, readings: Readings, unknowns: Unknowns) -> JointFit:
+def fit_jointly(tree: Tree, readings: Readings, unknowns: Unknowns, averaged: int = 1) -> JointFit:
     """Gauss-Newton from a flat start, with every unknown at zero."""
-    problem = JointProblem(tree, readings, unknowns)
+    problem = JointProblem(tree, readings, unknowns, averaged)
     return JointFit(problem, problem.solve(np.zeros(len(unknowns))))

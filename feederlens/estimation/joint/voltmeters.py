@@ -31,6 +31,8 @@ class PhaseVoltmeters:
         sensors = voltmeters(tree)
         self.noise = VoltmeterNoise([sensors[at] for at in self._columns], self._read_v, nominal_v)
         self._offset_v = np.zeros(len(self._columns))
+        # Offsets are from the middle voltmeter, which has an error of its own.
+        self._most_gain = 2 * np.array([sensors[at].voltage_accuracy_pct for at in self._columns]) / 100
         self._head_range_v = np.array(SOURCE_RANGE) * nominal_v
         level_v = median(self._read_v, axis=1)  # with no impedance yet, the head is at the meters' voltage
         self.head_v: Floats = np.where(level_v > 0, level_v, nominal_v)
@@ -39,7 +41,11 @@ class PhaseVoltmeters:
     def weigh(self, solution: Solution, steps_taken: int, unknowns: int) -> None:
         """Set each reading's residual and weight. `unknowns` is the number of those on this phase."""
         model_v = by_column(np.sqrt(squared_size(solution.voltage_v[:, self.connections])), self.head_v)
-        error_v = (model_v + self._offset_v - self._read_v).clip(-LARGEST_RESIDUAL_V, LARGEST_RESIDUAL_V)
+        # Within its class, an offset is an error of gain, and so scales the voltage's changes too.
+        level_v = float(np.mean(self.head_v))
+        gain = np.clip(self._offset_v / level_v, -self._most_gain, self._most_gain)
+        error_v = model_v * (1 + gain) + (self._offset_v - gain * level_v) - self._read_v
+        error_v = error_v.clip(-LARGEST_RESIDUAL_V, LARGEST_RESIDUAL_V)
         self._error_v = error_v = error_v.astype(np.float32)
         self._extra_v2 = solution.extra_variance_v2[:, self._columns]
         kept = read = np.isfinite(error_v)
@@ -65,25 +71,29 @@ class PhaseVoltmeters:
     def _eliminate_head(self, error_v: Floats, kept: Bools) -> Floats:
         """Take out each tick's weighted mean, which is the head voltage's error, and return the shares."""
         self.weight = kept / (self.noise.variance_v2.astype(np.float32) + self._extra_v2)
-        share = self._shares()
+        share = self.shares()
         self._common_v = np.einsum("tm,tm->t", share, error_v)
         self.residual_v = error_v - self._common_v[:, None]
         return share
 
-    def _shares(self) -> Floats:
+    def shares(self) -> Floats:
         """Each reading's share of its tick's weight."""
         total = self.weight.sum(axis=1, keepdims=True)
         return np.asarray(self.weight / np.where(total > 0, total, 1))
 
     def back_substitute(self, offset_change_v: Floats, fall_v: Floats) -> None:
         """Move the offsets and the head's voltage with a step that lowers the connections by `fall_v`."""
-        share = self._shares()
+        share = self.shares()
         head_v = self.head_v - self._common_v - share @ offset_change_v
         head_v += np.einsum("tm,tm->t", share[:, :-1], fall_v)
         offset_v, used = self._offset_v + offset_change_v, self.weight.any(axis=0)
         level_v = np.median(offset_v[used]) if used.any() else 0  # the middle voltmeter is taken to be right
         self._offset_v = (offset_v - level_v) * used
         self.head_v = np.clip(head_v + level_v, *self._head_range_v)
+
+    def shown_head_v(self) -> Floats:
+        """(ticks,): the head's voltage that fits best; NaN at a tick with no reading."""
+        return np.where(self.weight.any(axis=1), self.head_v - self._common_v, np.nan)
 
     def residuals(self) -> tuple[Floats, Floats, Floats]:
         """How far each reading is below the model, spikes included, and its variance; and the offsets."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from feederlens.estimation.model import Estimate, as_learnt
+from feederlens.estimation.supply.prior import is_to_be_learnt
 from feederlens.estimation.thresholds import LEAST_X_OVER_R, SIGMAS_95
 from feederlens.estimation.uncertainty.error_draws import with_error
 from feederlens.estimation.uncertainty.gains import GainErrors
@@ -14,7 +15,9 @@ from feederlens.estimation.uncertainty.paths import with_intervals
 from feederlens.measurements.reactive_power import VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings
 from feederlens.network.error_draws import DRAWS
+from feederlens.network.lines import Line
 from feederlens.network.reduction import Tree
+from feederlens.network.supply import supply_line
 
 
 def allowing_for_guesses(estimate: Estimate, tree: Tree, readings: Readings) -> Estimate:
@@ -23,28 +26,32 @@ def allowing_for_guesses(estimate: Estimate, tree: Tree, readings: Readings) -> 
     guessed = read & np.isnan(readings.meters.reactive_power_var[:, tree.columns])
     if not guessed.any():
         return estimate
-    impedance = replace(tree, lines=as_learnt(tree, estimate.model)).impedance_ohm
-    mains = np.array([len(line.phases) > 1 for line in tree.lines])[:, None, None]
-    impedance = impedance.real + 1j * np.maximum(impedance.imag, LEAST_X_OVER_R * impedance.real * mains)
-    errors = GainErrors(tree, 1j * impedance, VAR_PER_W_SIGMA * guessed.sum(axis=0) / (read.sum(axis=0) + 1))
+    model, shares = estimate.model, guessed.sum(axis=0) / (read.sum(axis=0) + 1)
+    supply = model.supply.learnt if model.supply and is_to_be_learnt(tree.feeder) else None
+    learnt = replace(tree, lines=as_learnt(tree, model))
+    if supply:
+        tree, learnt = tree.with_supply(supply_line()), learnt.with_supply(supply)
+    mains = np.array([len(line.phases) > 1 for line in tree.lines], bool)[:, None, None]
+    r_ohm, x_ohm = learnt.impedance_ohm.real, learnt.impedance_ohm.imag
+    turned_ohm = 1j * r_ohm - np.maximum(x_ohm, LEAST_X_OVER_R * r_ohm * mains)
+    errors = GainErrors(tree, turned_ohm, VAR_PER_W_SIGMA * shares)
 
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, errors.causes))
     sigmas_ohm, draws_ohm = errors.line_sigmas(), errors.draws(signs.T)
     index = {line.id: at for at, line in enumerate(tree.lines) if not line.known}
-    lines = tuple(
-        with_error(line, sigmas_ohm[index[line.id]], draws_ohm[index[line.id]])
-        if line.id in index and line.sigma_ohm
-        else line
-        for line in estimate.model.lines
-    )
+
+    def widened(line: Line, at: int | None) -> Line:
+        return line if at is None or not line.sigma_ohm else with_error(line, sigmas_ohm[at], draws_ohm[at])
+
+    model = replace(model, lines=tuple(widened(line, index.get(line.id)) for line in model.lines))
+    if model.supply and supply:
+        model = replace(model, supply=replace(model.supply, learnt=widened(supply, 0)))
 
     values, more = estimate.paths.values, np.zeros(len(tree.feeder.connections), complex)
-    more[tree.columns] = errors.path_sigmas()
+    more[tree.columns] = GainErrors(tree.from_head(), turned_ohm, VAR_PER_W_SIGMA * shares).path_sigmas()
     r_ohm, x_ohm = (
         np.hypot(np.maximum(values[f"max_{n}"] - values[n], values[n] - values[f"min_{n}"]), SIGMAS_95 * part)
         for n, part in (("r_ohm", more.real), ("x_ohm", more.imag))
     )
     wider = with_intervals(values["r_ohm"] + 1j * values["x_ohm"], r_ohm + 1j * x_ohm)
-    return replace(
-        estimate, model=replace(estimate.model, lines=lines), paths=replace(estimate.paths, values=wider)
-    )
+    return replace(estimate, model=model, paths=replace(estimate.paths, values=wider))

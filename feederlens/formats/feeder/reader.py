@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 from feederlens.errors import InputError, counted, quoted, warn
 from feederlens.formats.feeder.error_draws import TABLE, with_draws
 from feederlens.formats.feeder.matrices import complex_matrix
-from feederlens.formats.feeder.supply import read_supply
+from feederlens.formats.feeder.supply import LEARNT_SUPPLY, read_learnt_supply, read_supply
 from feederlens.formats.fields import Fields, read_toml
 from feederlens.formats.text import PathLike
 from feederlens.network import validation
@@ -48,14 +48,18 @@ def read_feeder(path: PathLike) -> Feeder:
     def elements(kind: str, build: Callable[[Fields], T]) -> tuple[T, ...]:
         return tuple(element(kind, at, table, build) for at, table in enumerate(top.tables(kind)))
 
+    def optional(kind: str, build: Callable[[Fields], T]) -> T | None:
+        if not isinstance(table := top.raw(kind), dict | None):
+            top.complain(f"{kind} must be one table: head it with [{kind}].")
+        return element(kind, 0, table, build) if isinstance(table, dict) else None
+
     top = Fields(document, lambda text: problems.append(f"{path}: {text}"))
     top.version(FORMAT)
     if not isinstance(head := top.raw("head"), dict):
         top.complain("there is no [head] table.")
-    if not isinstance(supply := top.raw("supply"), dict | None):
-        top.complain("supply must be one table: head it with [supply].")
     name = top.text("name") or Path(path).stem
     nominal_v = top.number("nominal_voltage_v", required=True, above=0) or 0.0
+    supply = optional("supply", partial(read_supply, nominal_v=nominal_v))
     feeder = Feeder(
         name=name,
         nominal_voltage_v=nominal_v,
@@ -65,9 +69,8 @@ def read_feeder(path: PathLike) -> Feeder:
         buses=elements("bus", _bus),
         shapes=elements("shape", _shape),
         doubts=top.texts("doubts") or (),
-        supply=element("supply", 0, supply, partial(read_supply, nominal_v=nominal_v))
-        if isinstance(supply, dict)
-        else None,
+        supply=optional(LEARNT_SUPPLY, partial(read_learnt_supply, given=supply, nominal_v=nominal_v))
+        or supply,
     )
     unplaced = top.number("unplaced_homes", least=0, most=MOST_UNPLACED_HOMES) or 0.0
     if unplaced % 1:

@@ -1,18 +1,30 @@
-"""Reading a feeder file's [supply] table: a transformer's nameplate, or an impedance."""
+"""Reading a feeder file's [supply], which is a nameplate or an impedance, and a model's [learnt_supply]."""
 
 from __future__ import annotations
 
 from dataclasses import fields as attributes
+from dataclasses import replace
 from math import sqrt
+from typing import cast
 
 import numpy as np
 
 from feederlens.errors import quoted
+from feederlens.formats.feeder.error_draws import TABLE, with_draws
 from feederlens.formats.feeder.matrices import complex_matrix
 from feederlens.formats.fields import Fields
+from feederlens.network.lines import Origin
 from feederlens.network.phases import PHASES
-from feederlens.network.supply import DEFAULT_UPSTREAM_X_OVER_R, Nameplate, Supply, windings
+from feederlens.network.supply import (
+    DEFAULT_UPSTREAM_X_OVER_R,
+    NEAR_NOMINAL,
+    Nameplate,
+    Supply,
+    supply_line,
+    windings,
+)
 
+LEARNT_SUPPLY = "learnt_supply"
 NAMEPLATE_KEYS = tuple(each.name for each in attributes(Nameplate))
 RATING_KVA = (1, 20_000)  # beyond these the number is in another unit
 SHORT_CIRCUIT_VOLTAGE_PCT = (0.5, 25)  # real ones have 1.5 to 8 %, and 0.04 is a share
@@ -20,7 +32,6 @@ LEAST_LOAD_LOSS = 1e-4  # of the rating: real ones lose 0.5 to 3 %, so less is a
 MOST_NO_LOAD_LOSS = 0.1  # of the rating: real ones lose 0.1 to 1 %
 MOST_UPSTREAM_MVA = 20_000  # ten times any medium-voltage network's. A number in kVA would pass for stiff
 LARGEST_TAP_PCT = 20
-NEAR_NOMINAL = (0.75, 1.25)  # of nominal: beyond these a voltage is in kilovolts, or off by √3
 ROUNDING = 1e-6  # of the largest entry, by which a matrix may fall short of being passive
 
 
@@ -39,6 +50,23 @@ def read_supply(fields: Fields, nominal_v: float) -> Supply:
                 fields.complain(f"{key} is impossible: one of its sequence impedances is negative.")
         return Supply(given_ohm=given_ohm, source_voltage_v=source_v)
     return Supply(_nameplate(fields, nominal_v), source_voltage_v=source_v)
+
+
+def read_learnt_supply(fields: Fields, given: Supply | None, nominal_v: float) -> Supply:
+    """What the file gives of the supply, with what was learnt of it."""
+    if "r_ohm" not in fields and "x_ohm" not in fields:
+        fields.complain("r_ohm and x_ohm are missing. Learn the model again, or delete this table.")
+    line = replace(
+        supply_line(complex_matrix(fields, "r_ohm", "x_ohm", PHASES)),
+        sigma_ohm=complex_matrix(fields, "r_sigma_ohm", "x_sigma_ohm", PHASES),
+        origin=cast(Origin, fields.choice("origin", ("learnt", "assumed")) or "learnt"),
+        x_assumed=fields.choice("x_origin", ("assumed",)) is not None,
+        merged=fields.texts("merged") or (),
+    )
+    draws = fields.raw(TABLE)
+    (line,) = with_draws([line], {} if draws is None else {line.id: draws}, fields.complain)
+    source_v = _voltage(fields, "source_voltage_v", nominal_v, "from phase to neutral")
+    return replace(given or Supply(source_voltage_v=source_v), learnt=line)
 
 
 def _nameplate(fields: Fields, nominal_v: float) -> Nameplate | None:

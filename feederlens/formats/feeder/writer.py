@@ -10,6 +10,7 @@ import tomli_w
 
 from feederlens.formats.feeder.error_draws import TABLE, draws_table
 from feederlens.formats.feeder.reader import FORMAT
+from feederlens.formats.feeder.supply import LEARNT_SUPPLY
 from feederlens.formats.text import PathLike, replacing
 from feederlens.network.feeder import Feeder, Head, Meter
 from feederlens.network.lines import Line
@@ -33,7 +34,7 @@ def feeder_document(feeder: Feeder) -> dict[str, Any]:
         "name": feeder.name,
         "nominal_voltage_v": feeder.nominal_voltage_v,
         **({"doubts": feeder.doubts} if feeder.doubts else {}),
-        **({"supply": _supply(feeder.supply)} if feeder.supply else {}),
+        **(_supply_tables(feeder.supply) if feeder.supply else {}),
         "head": _table(feeder.head),
         "line": [_present(_line(line)) for line in feeder.lines],
         "meter": [_table(meter) for meter in feeder.meters],
@@ -45,7 +46,9 @@ def feeder_document(feeder: Feeder) -> dict[str, Any]:
 def feeder_text(feeder: Feeder) -> str:
     document = feeder_document(feeder)
     blocks = [_pairs({key: value for key, value in document.items() if not isinstance(value, dict | list)})]
-    blocks += [f"[{kind}]\n{_pairs(document[kind])}" for kind in ("supply", "head") if kind in document]
+    if feeder.supply and (learnt := feeder.supply.learnt):
+        document[LEARNT_SUPPLY] |= _present({TABLE: draws_table([learnt]).get(learnt.id)})
+    blocks += [f"[{kind}]\n{_pairs(table)}" for kind, table in document.items() if isinstance(table, dict)]
     for kind in ("line", "meter", "bus", "shape"):
         blocks += [f"[[{kind}]]\n{_pairs(table)}" for table in document[kind]]
     if draws := draws_table(feeder.lines):
@@ -59,10 +62,15 @@ def _table(element: Head | Meter | Nameplate) -> dict[str, Any]:
     return {key: value for key, value in vars(element).items() if value != defaults.get(key)}
 
 
-def _supply(supply: Supply) -> dict[str, Any]:
-    impedance = {"r_ohm": _part(supply.given_ohm, "real"), "x_ohm": _part(supply.given_ohm, "imag")}
-    table = _table(supply.nameplate) if supply.nameplate else impedance
-    return table | _present({"source_voltage_v": supply.source_voltage_v})
+def _supply_tables(supply: Supply) -> dict[str, dict[str, Any]]:
+    tables = {}
+    if supply.nameplate or supply.given_ohm:
+        impedance = {"r_ohm": _part(supply.given_ohm, "real"), "x_ohm": _part(supply.given_ohm, "imag")}
+        tables["supply"] = _table(supply.nameplate) if supply.nameplate else impedance
+    if supply.learnt:
+        tables[LEARNT_SUPPLY] = _present(_line(supply.learnt) | dict.fromkeys(("id", "from", "to", "phases")))
+    next(iter(tables.values())).update(_present({"source_voltage_v": supply.source_voltage_v}))
+    return tables
 
 
 def _part(matrix: Matrix | None, name: str) -> list[list[float]] | None:

@@ -78,14 +78,6 @@ def invertible(impedance_ohm: Complexes) -> Complexes:
     return np.asarray(impedance_ohm + LEAST_OHM * np.eye(len(impedance_ohm)))
 
 
-def sequences(impedance_ohm: Complexes) -> tuple[complex, complex]:
-    """The positive- and zero-sequence impedances of the transposed line that is nearest to a matrix."""
-    size = len(impedance_ohm)
-    own = impedance_ohm.trace() / size
-    mutual = (impedance_ohm.sum() - impedance_ohm.trace()) / (size * (size - 1)) if size > 1 else 0
-    return complex(own - mutual), complex(own + 2 * mutual)
-
-
 def tidy(matrix: Complexes) -> Matrix:
     """A matrix as a feeder file holds it: symmetric, and without the noise of inversion."""
     noise = ROUNDING * np.abs(matrix).max()

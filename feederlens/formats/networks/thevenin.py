@@ -12,12 +12,12 @@ import numpy as np
 from feederlens.formats.feeder.supply import read_supply
 from feederlens.formats.feeder.writer import feeder_document
 from feederlens.formats.fields import LARGEST, Fields
-from feederlens.formats.networks.assembly import SUSPECT_OHM, sequences, tidy
+from feederlens.formats.networks.assembly import SUSPECT_OHM, tidy
 from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import NodalNetwork, Port, Primitive
 from feederlens.network.arrays import Complexes
 from feederlens.network.feeder import Feeder, Head
-from feederlens.network.phases import ROTATION
+from feederlens.network.phases import ROTATION, sequences
 from feederlens.network.supply import Nameplate, Supply, windings
 
 CLOSE = 1e-3  # of the positive-sequence impedance: a fit this close errs by 10 mV in a drop of 10 V

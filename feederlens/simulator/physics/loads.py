@@ -35,8 +35,8 @@ def draw_loads(
     reactive_spread: float,
 ) -> Complexes:
     """(ticks, connections) in VA: the mean between each two edges, which are in seconds from a midnight."""
-    minutes = int(edges_s[-1] // 60) + 1
-    weather = households.Weather.draw(day_of_year, minutes, rng)
+    weather = _weather(edges_s, day_of_year, rng)
+    minutes = len(weather.sun)
     shapes = {} if synthetic else {shape.id: shape for shape in feeder.shapes}
     columns = []
     for meter, own in zip(feeder.meters, rng.spawn(len(feeder.meters)), strict=True):
@@ -57,6 +57,15 @@ def draw_loads(
         else:
             columns.append(households.within_limits(drawn, meter, feeder.nominal_voltage_v))
     return np.hstack(columns)
+
+
+def mean_sun(edges_s: Floats, day_of_year: int, rng: np.random.Generator) -> Floats:
+    """(ticks,): the sun that `draw_loads` gives the roofs, from a generator in the same state."""
+    return _means(_weather(edges_s, day_of_year, rng).sun, 60, edges_s)
+
+
+def _weather(edges_s: Floats, day_of_year: int, rng: np.random.Generator) -> households.Weather:
+    return households.Weather.draw(day_of_year, int(edges_s[-1] // 60) + 1, rng)
 
 
 def _shaped(meter: Meter, shape: Shape, edges_s: Floats) -> Complexes:

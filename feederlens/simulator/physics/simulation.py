@@ -18,7 +18,7 @@ from feederlens.network.feeder import Feeder
 from feederlens.network.sensors import Sensor
 from feederlens.network.topology import supplied
 from feederlens.powerflow.circuit import Circuit
-from feederlens.simulator.physics.loads import Uptake, draw_loads
+from feederlens.simulator.physics.loads import Uptake, draw_loads, mean_sun
 from feederlens.simulator.physics.metering import GRADES, MeterErrors, measure
 from feederlens.simulator.physics.source import wandering_source_v, with_a_supply
 from feederlens.voltage.caveats import assumption_notes
@@ -74,10 +74,12 @@ def simulate(
     for note in assumption_notes(feeder, circuit.routes.lines):
         warn(note)
     for_loads, for_source, for_meters = np.random.default_rng(seed).spawn(3)
-    source_v = wandering_source_v(circuit.model, edges_s[:-1] // 60, for_source)
+    day = start.timetuple().tm_yday
+    sun = mean_sun(edges_s.astype(float), day, deepcopy(for_loads))
+    source_v = wandering_source_v(circuit.model, edges_s[:-1] // 60, sun, for_source)
 
     def power_va(edges_s: np.ndarray) -> Complexes:
-        given = feeder, edges_s.astype(float), start.timetuple().tm_yday, uptake, deepcopy(for_loads)
+        given = feeder, edges_s.astype(float), day, uptake, deepcopy(for_loads)
         return draw_loads(*given, synthetic=synthetic, reactive_spread=reactive_spread)
 
     truth = instant = solve(circuit, time, power_va(edges_s), source_v)

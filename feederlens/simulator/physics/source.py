@@ -11,7 +11,7 @@ from feederlens.errors import quoted, warn
 from feederlens.network.arrays import Floats, Ints
 from feederlens.network.feeder import Feeder, connection_phases
 from feederlens.network.supply import Nameplate, Supply
-from feederlens.simulator.physics.households import wander
+from feederlens.simulator.physics.households import ACTIVITY, wander
 
 LEVEL = 1.02  # of nominal: transformers are set high, to leave room for the drop
 RATINGS_KVA = (100, 160, 250, 400, 630, 800, 1000)  # the usual sizes
@@ -22,7 +22,8 @@ SHORT_CIRCUIT_VOLTAGE_PCT, LOAD_LOSS = (
 )  # usual in oil-filled units; the loss is a share of the rating
 UPSTREAM_RATIO = 150  # the fault level above, over the rating: it adds about a sixth to the impedance
 
-DAILY_SWING = 0.008  # of the source's voltage, which is highest at night, when the town sleeps
+# Of the source's voltage. It sags with the town's demand and rises with its sun, and so with the feeder's.
+DAILY_SWING, SUN_RISE = 0.016, 0.006
 COMMON_WANDER, COMMON_PACE_MIN = 0.003, 20
 OWN_WANDER, OWN_PACE_MIN = 0.001, 5  # of each phase by itself
 
@@ -54,10 +55,11 @@ def with_typical_supply(feeder: Feeder) -> Feeder:
     return replace(feeder, supply=Supply(plate))
 
 
-def wandering_source_v(feeder: Feeder, minute: Ints, rng: np.random.Generator) -> Floats:
-    """(ticks, 3) at these minutes from a midnight, about the supply's usual voltage."""
+def wandering_source_v(feeder: Feeder, minute: Ints, sun: Floats, rng: np.random.Generator) -> Floats:
+    """(ticks, 3) at these minutes from a midnight, about the supply's usual voltage. `sun` is (ticks,)."""
     minutes = int(minute[-1]) + 1
-    common = DAILY_SWING * np.cos(2 * np.pi * (minute / 1440 - 0.15))
+    busy = np.interp(minute / 60, np.arange(24) + 0.5, ACTIVITY, period=24)
+    common = SUN_RISE * sun - DAILY_SWING * (busy - ACTIVITY.mean()) / np.ptp(ACTIVITY)
     common += COMMON_WANDER * wander(minutes, COMMON_PACE_MIN, rng)[minute]
     own = np.column_stack([OWN_WANDER * wander(minutes, OWN_PACE_MIN, rng)[minute] for _ in range(3)])
     usual_v = feeder.source_voltage_v if feeder.supply else LEVEL * feeder.nominal_voltage_v

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from feederlens.errors import FeederlensError, named
-from feederlens.formats.networks.assembly import LEAST_OHM, sequences
+from feederlens.formats.networks.assembly import LEAST_OHM
 from feederlens.formats.networks.bus_branch import OWN_KEY
 from feederlens.formats.networks.deviation import EXACT_V, deviation_text, deviation_v
 from feederlens.formats.networks.exports import three_phase
 from feederlens.formats.networks.exports.station import Exported, Station
 from feederlens.network.feeder import Feeder, connection_phases, unused_id
 from feederlens.network.lines import Line
-from feederlens.network.phases import PHASES, as_matrix, from_sequences, on_own_phases
+from feederlens.network.phases import PHASES, as_matrix, from_sequences, on_own_phases, sequences
 from feederlens.network.topology import supplied, trace
 from feederlens.powerflow.routes import Routes
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from feederlens.errors import counted, named
-from feederlens.formats.networks.assembly import LEAST_OHM, invertible, sequences
+from feederlens.formats.networks.assembly import LEAST_OHM, invertible
 from feederlens.formats.networks.bus_branch import OWN_KEY
 from feederlens.formats.networks.exports import three_phase
 from feederlens.formats.networks.exports.station import Exported, Station
@@ -26,6 +26,7 @@ from feederlens.network.phases import (
     on_all_phases,
     on_own_phases,
     phase_indices,
+    sequences,
 )
 from feederlens.network.topology import trace
 

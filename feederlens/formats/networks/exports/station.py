@@ -57,8 +57,8 @@ class Exported:
 
 
 def with_supply_as_elements(model: Feeder, notes: list[str]) -> Exported:
-    """A given impedance becomes a line from the source to the head, under a name that an import knows."""
-    plate = model.supply and model.supply.nameplate
+    """A given or learnt impedance becomes a line above the head, under a name that an import knows."""
+    plate = model.supply.nameplate if model.supply and not model.supply.learnt else None
     if model.rating_va and not (plate and math.isclose(model.rating_va, 1e3 * plate.rating_kva)):
         notes.append(
             f"Left out the head's rating_va of {model.rating_va / 1e3:g} kVA: only a nameplate's rating is "

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from feederlens.formats.feeder.writer import DIGITS
-from feederlens.formats.networks.assembly import sequences
 from feederlens.formats.networks.line_rows import PAIRS
 from feederlens.formats.readings.layout import as_text
 from feederlens.network.feeder import Feeder, doubt_notes
 from feederlens.network.lines import Line, is_transposed
+from feederlens.network.phases import sequences
 
 _HEADER = ["id", "from", "to", "phases", "origin", "x_origin", "length_m", "cable", "rating_a"]
 _HEADER += ["r1_ohm", "x1_ohm", "r0_ohm", "x0_ohm"]

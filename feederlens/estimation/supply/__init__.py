@@ -1,0 +1,20 @@
+"""Learning the supply: the transformer, the network above it, and any trunk that all meters share.
+
+The joint estimate leaves the head's three voltages free at each tick, so it learns only from the differences
+between meters. Those voltages are the supply's signal:
+
+    V_head,t = E_t − Re(Z_supply·I_t),
+
+where I_t are the feeder's three currents. The source E_t wanders, mostly on all phases alike. So the three
+series are split into their mean and the differences between phases, and each of these *modes* is taken as a
+first-order autoregressive process. Generalised least squares on them gives more normal equations, for the
+supply and for the lines. They are added to the joint estimate's, and all is solved again.
+
+Unbalanced load shows the whole supply in the differences, which the source hardly disturbs. The mean counts
+for little, as the source moves with the town's demand and sun, and so with the feeder's own load.
+
+- `estimator` is the way in, and `model` makes a feeder of its fit. `trunk` is what cannot be told from the
+  supply.
+- `head_series` is what a joint fit shows of the head, and `equations` are the normal equations from that.
+- `prior` is what is expected of a supply, from its nameplate or else from its number of homes.
+"""

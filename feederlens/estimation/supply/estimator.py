@@ -1,0 +1,65 @@
+"""The way in: from a joint fit of the lines to a fit of the lines and the supply together."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feederlens.estimation import thresholds
+from feederlens.estimation.fit import Fit, fit
+from feederlens.estimation.joint.solution import JointFit
+from feederlens.estimation.normal_equations import NormalEquations
+from feederlens.estimation.observability import observable_part, steady_lines
+from feederlens.estimation.supply.equations import SupplyEquations
+from feederlens.estimation.supply.head_series import HeadSeries
+from feederlens.estimation.supply.prior import is_to_be_learnt, supply_prior
+from feederlens.estimation.supply.trunk import shared_trunk, without_trunk
+from feederlens.measurements.readings import Readings
+from feederlens.network.lines import user_ids
+from feederlens.network.reduction import Tree
+from feederlens.network.supply import supply_line
+
+
+class SupplyFit(NamedTuple):
+    from_head: Tree
+    fitted: Fit  # of the supply, and then that tree's lines
+    trunk: tuple[str, ...]  # the user's lines that count as a part of the supply
+    source_v: float  # its usual voltage
+
+
+def fit_supply(feeder_tree: Tree, joint: JointFit, readings: Readings) -> SupplyFit | None:
+    """None if too few ticks show the head, or if there is neither a supply nor a trunk to learn."""
+    problem, of_lines = joint
+    feeder, trunk = feeder_tree.feeder, shared_trunk(feeder_tree, readings)
+    if not (is_to_be_learnt(feeder) or trunk.any()):
+        return None
+    if feeder.supply and (feeder.supply.nameplate or not is_to_be_learnt(feeder)):
+        trunk[:] = False  # what is known of the supply tells the two apart
+    prior = supply_prior(feeder, with_trunk=bool(trunk.any()))
+    whole = feeder_tree.with_supply(supply_line())
+    series = HeadSeries.of(joint, whole, of_lines.unknowns.for_lines(whole.lines, prior))
+    if not series.phases or not (equations := SupplyEquations(problem, series, readings)):
+        return None
+
+    # The joint fit took the supply as nothing. The trunk's unknowns now go, and the supply takes their drop.
+    from_head = without_trunk(feeder_tree, trunk)
+    tree = from_head.with_supply(supply_line())
+    unknowns, own = of_lines.unknowns.for_lines(tree.lines, prior), len(prior.mean_ohm)
+    values, below = np.append(np.zeros(own), of_lines.values), ~trunk[of_lines.unknowns.line]
+    kept = np.append(np.ones(own, bool), below)
+    series, values = series.with_only(kept, values), values[kept]
+
+    fitted, steady = None, steady_lines(tree, problem.loads.power_va)
+    for rounds in thresholds.SUPPLY_PRIOR_ROUNDS:
+        data = NormalEquations.empty(len(unknowns), of_lines.data.blocks)
+        data.add(of_lines.data.part(below), np.arange(own, len(unknowns)))
+        supply_ohm = unknowns.impedances(values)[0]
+        for part in equations.about(series, values[series.at], supply_ohm):
+            data.add(part, series.at)
+        fitted = fit(unknowns, observable_part(unknowns, data, values, steady), fitted, rounds)
+        values = fitted.values
+    assert fitted is not None
+    source_v = np.nanmedian(series.source_v(values[series.at], fitted.impedance_ohm[0]))
+    merged = user_ids(feeder_tree.lines[at] for at in np.flatnonzero(trunk))
+    return SupplyFit(from_head, fitted, tuple(merged), round(float(source_v), 1))

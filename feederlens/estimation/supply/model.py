@@ -1,0 +1,73 @@
+"""A model with the supply that was learnt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from feederlens.errors import counted, named
+from feederlens.estimation.model import Estimate, Posterior, build_estimate
+from feederlens.estimation.supply.estimator import SupplyFit
+from feederlens.estimation.supply.prior import is_to_be_learnt
+from feederlens.estimation.supply.trunk import in_supply
+from feederlens.estimation.uncertainty.paths import model_paths
+from feederlens.network.feeder import Feeder, trunk_ids
+from feederlens.network.lines import user_ids
+from feederlens.network.supply import NEAR_NOMINAL, Supply, supply_line
+
+
+def estimate_with_supply(supply: SupplyFit, notes: Iterable[str], found: Iterable[str]) -> Estimate:
+    """As `build_estimate`, whose first line is then the supply."""
+    feeder = supply.from_head.feeder
+    whole = build_estimate(supply.from_head.with_supply(supply_line()), supply.fitted, notes, found)
+    first, *lines = whole.model.lines
+    learnt = replace(
+        supply_line(first.impedance_ohm),
+        sigma_ohm=first.sigma_ohm,
+        error_draws=first.error_draws,
+        merged=supply.trunk,
+    )
+    given = feeder.supply and feeder.supply.as_given()
+    whole = replace(whole, model=replace(whole.model, lines=tuple(lines)), posterior=_of_lines(supply))
+    if not is_to_be_learnt(feeder):
+        return whole
+    # Where the readings add little to a nameplate, the value still rests on that, and not on a guess.
+    learnt = replace(
+        learnt, origin="learnt" if given else first.origin, x_assumed=first.x_assumed and not given
+    )
+    usual_v = (
+        supply.source_v
+        if NEAR_NOMINAL[0] < supply.source_v / feeder.nominal_voltage_v < NEAR_NOMINAL[1]
+        else None
+    )
+    model = replace(whole.model, supply=replace(given or Supply(source_voltage_v=usual_v), learnt=learnt))
+    return replace(whole, model=model, notes=(*whole.notes, *_trunk_notes(model)))
+
+
+def _of_lines(supply: SupplyFit) -> Posterior:
+    fitted, tree = supply.fitted, supply.from_head
+    below = slice(fitted.unknowns.of_line[0].stop, None)
+    unknowns = fitted.unknowns.for_lines(tree.lines)
+    return Posterior(tree, unknowns, fitted.values[below], fitted.error_bar_covariance[below, below])
+
+
+def with_supply_of(estimate: Estimate, other: Feeder) -> Estimate:
+    """For a method that learns only lines: its estimate, with the supply from the joint estimate's model."""
+    trunk = set(trunk_ids(other))
+    lines = tuple(
+        in_supply(line) if trunk.issuperset(user_ids([line])) else line for line in estimate.model.lines
+    )
+    model = replace(estimate.model, lines=lines, supply=other.supply)
+    if lines == estimate.model.lines:
+        return replace(estimate, model=model)
+    return replace(
+        estimate, model=model, paths=model_paths(model), notes=(*estimate.notes, *_trunk_notes(model))
+    )
+
+
+def _trunk_notes(model: Feeder) -> Iterator[str]:
+    if trunk := trunk_ids(model):
+        yield (
+            f"No voltmeter lies between the source and the end of {counted(len(trunk), 'line')}: "
+            f"{named(trunk)}. The supply's impedance includes theirs, and paths start below them."
+        )
