@@ -90,7 +90,7 @@ def trial(names: list[str], seed: int) -> Floats:
     grid, rng = substation(seed), np.random.default_rng([seed, 1])
     homes, rows = len(grid.meters), []
     snapshots = with_sensors(grid, CASES["snapshots"])
-    uptake = dict(zip(("solar", "cars", "heat_pumps"), rng.uniform(0, 0.4, 3), strict=True))
+    uptake = dict(zip(("solar", "cars", "heat_pumps"), rng.uniform(0, (0.4, 0.4, 0.8)), strict=True))
     simulated = feederlens.simulate(snapshots, days=DAYS, step_s=STEP_S, seed=seed, **uptake)
     for name in names:
         case, rng = CASES[name], np.random.default_rng([seed, 2, list(CASES).index(name)])

@@ -88,4 +88,4 @@ def write_model(
     if file and (comparison := feederlens.compare(file, estimate.model)):
         click.echo(f"  {comparison}")
     elif not file and all(line.origin == "given" for line in estimate.model.lines):
-        click.echo("  There was nothing to learn. To check the file's impedances, add --relearn.")
+        click.echo("  No line was left to learn. To check the file's impedances, add --relearn.")

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from feederlens.errors import counted, quoted
+from feederlens.estimation.supply.trunk import in_supply
+from feederlens.estimation.thresholds import SIGMAS_95
 from feederlens.estimation.uncertainty.paths import crosses
 from feederlens.network.arrays import Bools, Complexes, Floats
 from feederlens.network.error_draws import FACTOR_95, error_draws, spread
-from feederlens.network.feeder import Feeder
+from feederlens.network.feeder import Feeder, trunk_ids
 from feederlens.network.reduction import Tree, reduce
 
 
@@ -19,7 +22,15 @@ def summary(model: Feeder) -> str:
     parts = ", ".join(
         f"{origins[origin]:,} {origin}" for origin in ("learnt", "given", "assumed") if origins[origin]
     )
-    return f"{counted(len(model.lines), 'line')}{f' ({parts})' if parts else ''}."
+    said = f"{counted(len(model.lines), 'line')}{f' ({parts})' if parts else ''}."
+    if model.supply and (learnt := model.supply.learnt):
+        own_ohm, sigma_ohm = model.supply.impedance_ohm[0, 0], np.array(learnt.sigma_ohm or [[0j]])[0, 0]
+        r_ohm, x_ohm = (
+            f"{part(own_ohm):.4f}" + f" ± {SIGMAS_95 * part(sigma_ohm):.4f}" * bool(sigma_ohm)
+            for part in (np.real, np.imag)
+        )
+        said += f" The supply, {learnt.origin}, has R = {r_ohm} ohm and X = {x_ohm} ohm on each phase."
+    return said
 
 
 def compare(file: Feeder, model: Feeder) -> str | None:
@@ -28,7 +39,9 @@ def compare(file: Feeder, model: Feeder) -> str | None:
     Only what the readings showed is compared. On a path with an assumed zero sequence that is the positive
     sequence, and on any other it is the resistance of the phase and its return.
     """
-    given, learnt = reduce(file), reduce(model)
+    trunk = trunk_ids(model)  # it is in the model's supply, so the file's counts for nothing either
+    lines = tuple(in_supply(line) if line.id in trunk else line for line in file.lines)
+    given, learnt = reduce(replace(file, lines=lines)), reduce(model)
     lacking = crosses(given, [line.impedance_ohm is None for line in given.lines])
     lacking |= crosses(learnt, [line.origin == "assumed" for line in learnt.lines])
     shown = crosses(learnt, [line.origin == "learnt" for line in learnt.lines])

@@ -11,7 +11,7 @@ from feederlens.estimation.normal_equations import NormalEquations, invert
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.passivity import likeliest_passive
 from feederlens.estimation.priors import Prior, first_prior, rescaled_prior
-from feederlens.estimation.thresholds import PRIOR_ROUNDS, UNUSUAL_X_SIGMA
+from feederlens.estimation.thresholds import LEAST_WEIGHTS_SHARE, PRIOR_ROUNDS, UNUSUAL_X_SIGMA
 from feederlens.network.arrays import Bools, Complexes, Floats
 
 
@@ -51,7 +51,8 @@ class Fit:
         """The covariance C under a wider prior on X/R, as error bars must hold on unusual feeders too.
 
         Errors that meters share, such as the drop of a load that nobody reads, are not in C. They show in how
-        the blocks' scores s differ, and add C·(Σ s·sᵀ)·C, the cluster-robust or sandwich covariance.
+        the blocks' scores s differ. Where there are scores, most of the readings' part of C, which is C·G·C,
+        gives way to C·(Σ s·sᵀ)·C, the cluster-robust or sandwich covariance.
         """
         prior = self.prior
         least = UNUSUAL_X_SIGMA * self.values[prior.base] * self._is_self_reactance
@@ -61,7 +62,8 @@ class Fit:
         covariance = invert(self.data.gain_matrix + wide.normal_equations().gain_matrix)
         if (scores := self.data.scores) is not None:
             moves = covariance @ (scores - scores.mean(axis=1, keepdims=True))
-            covariance += moves @ moves.T
+            promised = covariance @ self.data.gain_matrix @ covariance
+            covariance += moves @ moves.T - (1 - LEAST_WEIGHTS_SHARE) * promised
         return covariance
 
     @property

@@ -14,7 +14,7 @@ from feederlens.estimation.noise import snapshot_variance, voltmeters
 from feederlens.estimation.observability import steady_lines
 from feederlens.estimation.selection import tick_chunks
 from feederlens.estimation.shared_patterns import SharedPatterns
-from feederlens.estimation.thresholds import MOST_UNREAD_SHARE
+from feederlens.estimation.thresholds import MOST_UNREAD_SHARE, SANDWICH_TICKS
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements import meter_errors
 from feederlens.measurements.power_balance import LOSS_ERROR, phase_sums
@@ -49,7 +49,9 @@ class Loads:
         read = (
             by_column(each[:, tree.columns]) for each in (meters.active_power_w, meters.reactive_power_var)
         )
-        filled, reactive_variance = complete_power(next(read), next(read), tree.feeder.nominal_voltage_v)
+        filled, reactive_variance = complete_power(
+            next(read), next(read), tree.feeder.nominal_voltage_v, tree.connections
+        )
         self._tree, self._tick_s, self.power_va = tree, tick_seconds(readings.time) / averaged, filled.values
         self._unread = np.isnan(meters.active_power_w[:, tree.columns])
         self.absent: Bools = np.asarray(self._unread.all(axis=0))  # (connections,): homes with no meter
@@ -67,7 +69,7 @@ class Loads:
             filled.values[:, self.absent] = daily.part_of(filled.values[:, self.absent])
             self.patterns = SharedPatterns.of(tree, filled.values.real, self.absent, readings.time)
         # Whether errors are to be expected that many voltmeters share, which no weight describes.
-        self.partly_unknown = bool(
+        self.partly_unknown = len(readings) >= SANDWICH_TICKS and bool(
             not balanced
             or self.absent.any()
             or guessed.mean() > 1 - MOSTLY

@@ -84,6 +84,9 @@ VARIANT_BIAS_SIGMAS = 3.0  # plain BCI's own noise does not explain a variant th
 
 # --- What the error bars allow for, and what is said of them
 
+SANDWICH_TICKS = 112  # four to a block: with fewer, a fit bends to each block, and its score shows too little
+# Of the variance that the weights promise, kept beside the sandwich's. That misses what rests on one block.
+LEAST_WEIGHTS_SHARE = 0.25
 SIGMAS_95 = 1.96  # half of a 95 % interval of the normal distribution
 UNUSUAL_X_SIGMA = 0.3  # of a line's resistance, so that three standard deviations cover an X/R of 1
 LEAST_X_OVER_R = 0.3  # of a main, where reactive power was guessed: its reactance is then hardly known

@@ -8,12 +8,13 @@ from feederlens.network.arrays import Complexes, Floats
 
 # A home's small loads have a power factor of about 0.9, but its large ones heat or charge, at next to 1. The
 # large ones make most of the change in its power, and in the voltage.
-USUAL_VAR_PER_W = 0.15
-VAR_PER_W_SIGMA = 0.15  # so that unity and the 0.91 of a heat pump are within two of these
+USUAL_VAR_PER_W = 0.12
+VAR_PER_W_SIGMA = 0.15  # so that unity and the 0.91 of a heat pump are within about two of these
+SHARED_BY_HOMES = 0.6  # of that, for a street's mean: its homes have much the same appliances, but not all
 
 
 def complete_reactive(active_w: Floats, reactive_var: Floats) -> tuple[Complexes, Floats]:
-    """The rule for missing reactive power: Q = 0.15·max(P, 0), with a standard deviation of 0.15·|P|.
+    """The rule for missing reactive power: Q = 0.12·max(P, 0), with a standard deviation of 0.15·|P|.
 
     It gives the complex power, NaN only where the active power is, and the variance of the guess in VA².
     """

@@ -9,7 +9,7 @@ NAN = np.nan
 
 def test_missing_reactive_power_lags_on_import_and_is_zero_on_export():
     power, variance = pseudo.complete_reactive(np.array([1000.0, -1000, 1000]), np.array([NAN, NAN, 50]))
-    assert power == pytest.approx([1000 + 150j, -1000, 1000 + 50j])
+    assert power == pytest.approx([1000 + 120j, -1000, 1000 + 50j])
     assert variance == pytest.approx([150**2, 150**2, 0])
 
 

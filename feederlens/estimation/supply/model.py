@@ -33,7 +33,10 @@ def estimate_with_supply(supply: SupplyFit, notes: Iterable[str], found: Iterabl
         return whole
     # Where the readings add little to a nameplate, the value still rests on that, and not on a guess.
     learnt = replace(
-        learnt, origin="learnt" if given else first.origin, x_assumed=first.x_assumed and not given
+        learnt,
+        origin="learnt" if given else first.origin,
+        x_assumed=first.x_assumed and not given,
+        z0_assumed=first.z0_assumed and not given,
     )
     usual_v = (
         supply.source_v

@@ -23,11 +23,12 @@ from feederlens.network.reduction import HEAD, Tree
 class GainErrors:
     """For (lines, 3, 3) impedances and each connection's σ. Arrays go by bus, with the head's last."""
 
-    def __init__(self, tree: Tree, impedance_ohm: Complexes, sigma: Floats) -> None:
+    def __init__(self, tree: Tree, impedance_ohm: Complexes, sigma: Floats, shared: float = 1.0) -> None:
+        """`shared` scales the error that all meters have together."""
         self._tree, self._sigma = tree, sigma
         count, total, self._squares = self._beyond(np.column_stack([np.ones_like(sigma), sigma, sigma**2])).T
         self._count = np.maximum(count, 1)
-        self._common = np.sqrt(1 - 1 / self._count) * total / self._count
+        self._common = shared * np.sqrt(1 - 1 / self._count) * total / self._count
         self._path_ohm = np.zeros((len(count), 3, 3), complex)
         self._learnt_to = np.full(len(count), HEAD)  # a given line has no error, and passes on its near end's
         for at, (line, parent) in enumerate(zip(tree.lines, tree.parent, strict=True)):

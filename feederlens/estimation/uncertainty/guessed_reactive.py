@@ -12,7 +12,7 @@ from feederlens.estimation.thresholds import LEAST_X_OVER_R, SIGMAS_95
 from feederlens.estimation.uncertainty.error_draws import with_error
 from feederlens.estimation.uncertainty.gains import GainErrors
 from feederlens.estimation.uncertainty.paths import with_intervals
-from feederlens.measurements.reactive_power import VAR_PER_W_SIGMA
+from feederlens.measurements.reactive_power import SHARED_BY_HOMES, VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings
 from feederlens.network.error_draws import DRAWS
 from feederlens.network.lines import Line
@@ -26,7 +26,7 @@ def allowing_for_guesses(estimate: Estimate, tree: Tree, readings: Readings) -> 
     guessed = read & np.isnan(readings.meters.reactive_power_var[:, tree.columns])
     if not guessed.any():
         return estimate
-    model, shares = estimate.model, guessed.sum(axis=0) / (read.sum(axis=0) + 1)
+    model, sigma = estimate.model, VAR_PER_W_SIGMA * guessed.sum(axis=0) / (read.sum(axis=0) + 1)
     supply = model.supply.learnt if model.supply and is_to_be_learnt(tree.feeder) else None
     learnt = replace(tree, lines=as_learnt(tree, model))
     if supply:
@@ -34,7 +34,7 @@ def allowing_for_guesses(estimate: Estimate, tree: Tree, readings: Readings) -> 
     mains = np.array([len(line.phases) > 1 for line in tree.lines], bool)[:, None, None]
     r_ohm, x_ohm = learnt.impedance_ohm.real, learnt.impedance_ohm.imag
     turned_ohm = 1j * r_ohm - np.maximum(x_ohm, LEAST_X_OVER_R * r_ohm * mains)
-    errors = GainErrors(tree, turned_ohm, VAR_PER_W_SIGMA * shares)
+    errors = GainErrors(tree, turned_ohm, sigma, SHARED_BY_HOMES)
 
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, errors.causes))
     sigmas_ohm, draws_ohm = errors.line_sigmas(), errors.draws(signs.T)
@@ -48,7 +48,7 @@ def allowing_for_guesses(estimate: Estimate, tree: Tree, readings: Readings) -> 
         model = replace(model, supply=replace(model.supply, learnt=widened(supply, 0)))
 
     values, more = estimate.paths.values, np.zeros(len(tree.feeder.connections), complex)
-    more[tree.columns] = GainErrors(tree.from_head(), turned_ohm, VAR_PER_W_SIGMA * shares).path_sigmas()
+    more[tree.columns] = GainErrors(tree.from_head(), turned_ohm, sigma, SHARED_BY_HOMES).path_sigmas()
     r_ohm, x_ohm = (
         np.hypot(np.maximum(values[f"max_{n}"] - values[n], values[n] - values[f"min_{n}"]), SIGMAS_95 * part)
         for n, part in (("r_ohm", more.real), ("x_ohm", more.imag))

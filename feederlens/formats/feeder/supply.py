@@ -61,6 +61,7 @@ def read_learnt_supply(fields: Fields, given: Supply | None, nominal_v: float) -
         sigma_ohm=complex_matrix(fields, "r_sigma_ohm", "x_sigma_ohm", PHASES),
         origin=cast(Origin, fields.choice("origin", ("learnt", "assumed")) or "learnt"),
         x_assumed=fields.choice("x_origin", ("assumed",)) is not None,
+        z0_assumed=fields.choice("z0_origin", ("assumed",)) is not None,
         merged=fields.texts("merged") or (),
     )
     draws = fields.raw(TABLE)
