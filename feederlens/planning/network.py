@@ -16,9 +16,9 @@ from feederlens.measurements.pseudo_measurements import DEFAULT_LIMIT_A, Filled,
 from feederlens.measurements.readings import Channels
 from feederlens.measurements.source_voltage import SourceRange, source_range
 from feederlens.network.arrays import Complexes, Floats
-from feederlens.network.error_draws import spread
+from feederlens.network.error_draws import SIGMAS, spread
 from feederlens.network.feeder import Feeder
-from feederlens.network.lines import user_ids
+from feederlens.network.lines import Line, user_ids
 from feederlens.network.phases import PHASES
 from feederlens.network.reduction import reduce
 from feederlens.network.topology import cut_off_notes
@@ -67,8 +67,8 @@ class Network(Circuit):
                 f"uncertainty: {named(blind)}."
             )
         # An assumed reactance alone is no cause: its uncertainty is in the margin.
-        assumed = any(line.origin == "assumed" for line in weighty_lines(model, lines))
-        self.unsure = bool(model.doubts or blind) or assumed
+        assumed = [line for line in weighty_lines(model, lines) if line.origin == "assumed"]
+        self.unsure = bool(model.doubts or blind or (assumed and not self._only_their_split_is_open(assumed)))
         self.notes += cut_off_notes(model)
         self.fuse_notes = []
         if ids := {
@@ -136,6 +136,21 @@ class Network(Circuit):
         for first in range(0, count, COLUMNS_AT_ONCE):
             amps = np.eye(min(COLUMNS_AT_ONCE, count - first), count, first, np.complex64)
             yield self._bars.zbus_errors.drops(amps)
+
+    def _only_their_split_is_open(self, assumed: list[Line]) -> bool:
+        """Whether a fit has shown each meter's whole route, though not these lines of it one by one.
+
+        That is usual between the junctions of homes with no meter. The fit's error draws keep what is known
+        of the sums, so the margins hold. A resistance is shown if it is over three standard deviations.
+        """
+        if self.metered.all() or not all(line.error_draws for line in assumed):
+            return False
+        firsts = range(0, len(self.phase), COLUMNS_AT_ONCE)
+        own_ohm = [
+            each.diagonal(first, 1, 2) for first, each in zip(firsts, self._drawn_columns(), strict=True)
+        ]
+        shown = self.flow.zbus.matrix.diagonal().real > SIGMAS * spread(np.hstack(own_ohm).real, axis=0)
+        return bool(shown[self.metered].all())
 
     def _ratings(self) -> Ratings:
         rows: dict[bytes, tuple[Floats, float, int | None, str]] = {}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from feederlens import Channels, Envelopes, check, envelopes, hosting, reinforcement, report, whatif
+from feederlens.network.error_draws import DRAWS, packed
 from feederlens.network.phases import as_matrix
 from feederlens.planning.envelopes.csip import csip_controls
 from feederlens.voltage.scenarios import Addition, Scenario
@@ -79,6 +80,16 @@ def test_their_missing_rows_raise_no_warning_and_no_mark(case, tmp_path):
 def test_an_assumed_line_that_also_feeds_a_meter_is_still_a_doubt(case):
     model = with_line(case[0], "s4", origin="assumed", sigma_ohm=as_matrix([[0.02]]))
     assert hosting(model, case[1], *BAND, alone=False).bound_by.startswith("unsure model")
+
+
+@pytest.mark.parametrize(("other_way", "unsure"), [(-1, False), (1, True)])
+def test_two_assumed_mains_are_no_doubt_if_their_sum_is_known(case, other_way, unsure):
+    """Each is off by 0.03 Ω. Added up, that is nothing, or over a third of the first house's 0.15 Ω."""
+    model, draws_ohm = case[0], np.multiply.outer(np.resize([0.03, -0.03], DRAWS), np.eye(3))
+    for name, way in (("main-1a", 1), ("main-1b", other_way)):
+        errors = {"sigma_ohm": as_matrix(0.03 * np.eye(3)), "error_draws": packed(way * draws_ohm, "abc")}
+        model = with_line(model, name, origin="assumed", **errors)
+    assert hosting(model, case[1], *BAND, alone=False).bound_by.startswith("unsure model") == unsure
 
 
 def test_without_the_key_missing_rows_are_still_a_doubt(case):
