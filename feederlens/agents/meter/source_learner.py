@@ -18,7 +18,9 @@ from feederlens.network.arrays import Floats
 from feederlens.network.feeder import Meter
 from feederlens.network.phases import phase_indices
 
-BATCH_TICKS = 48  # readings wait until there are this many, so that a spike stands out among them
+# Readings wait for a batch, so that a spike stands out among them. A batch costs hardly more than a tick, so
+# one of short ticks takes some hours of them, within these counts.
+BATCH_MS, BATCH_TICKS = 4 * 3_600_000, (48, 240)
 
 
 class SourceLearner:
@@ -37,9 +39,14 @@ class SourceLearner:
     def update(self, rows: Rows) -> None:
         """Take the next readings. The batches are the same however those are cut into calls."""
         waiting = joined(READINGS_LAYOUT, [self._waiting, rows])
-        while len(waiting) >= BATCH_TICKS + OVERLAP_TICKS:
-            self._learn(waiting[: BATCH_TICKS + OVERLAP_TICKS])
-            waiting = waiting[BATCH_TICKS:]
+        fewest, most = (each + OVERLAP_TICKS for each in BATCH_TICKS)
+        while len(waiting) >= fewest:
+            time_ms = waiting["time_ms"][:most]
+            full = np.flatnonzero(np.abs(time_ms[fewest - 1 :] - time_ms[0]) >= BATCH_MS)
+            if (size := fewest + int(full[0]) if len(full) else most) > len(waiting):
+                break
+            self._learn(waiting[:size])
+            waiting = waiting[size - OVERLAP_TICKS :]
         self._waiting = waiting
 
     def _learn(self, rows: Rows) -> None:

@@ -16,6 +16,7 @@ from feederlens.agents.meter.source_learner import SourceLearner
 from feederlens.agents.protocol.advice import Advice
 from feederlens.agents.protocol.messages import Codec
 from feederlens.agents.protocol.roles import Roles, fingerprint
+from feederlens.agents.protocol.rows import CHANNELS
 from feederlens.agents.protocol.source_report import VALUES, source_in_words
 from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.sources import meter_rows
@@ -187,10 +188,37 @@ def test_readings_that_do_not_show_it_give_no_number(change, why, read):
     assert {report[end + name] for name in VALUES for end in ("", "min_", "max_")} == {None}
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_any_readings_give_a_message_whose_intervals_are_in_order(seed, read):
+    rng = np.random.default_rng(seed)
+    meter, sampling = rng.choice(["home", "shop"]), rng.choice(["mean", "snapshot"])
+    rows = meter_rows(GRID, read, meter)
+    for name in CHANNELS:
+        rows[name] *= rng.choice([1, 1, 1, 1, 1, 1, 0, -1, 1e-3, 1e3])
+        wrong = rng.random(rows[name].shape) < rng.choice([0, 0.05, 0.5])
+        rows[name][wrong] = rng.choice([np.nan, 0, 1e-6, 120, 340, -3e4, 1e12], wrong.sum())
+    rows["time_ms"] = np.cumsum(rng.choice([1, 600_000, -1e10, 1e11], TICKS, p=[0.02, 0.96, 0.01, 0.01]))
+    learner = learner_of(meter, half_life_days=rng.choice([1e-3, 30, 30, np.inf]), voltage_sampling=sampling)
+    for block in np.array_split(rows, 8):
+        learner.update(block)
+        report = json.loads(json.dumps(learner.report(), allow_nan=False))
+        for name in VALUES:
+            least, value, most = (report[end + name] for end in ("min_", "", "max_"))
+            assert report["status"] if value is None else 0 <= least <= value <= most
+
+
 def test_a_few_days_give_a_rise_and_no_headroom(read):
     report = learnt(read[:500])
     assert report["status"] == "cannot say the headroom: it has voltages of fewer than 7 days"
     assert (report["rise_v_per_kw"] > 0, report["export_headroom_w"]) == (True, None)
+
+
+def test_short_ticks_give_the_same_however_they_are_cut_into_calls(read):
+    minutely, learner = replace(read, time=feeders.times(TICKS)), learner_of()
+    for row in meter_rows(GRID, minutely, "home")[:, None]:
+        learner.update(row)
+    assert learner.report() == learnt(minutely)
+    assert_holds(learner.report(), "rise_v_per_kw", rise_v_per_kw(HOME), within=0.04)
 
 
 def test_its_memory_does_not_grow(read):
