@@ -19,7 +19,8 @@ methods differ in the loss, and in how much of the feeder they fit at once:
 `feederlens.workflows.estimate` chooses among them. Each method ends in normal equations, and they share:
 
 - `parameters`, the unknowns; `structures`, the forms that a line's matrix may be held to; and `priors`.
-- `selection`, which ticks are used; `loads`, their powers; `noise`, each voltmeter's σ.
+- `selection`, which ticks are used; `loads`, their powers, and what is `unread` of them;
+  `noise`, each voltmeter's σ.
 - `shared_patterns`, which keeps the loads that nobody reads from biasing a fit; and `snapshots`,
   which does the same for voltages that are not means.
 - `tree_flow`, which gives V(θ, S); and `jacobian`, which gives ∂|V|/∂θ.

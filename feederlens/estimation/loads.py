@@ -10,26 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederlens.estimation.noise import snapshot_variance, voltmeters
+from feederlens.estimation.noise import snapshot_variance
 from feederlens.estimation.observability import steady_lines
 from feederlens.estimation.selection import tick_chunks
 from feederlens.estimation.shared_patterns import SharedPatterns
-from feederlens.estimation.thresholds import MOST_UNREAD_SHARE, SANDWICH_TICKS
 from feederlens.estimation.tree_flow import tree_flow
+from feederlens.estimation.unread import Unread
 from feederlens.measurements import meter_errors
 from feederlens.measurements.power_balance import LOSS_ERROR, phase_sums
 from feederlens.measurements.pseudo_measurements import complete_power
 from feederlens.measurements.reactive_power import USUAL_VAR_PER_W, VAR_PER_W_SIGMA
 from feederlens.measurements.readings import Readings, tick_seconds
-from feederlens.network.arrays import Bools, Complexes, Floats, Ints, by_column, finite, squared_size
-from feederlens.network.reduction import Tree, used_phases
+from feederlens.network.arrays import Complexes, Floats, by_column, finite, squared_size
+from feederlens.network.reduction import Tree
 from feederlens.powerflow.solver import PowerFlow
 
 LOSSES_TOLERANCE_V = 0.02  # leaves the losses within 0.01 % of the power
 FINEST_TOLERANCE_V = 1e-6  # a hundredth of the least noise that any voltmeter is given
 SOURCE_RANGE = (0.1, 10.0)  # of nominal, for a fitted head voltage: absurd readings must not overflow
 LARGEST_VARIANCE_A2 = 1e12  # likewise
-MOSTLY = 0.9  # of the ticks: a channel that is read on more has only gaps
 
 
 class Solution(NamedTuple):
@@ -53,28 +52,15 @@ class Loads:
             next(read), next(read), tree.feeder.nominal_voltage_v, tree.connections
         )
         self._tree, self._tick_s, self.power_va = tree, tick_seconds(readings.time) / averaged, filled.values
-        self._unread = np.isnan(meters.active_power_w[:, tree.columns])
-        self.absent: Bools = np.asarray(self._unread.all(axis=0))  # (connections,): homes with no meter
-        self._head_reads = np.isfinite(head.active_power_w)
-        balanced = self._head_reads[:, used_phases(tree)].mean() > MOSTLY
-        guessed = reactive_variance > 0
-        if np.isnan(head.reactive_power_var).all():
-            # The guess stops following the power at zero, and that bend would pass for evidence of reactance.
-            exports = guessed & (filled.values.real < 0)
-            filled.values.imag[exports] = USUAL_VAR_PER_W * filled.values.real[exports]
-        self.patterns = SharedPatterns.none(len(readings))
-        if fits_head and not balanced:
+        self.unread, self.patterns = Unread(tree, readings), SharedPatterns.none(len(readings))
+        # The guess stops following the power at zero, and that bend would pass for evidence of reactance.
+        exports = self.unread.guessed & (reactive_variance > 0) & (filled.values.real < 0)
+        filled.values.imag[exports] = USUAL_VAR_PER_W * filled.values.real[exports]
+        if fits_head and not self.unread.balanced:
             # A stand-in that followed the other homes would pass their own changes off as its own.
-            daily = SharedPatterns.daily(readings.time)
-            filled.values[:, self.absent] = daily.part_of(filled.values[:, self.absent])
-            self.patterns = SharedPatterns.of(tree, filled.values.real, self.absent, readings.time)
-        # Whether errors are to be expected that many voltmeters share, which no weight describes.
-        self.partly_unknown = len(readings) >= SANDWICH_TICKS and bool(
-            not balanced
-            or self.absent.any()
-            or guessed.mean() > 1 - MOSTLY
-            or any(sensor.voltage_sampling == "snapshot" for sensor in voltmeters(tree))
-        )
+            absent, daily = self.unread.absent, SharedPatterns.daily(readings.time)
+            filled.values[:, absent] = daily.part_of(filled.values[:, absent])
+            self.patterns = SharedPatterns.of(tree, filled.values.real, absent, readings.time)
         self.steady_lines = steady_lines(tree, filled.values)
 
         # Of the pseudo-measurements alone: their places, their first values, and the variances of S and of Q.
@@ -114,12 +100,6 @@ class Loads:
         voltage_v = flow.phasors(self.power_va, head_v, start_v=rough_v, tolerance_v=tolerance_v)
         self._start_v = voltage_v if np.isfinite(voltage_v).all() else None
         return Solution(voltage_v, finite(self._currents(flow, voltage_v)), extra_v2)
-
-    def mostly_unread(self, connections: Ints) -> Bools:
-        """(ticks,): where so many meters of one phase are silent that its current is not known."""
-        unread = self._unread[:, connections[~self.absent[connections]]]
-        many = unread.sum(axis=1) > MOST_UNREAD_SHARE * unread.shape[1]
-        return np.asarray(many & ~self._head_reads[:, self._tree.phase[connections[0]]])
 
     def _currents(self, flow: PowerFlow, voltage_v: Complexes) -> Complexes:
         """In the voltages' precision."""

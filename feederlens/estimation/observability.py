@@ -10,6 +10,7 @@ from feederlens.estimation.normal_equations import NormalEquations
 from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.selection import tick_chunks
 from feederlens.estimation.thresholds import PRIOR_ROUNDS, STEADY_POWER_SHARE, WEAK_DIRECTION_SHARE
+from feederlens.measurements.reactive_power import USUAL_VAR_PER_W
 from feederlens.network.arrays import Bools, Complexes, Floats, squared_size
 from feederlens.network.reduction import Tree
 
@@ -32,7 +33,11 @@ def steady_lines(tree: Tree, power_va: Complexes) -> Bools:
 
 
 def observable_part(
-    unknowns: Unknowns, data: NormalEquations, values: Floats, steady: Bools | None = None
+    unknowns: Unknowns,
+    data: NormalEquations,
+    values: Floats,
+    steady: Bools | None = None,
+    guessed: Bools | None = None,
 ) -> NormalEquations:
     """The equations about `values`, without the `steady` lines and each line's weakly observed directions.
 
@@ -41,13 +46,19 @@ def observable_part(
     is with the zero sequence under balanced loads, and with X under loads that have no reactive power. The
     equations are therefore projected on the larger eigenvectors of each line's own block of the gain matrix,
     as in a truncated singular value decomposition. The priors then decide the rest.
+
+    On the lines whose reactive power is `guessed`, the guess would seem to show the self reactance. So that
+    direction is taken out however well it seems to be observed.
     """
     gain_matrix, step_side = data.gain_matrix.copy(), data.step_side(values)
     is_steady = np.zeros(len(unknowns.lines), bool) if steady is None else steady
     scores = None if data.scores is None else data.scores.copy()
     for line in unknowns.fitted_lines:
         own = unknowns.of_line[line]
-        sizes, directions = np.linalg.eigh(data.gain_matrix[own, own])
+        block = data.gain_matrix[own, own]
+        if guessed is not None and guessed[line]:
+            block = _without_reactance(block, unknowns.name[own])
+        sizes, directions = np.linalg.eigh(block)
         if (weak := (sizes < WEAK_DIRECTION_SHARE**2 * sizes[-1]) | is_steady[line]).any():
             projection = directions[:, ~weak] @ directions[:, ~weak].T
             gain_matrix[own], step_side[own] = projection @ gain_matrix[own], projection @ step_side[own]
@@ -55,6 +66,16 @@ def observable_part(
             if scores is not None:
                 scores[own] = projection @ scores[own]
     return NormalEquations.about(values, gain_matrix, step_side, scores)
+
+
+def _without_reactance(block: Floats, names: np.ndarray) -> Floats:
+    """One line's gain matrix, blind to an ohm more of X with as much less R as keeps R + (Q/P)·X the same."""
+    reactances = np.isin(names, ["x", "x1", "x0"])
+    if not reactances.any():
+        return block
+    direction = reactances - USUAL_VAR_PER_W * np.isin(names, ["r", "r0"])
+    projection = np.eye(len(names)) - np.outer(direction, direction) / (direction @ direction)
+    return np.asarray(projection @ block @ projection)
 
 
 def fit_observable(

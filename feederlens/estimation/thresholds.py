@@ -17,6 +17,9 @@ LONGEST_MEAN_S, FEWEST_MEANS = (
     2 * 3600.0,
     150,
 )  # longer means, or fewer, keep too little of the loads' changes
+MOSTLY = (
+    0.9  # of the ticks: a channel that is read on more has only gaps, and one that lacks more is not read
+)
 SAMPLED_TICKS = 2048  # enough for the joint estimate's first steps, which only have to come near
 WLAV_TICKS = 1000  # five times the most in the paper; the time grows in proportion
 NEXT_METER_TICKS = 96  # a covariance needs only the loads' spread, which a small sample shows

@@ -13,7 +13,7 @@ from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Bools
 from feederlens.network.reduction import Tree
 
-UNBALANCED = "With no power read at the head either, that load is unknown, and can bias the model."
+UNBALANCED = "With no power read at the head either, a likely load stands in, and the error bars are wider."
 
 
 def data_notes(tree: Tree, readings: Readings) -> Iterator[str]:
@@ -46,6 +46,6 @@ def data_notes(tree: Tree, readings: Readings) -> Iterator[str]:
     at_head = np.isfinite(readings.head.voltage_v).sum(0)
     if absent := sorted({"abc"[phase] for phase in tree.phase if at_head[phase] < FEWEST_TICKS}):
         yield (
-            f"The head has no voltage on phase {', '.join(absent)}, so there only the differences between "
-            "meters can be learnt."
+            f"The head has no voltage on phase {', '.join(absent)}, so there the customers' voltages show "
+            "the supply, and the lines that all of them share."
         )

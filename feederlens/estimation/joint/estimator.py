@@ -73,7 +73,7 @@ def _untransposed(problem: JointProblem, transposed: Fit) -> Fit | None:
     fed = tree.feeds.sum(axis=1)
     mains = [at for at in transposed.unknowns.fitted_lines if len(tree.lines[at].phases) == 3 and fed[at] > 3]
     mains.sort(key=lambda at: -fed[at] * abs(impedance_ohm[at, 0, 0]))
-    if not mains:
+    if not mains or problem.loads.unread.shared_errors:  # those would pass the test by themselves
         return None
     whole = Unknowns(tree.lines, {tree.lines[at].id for at in mains[:MOST_UNTRANSPOSED_LINES]})
     added = np.char.startswith(whole.name, "skew")

@@ -16,7 +16,6 @@ from feederlens.estimation.parameters import Unknowns
 from feederlens.estimation.selection import held_out_ticks, tick_blocks, tick_chunks
 from feederlens.estimation.tree_flow import tree_flow
 from feederlens.measurements.bad_data import usable_voltages
-from feederlens.measurements.meter_errors import BLOCKS
 from feederlens.measurements.readings import Readings
 from feederlens.network.arrays import Complexes, Floats, Ints, finite, squared_size
 from feederlens.network.reduction import Tree, used_phases
@@ -101,10 +100,12 @@ class JointProblem:
         return [own.reduced(each.inflation) for own, each in zip(sums, self.phases, strict=True)]
 
     def _normal_equations(self, unknowns: Unknowns, phases: list[Reduced], values: Floats) -> NormalEquations:
-        data = NormalEquations.empty(len(values), BLOCKS * self.loads.partly_unknown)
+        data = NormalEquations.empty(len(values), self.loads.unread.blocks)
         for at, gain_matrix, scores, *_ in phases:
             data.add(NormalEquations.about(values[at], gain_matrix, scores.sum(axis=1), scores), at)
-        return observable_part(unknowns, data, values, self.loads.steady_lines)
+        return observable_part(
+            unknowns, data, values, self.loads.steady_lines, self.loads.unread.guessed_lines(self.tree)
+        )
 
     def back_substitute(self, change: Floats) -> None:
         """Move the offsets and the head's voltages, which were eliminated, along with a step of θ."""

@@ -104,4 +104,6 @@ class PhaseVoltmeters:
         )
 
     def misfit_meters(self) -> list[str]:
-        return self.noise.misfit_meters(self._spiky)
+        """Beside a home with no meter, that home's charger looks like a run of spikes, and is no misfit."""
+        unread_v2 = median(self._extra_v2, axis=0)
+        return self.noise.misfit_meters(self._spiky & (unread_v2 < self.noise.variance_v2), unread_v2)

@@ -37,7 +37,7 @@ class SupplyEquations:
     def __init__(self, problem: JointProblem, series: HeadSeries, readings: Readings) -> None:
         self._tree, self._loads, self._time = problem.tree, problem.loads, readings.time
         self._homes = len(
-            {self._tree.connections[at].meter.id for at in np.flatnonzero(~problem.loads.absent)}
+            {self._tree.connections[at].meter.id for at in np.flatnonzero(~problem.loads.unread.absent)}
         )
         self._tick_s, self._block = tick_seconds(readings.time), tick_blocks(len(readings))
         self._modes = MODES[len(series.phases)]
@@ -65,7 +65,7 @@ class SupplyEquations:
         phi = _autocorrelation(source_v, ticks)
         ticks = ticks[~bad_data.residual_spikes(_filtered(source_v, ticks, phi))]
         watts = _filtered(self._loads.power_va.real, ticks, phi)
-        patterns = SharedPatterns.of(self._tree, watts, self._loads.absent, self._time[ticks])
+        patterns = SharedPatterns.of(self._tree, watts, self._loads.unread.absent, self._time[ticks])
         columns = patterns.removed_from(
             _filtered(np.column_stack([slope, bias_ohm * self._total_a, -source_v]), ticks, phi)
         )

@@ -57,7 +57,12 @@ def fit_supply(feeder_tree: Tree, joint: JointFit, readings: Readings) -> Supply
         supply_ohm = unknowns.impedances(values)[0]
         for part in equations.about(series, values[series.at], supply_ohm):
             data.add(part, series.at)
-        fitted = fit(unknowns, observable_part(unknowns, data, values, steady), fitted, rounds)
+        fitted = fit(
+            unknowns,
+            observable_part(unknowns, data, values, steady, problem.loads.unread.guessed_lines(tree)),
+            fitted,
+            rounds,
+        )
         values = fitted.values
     assert fitted is not None
     source_v = np.nanmedian(series.source_v(values[series.at], fitted.impedance_ohm[0]))

@@ -57,7 +57,7 @@ class HeadSeries:
             below[0] = 1
             turned_a = line_a * below[:, None] * (ROTATION / ROTATION[each.phase])[:, None]
             slope[:, column] = drops_per_ohm(unknowns, each.phase, lines, turned_a).T
-            blind = problem.loads.mostly_unread(each.connections)
+            blind = problem.loads.unread.blind_ticks(each.connections)
             head_v[:, column] = np.where(blind, np.nan, each.shown_head_v())
         sent_a = phase_sums(problem.current_a, tree.phase)
         return cls([each.phase for each in shown], head_v, head_v, sent_a, at, slope)

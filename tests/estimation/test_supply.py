@@ -1,0 +1,174 @@
+"""Learning the supply, from readings that OpenDSS made behind a real transformer."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import feederlens
+from feederlens import Channels, estimate, whatif
+from feederlens.network.feeder import without_impedances
+from feederlens.network.phases import as_matrix, sequences
+from feederlens.network.supply import Supply
+from feederlens.simulator.physics.streets import street as random_street
+from feederlens.voltage.scenarios import Addition, Scenario
+from tests import reference
+from tests.feeders import behind_transformer, busy_loads, in_the_field, street, times, with_meters
+
+pytestmark = pytest.mark.filterwarnings("ignore::feederlens.FeederlensWarning")
+
+GRID, TICKS = behind_transformer(street()), 1500
+RECORDS = replace(without_impedances(GRID), supply=None)
+TRUNK_OHM = 0.03 + 0.016j  # of main-1a and main-1b together, on one phase
+
+
+def wandering_v(ticks, seed=0):
+    return 238 + np.convolve(np.random.default_rng(seed).normal(0, 0.2, ticks + 99), np.ones(100), "valid")
+
+
+def headless(readings):
+    return replace(readings, head=Channels.unstack(np.full((len(readings), 3, 3), np.nan)))
+
+
+def only(readings, kept):
+    return replace(
+        readings, meters=Channels.unstack(np.where(kept[:, None], readings.meters.stack(), np.nan))
+    )
+
+
+def rise(model, now, watts, meters=None):
+    """The rise at each connection, and half its bar."""
+    found = whatif(model, now, scenarios=[Scenario("q", (Addition(watts, meters),))], error_bars=True)["q"]
+    return found.values["rise_v"][0], (found.values["max_rise_v"] - found.values["rise_v"])[0]
+
+
+def true_rise(grid, added_va):
+    volts = reference.solve_from_source(grid, np.array([0 * added_va, added_va]), 238).meters.voltage_v
+    return volts[1] - volts[0]
+
+
+def idle(grid):
+    return reference.solve_from_source(grid, np.zeros((1, len(grid.connections)), complex), 238)
+
+
+@pytest.fixture(scope="module")
+def read():
+    return in_the_field(reference.solve_from_source(GRID, busy_loads(TICKS, 9), wandering_v(TICKS)))
+
+
+@pytest.fixture(scope="module")
+def model(read):
+    return estimate(RECORDS, headless(read)).model
+
+
+def test_with_a_head_meter_the_transformer_is_learnt_apart_from_the_lines(read):
+    supply = estimate(RECORDS, read).model.supply
+    assert sequences(supply.impedance_ohm) == pytest.approx(sequences(GRID.supply.impedance_ohm), rel=0.04)
+    assert (supply.learnt.origin, supply.learnt.merged) == ("learnt", ())
+    assert supply.source_voltage_v == pytest.approx(np.median(wandering_v(TICKS)), abs=0.7)
+
+
+def test_without_one_the_supply_and_the_trunk_are_one_impedance(model):
+    true_ohm = GRID.supply.impedance_ohm[0, 0] + TRUNK_OHM
+    assert model.supply.impedance_ohm[0, 0] == pytest.approx(true_ohm, rel=0.04)
+    assert model.supply.learnt.merged == ("main-1a", "main-1b")
+    assert not model.doubts
+
+
+@pytest.mark.parametrize("method", ["joint", "bci"])
+def test_a_rise_is_right_with_no_head_meter(read, method):
+    model = estimate(RECORDS, headless(read), method=method).model
+    true_v = true_rise(GRID, 7000.0 * (np.arange(9) == 5))
+    rise_v, half_v = rise(model, headless(idle(GRID)), 7000, ("4/a#",))
+    assert abs(rise_v - true_v)[5] < half_v[5] < 0.1 * abs(true_v[5])
+
+
+def test_a_model_reads_back_whole_and_is_not_learnt_again(model, read, tmp_path):
+    feederlens.write_feeder(tmp_path / "model.toml", model)
+    back = feederlens.read_feeder(tmp_path / "model.toml")
+    assert back.supply.impedance_ohm == pytest.approx(model.supply.impedance_ohm, rel=1e-8)
+    assert back.supply.learnt.error_draws == model.supply.learnt.error_draws
+    assert back.supply.learnt.merged == model.supply.learnt.merged
+    assert estimate(back, headless(read[:300])).model.supply == back.supply
+    assert estimate(back, read, relearn=True).model.supply.learnt.merged == ()
+
+
+def test_a_wrong_nameplate_gives_way_to_the_readings_and_stays_in_the_model(read):
+    wrong = behind_transformer(RECORDS, kva=100)
+    supply = estimate(wrong, read).model.supply
+    assert supply.impedance_ohm[0, 0] == pytest.approx(GRID.supply.impedance_ohm[0, 0], rel=0.04)
+    assert supply.nameplate == wrong.supply.nameplate
+
+
+@pytest.mark.parametrize("supply", [GRID.supply, Supply(given_ohm=as_matrix(GRID.supply.impedance_ohm))])
+def test_what_is_known_of_the_supply_tells_the_trunk_from_it(read, supply):
+    model = estimate(replace(RECORDS, supply=supply), headless(read)).model
+    trunk = model.lines[0]
+    assert abs(trunk.impedance_ohm[0][0].real - TRUNK_OHM.real) < 2 * trunk.sigma_ohm[0][0].real < 0.03
+
+
+def test_one_meter_is_enough_for_its_own_rise(read):
+    alone = replace(RECORDS, meters=RECORDS.meters[3:4])
+    own = replace(headless(read), meters=Channels.unstack(read.meters.stack()[:, 5:6]))
+    true_v = true_rise(GRID, 7000.0 * (np.arange(9) == 5))[5]
+    (rise_v,), (half_v,) = rise(estimate(alone, own).model, own[:1], 7000)
+    assert abs(rise_v - true_v) < half_v < 0.25 * abs(true_v)
+
+
+def test_too_few_ticks_give_no_supply_and_say_so(read):
+    found = estimate(RECORDS, headless(read[:20]))
+    assert found.model.supply is None
+    assert any("for the supply to be learnt" in note for note in found.notes)
+
+
+def test_loads_that_never_change_leave_the_supply_assumed():
+    steady = reference.solve_from_source(GRID, np.full((200, 9), 900 + 100j), wandering_v(200))
+    assert estimate(RECORDS, in_the_field(steady)).model.supply.learnt.origin == "assumed"
+
+
+def test_a_guess_at_reactive_power_does_not_pass_for_a_reactance():
+    watts = busy_loads(TICKS, 9).real - 1000
+    read = reference.solve_from_source(GRID, watts * (1 + 0.05j) + 200j, wandering_v(TICKS))
+    model = estimate(
+        RECORDS, headless(with_meters(in_the_field(read), reactive_power_var=np.nan * watts))
+    ).model
+    assert all(line.x_assumed for line in model.lines[1:] if len(line.phases) == 1)
+    true_v = true_rise(GRID, np.full(9, -3000.0) / [1, 1, 3, 3, 3, 1, 1, 1, 1])
+    rise_v, half_v = rise(model, headless(idle(GRID)), -3000)
+    assert (abs(rise_v - true_v) < half_v).all()
+
+
+@pytest.fixture(scope="module")
+def sunny_town():
+    """Every roof has solar under one sky, which also lifts the source. A third of the homes have no meter."""
+    grid, rng, ticks = behind_transformer(random_street(24, 3), kva=100), np.random.default_rng(1), 1344
+    sun = np.maximum(-np.cos(2 * np.pi * np.arange(ticks) / 96), 0) * rng.uniform(0.2, 1, ticks)
+    power = busy_loads(ticks, 24, peak_w=2500) - np.outer(sun, rng.uniform(2000, 4000, 24))
+    read = in_the_field(reference.solve_from_source(grid, power, wandering_v(ticks) + 3 * sun))
+    metered = np.arange(24) % 3 > 0
+    return grid, replace(only(headless(read), metered), time=times(ticks, 15)), metered
+
+
+def test_neither_the_sun_nor_homes_with_no_meter_bias_a_rise(sunny_town):
+    grid, read, metered = sunny_town
+    model = estimate(replace(without_impedances(grid), supply=None), read).model
+    assert [meter.metered for meter in model.meters] == metered.tolist()
+    assert not model.doubts
+    true_v = true_rise(grid, np.full(24, -3000.0))
+    rise_v, half_v = rise(model, only(headless(idle(grid)), metered), -3000)
+    at = true_v.argmax()
+    assert abs(rise_v - true_v)[at] < half_v[at] < 0.2 * true_v[at]
+
+
+def test_snapshots_do_not_make_the_impedances_too_small():
+    grid = replace(GRID, meters=tuple(replace(each, voltage_sampling="snapshot") for each in GRID.meters))
+    halves = np.repeat(busy_loads(2001, 9), 2, axis=0)[
+        1:-1
+    ]  # a load lasts from one tick's middle to the next's
+    fine = reference.solve_from_source(GRID, halves, wandering_v(4000))
+    power = (halves[::2] + halves[1::2]) / 2
+    read = with_meters(headless(fine[1::2]), active_power_w=power.real, reactive_power_var=power.imag)
+    model = estimate(replace(without_impedances(grid), supply=None), in_the_field(read), as_read=True).model
+    true_v = true_rise(GRID, 7000.0 * (np.arange(9) == 5))[5]
+    rise_v, half_v = (each[5] for each in rise(model, headless(idle(GRID)), 7000, ("4/a#",)))
+    assert abs(rise_v - true_v) < min(half_v, 0.08 * abs(true_v))
