@@ -16,7 +16,7 @@ from feederlens.network.feeder import Feeder
 from feederlens.planning.band import check_band
 from feederlens.planning.compliance.means import Windows
 from feederlens.planning.envelopes.operating_region import EXPORT, IMPORT, SIGNS
-from feederlens.planning.hosting.peaks import hidden_variance_v2
+from feederlens.planning.hosting.peaks import DIP_SIGMAS, peak_margins_v
 from feederlens.planning.network import Network
 from feederlens.planning.period import Period, recorded
 
@@ -24,10 +24,6 @@ KINDS = {"solar": EXPORT, "charging": IMPORT}
 DAYLIGHT_H = 16.0  # midsummer at 50° of latitude; a shorter day would flatter the result
 HARDEST = 4  # ticks for each kind of limit, which are solved in full and with the model's error
 TWILIGHT = np.cos(np.pi * 6 / DAYLIGHT_H)  # of solar's peak: it gives less at over six hours from noon
-# Standard deviations kept for what differs from tick to tick: hidden peaks, and the loads that no meter read.
-# Only a few ticks are near the worst, so fewer suffice than for an error that all ticks share. A load
-# can leap much further than it can fall, so a dip needs more than a rise.
-RISE_SIGMAS, DIP_SIGMAS = 1.5, 2.0
 HIGH, LOW, FUSE, RATING, RELIEVED_RATING = EVERY_LIMIT = range(
     5
 )  # the last has a flow that the addition lessens
@@ -100,9 +96,7 @@ class Violations:
     def _cover(self, period: Period, shape: Floats) -> None:
         """Take these ticks as the study's, with the margin that their readings leave in each voltage."""
         network, self.period, self._shape = self.network, period, shape
-        nominal_v = network.model.nominal_voltage_v
-        hidden_v2 = hidden_variance_v2(network.flow.zbus, period.power_va, nominal_v, self._tick_s)
-        swing_v = np.multiply.outer([RISE_SIGMAS, DIP_SIGMAS], np.sqrt(hidden_v2 + period.loads_sigma_v**2))
+        swing_v = peak_margins_v(network, period, self._tick_s, self._band_v[0])
         self._readings_margin_v = np.hypot(period.source_error_v[:, network.phase], swing_v)  # high, and low
 
     def _set_aside_breaches(self, kind: str, lit: Ints) -> list[str]:

@@ -202,8 +202,9 @@ def test_the_summary_says_when_customers_on_one_phase_can_add_less_than_all_toge
 
 def test_half_hour_means_keep_a_margin_for_the_peaks_that_they_hide():
     """4 kW in appliances of 2 kVA behind 0.5 Ω, and a source that swings by 0.46 V. Half an hour holds
-    1800/2250 of their variance, and ten minutes 600/1050. Two standard deviations are kept."""
-    margin_v = 2 * np.sqrt((1800 / 2250 - 600 / 1050) * (0.5**2 * 2000 * 4000 / 230**2 + 0.46**2))
+    1800/2250 of their variance, and ten minutes 600/1050. Two standard deviations are kept, and at 216 V
+    a watt costs 230 / (2·216 − 240) of what it does at the nominal voltage."""
+    margin_v = 2 * np.sqrt((1800 / 2250 - 600 / 1050) * (0.5**2 * 2000 * 4000 / 230**2 + 0.46**2)) * 230 / 192
     for minutes, lowest_v in ((10, 216), (30, 216 + margin_v)):
         found = hosting(one_house(), a_day(4000, 240, minutes), *BAND, "charging")
         assert found.each_w == pytest.approx(lowest_v * (240 - lowest_v) / 0.5 - 4000, abs=2)
