@@ -74,7 +74,7 @@ def test_their_missing_rows_raise_no_warning_and_no_mark(case, tmp_path):
     assert {str(each.message)[:33] for each in caught} == {"The record is shorter than a week"}
     findings = report(tmp_path / "report.html", model, read)
     assert not any(f'"{each}"' in findings[-1] for each in IDS) and findings[-1].startswith("Readings")
-    assert "2 of those, which get likely loads" in check(model)
+    assert all(text in check(model) for text in ("2 of those, which get likely loads", "a nameplate"))
 
 
 def test_an_assumed_line_that_also_feeds_a_meter_is_still_a_doubt(case):

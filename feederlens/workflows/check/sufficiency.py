@@ -117,9 +117,9 @@ def _estimate(seen: Coverage) -> tuple[list[str], list[str]]:
         for what, lacking in (("voltage", no_voltage), ("active power", no_power))
         if len(lacking) == everyone
     ]
-    if not bars and np.count_nonzero(seen.voltage) < 2:
-        bars.append("one voltage has no other to be compared with, so nothing would be learnt")
     caveats = []
+    if np.count_nonzero(seen.voltage) < 2:
+        caveats.append("one voltage shows only that meter's whole impedance from the source")
     if no_voltage:
         caveats.append(f"lines that feed only {named(no_voltage)} cannot be learnt, for want of voltages")
     if no_power:
@@ -128,9 +128,7 @@ def _estimate(seen: Coverage) -> tuple[list[str], list[str]]:
         )
         caveats.append(f"the power of {named(no_power)} is {source}")
     if not seen.at_head(seen.voltage):
-        caveats.append(
-            "with no voltage at the head, the lines that all of a phase's customers share are in doubt"
-        )
+        caveats.append("with no voltage at the head, the lines that all meters share count as the supply")
     if no_reactive := [meter for meter in seen.lacking(seen.reactive) if meter not in no_power]:
         caveats.append(
             f"reactive power is assumed at {counted(len(no_reactive), 'meter')}, so reactances are unsure"

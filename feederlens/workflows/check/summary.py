@@ -84,6 +84,11 @@ def _of_feeder(feeder: Feeder, lines: list[Line], loops: str) -> Iterator[tuple[
     if lacking := [line.id for line in lines if line.impedance_ohm is None]:
         parts.append(f"{len(lacking):,} lacking: {named(lacking)}")
     yield "Impedances", ", ".join(parts) or "none is needed"
+    if supply := feeder.supply:
+        yield (
+            "Supply",
+            supply.learnt.origin if supply.learnt else "a nameplate" if supply.nameplate else "given",
+        )
     for doubt in feeder.doubts:
         yield "Doubt", printable(doubt)
 
