@@ -57,8 +57,8 @@ def made_passive(unknowns: Unknowns, values: Floats) -> Floats:
     """
     values, zero = values.clip(-LARGEST_OHM, LARGEST_OHM), _zero_sequences(unknowns)
     values[zero] = np.maximum(values[zero], values[zero - 1])
-    is_skew = np.char.startswith(unknowns.name, "skew")
-    for line in np.unique(unknowns.line[is_skew]):
+    is_skew = unknowns.name.astype("U4") == "skew"  # `np.char` and `np.unique` would cost a gateway 9 MB
+    for line in set(unknowns.line[is_skew].tolist()):
         own = unknowns.of_line[line]
         for part in (unknowns.pattern[own].real, unknowns.pattern[own].imag):
             selves = np.einsum("upp->up", part)

@@ -16,10 +16,10 @@ from feederlens.agents.meter.service import MeterAgent, MeterState, Roles, Setti
 feeder, events = pickle.load(sys.stdin.buffer)
 roles = Roles(tree_to_learn(feeder, relearn=True))
 agent = MeterAgent(roles, "shop", Settings(), MeterState(Path("again"), feeder.name, "shop"))
-before = set(sys.modules)
+before = set(sys.modules)  # numpy.ma, which np.unique loads, is too large to have come in at all
 for name, arguments in events:
     getattr(agent, name)(*arguments)
-print(agent.model_number, agent.own_lines()[0].origin, *sorted(set(sys.modules) - before))
+print(agent.model_number, agent.own_lines()[0].origin, *sorted(set(sys.modules) - (before - {"numpy.ma"})))
 """
 
 
