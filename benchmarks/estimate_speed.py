@@ -1,6 +1,6 @@
-"""How long `estimate` takes for a week of minutes, and its memory: as a call, and as the whole command.
+"""How long `estimate` takes, and its memory: as a call, and as the whole command.
 
-python benchmarks/estimate_speed.py [METERS...]
+python benchmarks/estimate_speed.py
 """
 
 from __future__ import annotations
@@ -23,6 +23,11 @@ import feederlens
 from feederlens.network.phases import as_matrix
 
 USUAL_HOUSES = 100  # a longer street gets stouter mains, or it could not carry its load
+CASES = (  # meters, what the readings are, their days and step, and whether the head has a meter
+    (55, "A week of minutes", 7, 60, True),
+    (300, "Four weeks of quarter hours, no head meter", 28, 900, False),
+    (500, "A week of minutes", 7, 60, True),
+)
 COMMAND = ("-m", "feederlens", "estimate", "feeder.toml", "readings.csv", "--relearn", "--out", "model.toml")
 
 
@@ -50,18 +55,19 @@ def command(folder: str) -> tuple[float, float]:
 def main() -> None:
     compile_package()
     print(load())
-    print("| Meters | The call (s) | The command (s) | Its peak (GB) |\n|---|---|---|---|")
-    for houses in map(int, sys.argv[1:] or (55, 500)):
+    print("| Meters | Readings | The call (s) | The command (s) | Its peak (GB) |\n|---|---|---|---|---|")
+    for houses, name, days, step_s, at_head in CASES:
         feeder, rounds = stout_street(houses), 7 if houses <= USUAL_HOUSES else 1
-        readings = feederlens.simulate(feeder).readings
+        readings = feederlens.simulate(feeder, days=days, step_s=step_s).readings
+        if not at_head:
+            readings = replace(readings, head=feederlens.Channels.unstack(readings.head.stack() * np.nan))
         with tempfile.TemporaryDirectory() as folder:
             feederlens.write_feeder(Path(folder, "feeder.toml"), feeder)
             feederlens.write_readings(Path(folder, "readings.csv"), feeder, readings)
             command_s, peak_gb = np.array([command(folder) for _ in range(rounds)]).T
-        call_s = timed([partial(feederlens.estimate, feeder, readings, relearn=True, assess=True)], rounds)[
-            0, 0
-        ]
-        print(f"| {houses} | {spread(call_s, '.1f')} | {spread(command_s, '.1f')} | {peak_gb.max():.2f} |")
+        call = partial(feederlens.estimate, feeder, readings, relearn=True, assess=True)
+        call_s, command_s = (spread(each, ".1f") for each in (timed([call], rounds)[0, 0], command_s))
+        print(f"| {houses} | {name} | {call_s} | {command_s} | {peak_gb.max():.2f} |")
     print(load())
 
 

@@ -24,10 +24,11 @@ from feederlens.planning.envelopes.record import SHARES, Envelopes
 from feederlens.planning.hosting.capacity import hosting
 from feederlens.planning.hosting.uptake import uptake
 
-BAND_V, TICKS, ROWS = (207.0, 253.0), 24, 1_000_000
+BAND, TICKS, ROWS = (0.9, 1.1), 24, 1_000_000  # the band is about the source's usual voltage
 
 
 def envelope_times(grid: feederlens.Feeder) -> None:
+    low_v, high_v = (share * grid.source_voltage_v for share in BAND)
     week = feederlens.simulate(grid, days=7, step_s=300).readings
     learnt = feederlens.estimate(without_impedances(grid), week).model
     hardest = replace(
@@ -47,7 +48,7 @@ def envelope_times(grid: feederlens.Feeder) -> None:
     ):
         cells = []
         for share in SHARES:
-            engine, took_ms = Envelopes(model, *BAND_V, share=share), []
+            engine, took_ms = Envelopes(model, low_v, high_v, share=share), []
             for tick in range(0, 288, 288 // TICKS):
                 read, start = week.meters[tick : tick + 1].stack()[0], time.process_time()
                 limits = engine.limits(read, week.head.voltage_v[tick])
@@ -58,7 +59,7 @@ def envelope_times(grid: feederlens.Feeder) -> None:
     print()
     for name, work in (("Hosting", hosting), ("100 random placements", lambda *given: uptake(*given, 4000))):
         start = time.process_time()
-        work(learnt, week, *BAND_V)
+        work(learnt, week, low_v, high_v)
         print(f"{name}, over a week of five-minute readings: {time.process_time() - start:.1f} s")
 
 

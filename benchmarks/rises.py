@@ -85,7 +85,7 @@ def answers(model: Feeder, now: Readings, questions: list[Scenario]) -> Floats:
 
 
 def trial(names: list[str], seed: int) -> Floats:
-    """(cases, questions, 3): the error and half the bar, as shares of the rise, and whether the bar held."""
+    """(cases, questions, 4): the error and half the bar as shares of the rise; if it held; if in doubt."""
     warnings.simplefilter("ignore", feederlens.FeederlensWarning)
     grid, rng = substation(seed), np.random.default_rng([seed, 1])
     homes, rows = len(grid.meters), []
@@ -118,7 +118,8 @@ def trial(names: list[str], seed: int) -> Floats:
         at = np.arange(len(questions)), np.abs(true_v).argmax(axis=1)
         rise_v, low_v, high_v = (each[at] for each in answers(model, read[noon], questions))
         held = (low_v <= true_v[at]) & (true_v[at] <= high_v)
-        rows.append(np.column_stack([rise_v / true_v[at] - 1, (high_v - low_v) / 2 / abs(true_v[at]), held]))
+        error, half = rise_v / true_v[at] - 1, (high_v - low_v) / 2 / abs(true_v[at])
+        rows.append(np.column_stack([error, half, held, [bool(model.doubts)] * len(held)]))
     return np.array(rows)
 
 
@@ -132,9 +133,9 @@ def main() -> None:
     with ProcessPoolExecutor() as pool:
         found = 100 * np.array(list(pool.map(partial(trial, names), seeds)))
     print(f"{len(seeds)} substations. Each cell is in per cent: for the charger, and for the solar.\n")
-    print("| Readings | Median error | 95th percentile | Bias | Median half bar | Bars that hold | Both |")
-    print("|---|---|---|---|---|---|---|")
-    for name, (error, half, held) in zip(names, found.transpose(1, 3, 0, 2), strict=True):
+    print("| Readings | Median error | 95th percentile | Bias | Half bar | Bars that hold | Both | Doubted |")
+    print("|---" * 8 + "|")
+    for name, (error, half, held, doubted) in zip(names, found.transpose(1, 3, 0, 2), strict=True):
         pairs = (
             *np.quantile(abs(error), [0.5, 0.95], axis=0),
             np.median(error, 0),
@@ -142,7 +143,7 @@ def main() -> None:
             held.mean(0),
         )
         cells = " | ".join(f"{charger:.1f}, {solar:.1f}" for charger, solar in pairs)
-        print(f"| {name} | {cells} | {held.mean():.1f} |")
+        print(f"| {name} | {cells} | {held.mean():.1f} | {doubted.mean():.1f} |")
 
 
 if __name__ == "__main__":

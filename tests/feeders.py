@@ -125,3 +125,8 @@ def without_meters(grid, truth, *ids):
     metered = np.array([each.metered for each, _ in grid.connections])
     read = np.where(metered[:, None], truth.meters.stack(), np.nan)
     return grid, replace(truth, meters=Channels.unstack(read))
+
+
+def stiff(grid):
+    """With a supply that is given as nothing, for readings whose head no load moves."""
+    return replace(grid, supply=Supply(given_ohm=as_matrix(np.zeros((3, 3)))))

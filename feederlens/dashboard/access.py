@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import hmac
-import ipaddress
 import re
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
+from feederlens.broker.address import is_loopback
 from feederlens.errors import InputError, quoted
 from feederlens.formats.text import PathLike, read_text
 
@@ -49,14 +49,6 @@ class Access:
     def url(self, port: int) -> str:
         host = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(self.host, self.host)
         return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
-
-
-def is_loopback(host: str) -> bool:
-    """By its spelling alone: any other name may lead anywhere."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def read_access(listen: str = DEFAULT_LISTEN, token_file: PathLike | None = None) -> Access:

@@ -62,8 +62,10 @@ class Fit:
         covariance = invert(self.data.gain_matrix + wide.normal_equations().gain_matrix)
         if (scores := self.data.scores) is not None:
             moves = covariance @ (scores - scores.mean(axis=1, keepdims=True))
-            promised = covariance @ self.data.gain_matrix @ covariance
-            covariance += moves @ moves.T - (1 - LEAST_WEIGHTS_SHARE) * promised
+            kernel = covariance @ self.data.gain_matrix
+            # The weights promise too much variance where they rest on a cautious guess at what is not read.
+            borne_out = min(1.0, float((moves * scores).sum() / max(kernel.trace(), 1.0)))
+            covariance += moves @ moves.T - (1 - LEAST_WEIGHTS_SHARE * borne_out) * kernel @ covariance
         return covariance
 
     @property

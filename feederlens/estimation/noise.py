@@ -15,7 +15,7 @@ from feederlens.network.sensors import Sensor
 from feederlens.powerflow.zbus import ZBus
 
 LEAST_REDUNDANCY = 1e-3  # of one reading: with less, a voltmeter has no other to be compared with
-RESTLESS_HOME = 4.0  # times a usual home's variance: one with a car and a heat pump swings twice as far
+RESTLESS_HOME = 9.0  # times a usual home's variance: one with a car and a heat pump swings thrice as far
 MOST_FITTED_SHARE = 0.5  # of the readings: the correction for the unknowns at most doubles a variance
 
 
@@ -77,7 +77,7 @@ class VoltmeterNoise:
             found_v2 = np.maximum(found_v2, least_v**2)
             self.variance_v2 = meter_errors.noise_variance(found_v2, ticks, self.class_v2, self.step_v)
 
-    def misfit_meters(self, spiky: Bools, unread_v2: Floats | float = 0.0) -> list[str]:
+    def misfit_meters(self, spiky: Bools, unread_v2: float = 0.0) -> list[str]:
         """Those that are noisier than their class and the loads that nobody reads allow, or `spiky`."""
         noisy = bad_data.misfits(self.variance_v2, self.class_v2 + RESTLESS_HOME * unread_v2)
         return [self._ids[at] for at in np.flatnonzero(noisy | spiky)]

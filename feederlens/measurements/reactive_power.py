@@ -9,8 +9,9 @@ from feederlens.network.arrays import Complexes, Floats
 # A home's small loads have a power factor of about 0.9, but its large ones heat or charge, at next to 1. The
 # large ones make most of the change in its power, and in the voltage.
 USUAL_VAR_PER_W = 0.12
-VAR_PER_W_SIGMA = 0.15  # so that unity and the 0.91 of a heat pump are within about two of these
-SHARED_BY_HOMES = 0.6  # of that, for a street's mean: its homes have much the same appliances, but not all
+VAR_PER_W_SIGMA = 0.15  # of one reading, so that unity and the 0.91 of a heat pump are within about two
+# Of a home's mean over a record, since no home is all heat pump; and the share of that which a street's has.
+MEAN_VAR_PER_W_SIGMA, SHARED_BY_HOMES = 0.1, 0.7
 
 
 def complete_reactive(active_w: Floats, reactive_var: Floats) -> tuple[Complexes, Floats]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from feederlens.errors import counted, named
-from feederlens.network.feeder import Feeder, doubt_notes
+from feederlens.network.feeder import Feeder, doubt_notes, trunk_ids
 from feederlens.network.lines import Line, assumed_parts
 from feederlens.network.topology import trace
 
@@ -29,6 +29,16 @@ def supply_notes(model: Feeder) -> list[str]:
         return [NO_SUPPLY]
     plate, learnt = model.supply.nameplate, model.supply.learnt
     return [STIFF_UPSTREAM] if plate and plate.upstream_short_circuit_mva is None and not learnt else []
+
+
+def trunk_notes(model: Feeder) -> list[str]:
+    """For whoever gives the head's voltage."""
+    trunk = trunk_ids(model)
+    text = (
+        f"This model was learnt with no meter at the head, and its supply includes {named(trunk)}. So the "
+        "head's voltage is taken as that at the far end of those lines, and their drop is left out."
+    )
+    return [text] * bool(trunk)
 
 
 def unmetered_notes(model: Feeder) -> list[str]:

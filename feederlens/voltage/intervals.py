@@ -11,7 +11,7 @@ from feederlens.measurements.pseudo_measurements import DEFAULT_LIMIT_A
 from feederlens.measurements.readings import Readings, check_match
 from feederlens.measurements.results import CUT_OFF, Results
 from feederlens.network.arrays import Floats
-from feederlens.network.feeder import Feeder
+from feederlens.network.feeder import Feeder, trunk_ids
 from feederlens.network.lines import user_ids
 from feederlens.network.reduction import Tree, reduce
 from feederlens.network.validation import require_impedances
@@ -76,7 +76,9 @@ def bounded(model: Feeder, readings: Readings) -> tuple[Results, list[str]]:
 def _propagate(tree: Tree, line_drops: list[Drop], readings: Readings, excess_a: Floats) -> list[Bounds]:
     """Each bus's bounds, the head's last: every reading goes up the tree, and their intersection down."""
     bounds = [Bounds.unbounded(len(readings))] * len(tree.lines)
-    bounds.append(Bounds.read(readings.head.voltage_v, [0, 1, 2], tree.feeder.head.voltage_accuracy_pct))
+    # A model whose trunk is a part of its supply does not know the drop from the head's own meter.
+    head_v = readings.head.voltage_v * (np.nan if trunk_ids(tree.feeder) else 1)
+    bounds.append(Bounds.read(head_v, [0, 1, 2], tree.feeder.head.voltage_accuracy_pct))
     excess = np.zeros((len(bounds), len(readings), 3))
     for index, (meter, _) in enumerate(tree.connections):
         bus, phase, volts = (

@@ -19,7 +19,7 @@ from feederlens.measurements.results import Results
 from feederlens.network.arrays import Floats
 from feederlens.network.error_draws import FACTOR_95
 from feederlens.network.feeder import Feeder
-from feederlens.voltage.caveats import GIVEN_HEAD, NO_SUPPLY
+from feederlens.voltage.caveats import GIVEN_HEAD, NO_SUPPLY, trunk_notes
 from feederlens.voltage.error_bars import ErrorBars, with_error_bars
 from feederlens.voltage.loading import Loading
 from feederlens.voltage.model import VoltageModel
@@ -37,7 +37,7 @@ class WhatIf:
     def __init__(self, model: Feeder, *, linear: bool = False) -> None:
         self._model, self._linear = VoltageModel(replace(model, supply=None)), linear
         self._asked_for_margins = False
-        for note in self._model.assumptions:
+        for note in (*self._model.assumptions, *trunk_notes(model)):
             warn(note)
 
     def voltages(self, power_va: ArrayLike, head_voltage_v: ArrayLike) -> Floats:
@@ -143,7 +143,7 @@ def _as_given(feeder: Feeder, table: Readings, *, linear: bool, error_bars: bool
     ):
         if empty.any():
             warn(text.format(counted(int(empty.sum()), "row")))
-    notes = [*model.assumptions, GIVEN_HEAD if feeder.supply else NO_SUPPLY]
+    notes = [*model.assumptions, GIVEN_HEAD if feeder.supply else NO_SUPPLY, *trunk_notes(feeder)]
     _warn_of_results(model, [voltage_v], notes, error_bars=error_bars)
     results = Results(table.time, {"voltage_v": voltage_v}, model.statuses(voltage_v))
     return with_error_bars(results, "voltage_v", model.sigma_v(power_va, head_v)) if error_bars else results

@@ -13,6 +13,7 @@ import feederlens
 from tests import reference
 from tests.brokers import real_broker
 from tests.dashboard.pages import MARKUP, marked_up_street, worst_of_each
+from tests.feeders import busy_loads
 
 FEEDER = marked_up_street(max_import_a=40.0, max_export_a=20.0)
 TOKEN = "correct-horse-battery-staple"
@@ -58,10 +59,9 @@ def clock(readings, tick):
     return str(readings.time[tick])[:16].replace("T", " ")
 
 
-def test_an_operator_watches_asks_and_is_told_of_every_failure(
-    watched, agent, broker, street_truth, tmp_path
-):
-    page, truth = watched.page, ending_now(street_truth[:302], 60)
+def test_an_operator_watches_asks_and_is_told_of_every_failure(watched, agent, broker, tmp_path):
+    head_v = 238 + np.sin(np.arange(302) / 40)
+    page, truth = watched.page, ending_now(reference.solve(FEEDER, busy_loads(302, 9), head_v), 60)
     options = ("--relearn", "--envelopes", "equal")
     head = agent("head", *options, "--listen", "127.0.0.1:0")
     page.goto(head.url)

@@ -20,6 +20,7 @@ from tests.feeders import (
     meter,
     path_error_pct,
     path_ohm,
+    stiff,
     street,
     with_meters,
 )
@@ -34,7 +35,7 @@ def origins(model):
 
 @both
 def test_perfect_readings_give_every_matrix_of_a_three_phase_tree(method, street_truth):
-    found = estimate(BARE, street_truth, method=method)
+    found = estimate(stiff(BARE), street_truth, method=method)
     by_id = {each.id: each for each in found.model.lines}
     assert np.array(by_id["main-1a..main-1b"].impedance_ohm[0]) == pytest.approx(
         [0.03 + 0.016j, 0.01 + 0.004j, 0.01 + 0.004j], abs=2e-5

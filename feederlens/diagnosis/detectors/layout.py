@@ -28,10 +28,11 @@ def misplaced(residuals: Residuals) -> Iterator[Finding]:
     if residuals.readings.interpolated or unread.any():
         return  # currents that are smeared or stood in for leave such signs too
     path_ohm = (residuals.impedance_ohm[:, tree.phase, tree.phase].real * tree.feeds).sum(axis=0)
+    own_a = residuals.fit.problem.loads.patterns.removed_from(residuals.current_a.real)  # as the fit has them
     for phase in used_phases(tree):
         on = np.flatnonzero(tree.phase == phase)
         on = on[[tree.connections[each].meter.metered for each in on]]
-        amps, weight = residuals.current_a[:, on].real, residuals.weight[:, on]
+        amps, weight = own_a[:, on], residuals.weight[:, on]
         amps, score = amps - amps.mean(axis=0), weight * np.nan_to_num(residuals.shortfall_v[:, on])
         score -= weight * score.sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-12)
         precision = np.maximum(weight.T @ amps**2, 1.0)  # (voltmeters, currents), as is the next

@@ -105,5 +105,6 @@ class PhaseVoltmeters:
 
     def misfit_meters(self) -> list[str]:
         """Beside a home with no meter, that home's charger looks like a run of spikes, and is no misfit."""
-        unread_v2 = median(self._extra_v2, axis=0)
+        # The head's fitted voltage passes what one voltmeter sees of it on to all the others.
+        unread_v2 = float(median(self._extra_v2[:, self.weight.any(axis=0)], axis=0).max(initial=0))
         return self.noise.misfit_meters(self._spiky & (unread_v2 < self.noise.variance_v2), unread_v2)

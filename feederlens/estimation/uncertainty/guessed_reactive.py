@@ -12,7 +12,7 @@ from feederlens.estimation.thresholds import LEAST_X_OVER_R, SIGMAS_95
 from feederlens.estimation.uncertainty.error_draws import with_error
 from feederlens.estimation.uncertainty.gains import GainErrors
 from feederlens.estimation.uncertainty.paths import with_intervals
-from feederlens.measurements.reactive_power import SHARED_BY_HOMES, VAR_PER_W_SIGMA
+from feederlens.measurements.reactive_power import MEAN_VAR_PER_W_SIGMA, SHARED_BY_HOMES
 from feederlens.measurements.readings import Readings
 from feederlens.network.error_draws import DRAWS
 from feederlens.network.lines import Line
@@ -26,7 +26,7 @@ def allowing_for_guesses(estimate: Estimate, tree: Tree, readings: Readings) -> 
     guessed = read & np.isnan(readings.meters.reactive_power_var[:, tree.columns])
     if not guessed.any():
         return estimate
-    model, sigma = estimate.model, VAR_PER_W_SIGMA * guessed.sum(axis=0) / (read.sum(axis=0) + 1)
+    model, sigma = estimate.model, MEAN_VAR_PER_W_SIGMA * guessed.sum(axis=0) / (read.sum(axis=0) + 1)
     supply = model.supply.learnt if model.supply and is_to_be_learnt(tree.feeder) else None
     learnt = replace(tree, lines=as_learnt(tree, model))
     if supply:

@@ -11,10 +11,11 @@ from feederlens.agents.runtime.agent import Settings
 from feederlens.agents.sources import meter_rows
 from feederlens.agents.storage.store import Store
 from feederlens.broker.topics import Packet
+from feederlens.network.feeder import without_impedances
 from feederlens.voltage.scenarios import Addition, Scenario
 from tests import reference
 from tests.agent_network import Network
-from tests.feeders import behind_transformer, busy_loads, chain, path_error_pct, street
+from tests.feeders import behind_transformer, busy_loads, chain, path_error_pct, stiff, street
 
 SOLAR = Scenario("solar", (Addition(-6000),))
 CHARGER = Scenario("charger", (Addition(7000 + 500j, ("4/a#",)),))
@@ -96,7 +97,7 @@ def test_a_meter_with_a_wrong_clock_does_not_become_the_present(street_truth, tm
 
 
 def test_a_request_is_answered_on_top_of_the_latest_tick(street_truth, tmp_path):
-    network = Network(street(), tmp_path)
+    network = Network(stiff(without_impedances(street())), tmp_path, relearn=False)
     assert ask(network, {})["errors"] == ["no readings have come yet."]
     network.play(street_truth[:5])
     network.learn()

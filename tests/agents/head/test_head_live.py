@@ -20,10 +20,11 @@ from feederlens.agents.storage.store import Store
 from feederlens.broker.address import Address
 from feederlens.broker.link import Link
 from feederlens.broker.topics import Packet
+from feederlens.network.feeder import without_impedances
 from feederlens.network.reduction import tree_to_learn
 from tests import reference
 from tests.agent_network import Network
-from tests.feeders import START, chain, feeder, in_the_field, line, meter, street
+from tests.feeders import START, chain, feeder, in_the_field, line, meter, stiff, street
 
 YEAR_2099 = np.datetime64("2099-01-01", "ms") - START
 WALL_S = 1_800_000_000  # 2027-01-15T08:00:00Z
@@ -187,7 +188,7 @@ def test_bad_envelope_options_are_refused_before_there_is_a_model(wrong, tmp_pat
 
 
 def test_error_bars_come_on_request_and_hold_the_true_voltage(chain_truth, tmp_path):
-    bench, field = Bench(chain(), tmp_path, relearn=True), in_the_field(chain_truth)
+    bench, field = Bench(stiff(without_impedances(chain())), tmp_path), in_the_field(chain_truth)
     for name in bench.roles.of:
         bench.give(name, field[:479])
     bench.learn()
