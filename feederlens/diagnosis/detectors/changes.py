@@ -13,7 +13,7 @@ from feederlens.diagnosis.residuals import Residuals
 from feederlens.errors import named
 from feederlens.measurements import meter_errors
 from feederlens.measurements.findings import Finding
-from feederlens.network.arrays import Floats, finite
+from feederlens.network.arrays import Floats, Times, finite
 from feederlens.network.lines import user_ids
 from feederlens.network.phases import PHASES
 from feederlens.network.reduction import used_phases
@@ -41,7 +41,11 @@ def impedance_changes(residuals: Residuals) -> Iterator[Hypothesis]:
         for at, (line, tick) in enumerate(zip(lines, sigmas.argmax(axis=0), strict=True)):
             least_ohm = thresholds.SMALLEST_STEP_SHARE * residuals.impedance_ohm[line, phase, phase].real
             large = abs(ohms[tick, at]) > max(least_ohm, thresholds.SMALLEST_OHM)
-            if large and sigmas[tick, at] > thresholds.STEP_SIGMAS:
+            if (
+                large
+                and sigmas[tick, at] > thresholds.STEP_SIGMAS
+                and _beyond_a_passing_error(residuals.readings.time, amps[:, at] * ohms[tick, at], tick)
+            ):
                 series = amps[:, at], score[:, at], precision[:, at]
                 sigma = min(sigmas[tick, at], _without_influential_ticks(*series, tick))
                 if (sigma := sigma / np.sqrt(_persistence(*series, tick))) > thresholds.STEP_SIGMAS:
@@ -67,6 +71,16 @@ def impedance_changes(residuals: Residuals) -> Iterator[Hypothesis]:
             Finding("fault", "impedance-change", ids[-1], residuals.readings.time[tick], detail),
             Restart(tree.columns[tree.feeds[line]], int(tick), rise_v[:, tree.feeds[line]]),
         )
+
+
+def _beyond_a_passing_error(time: Times, step_v: Floats, tick: int) -> bool:
+    """A sound model errs a little for hours on end, as under one evening's unbalance.
+
+    So a step must have a day on each side, or else move the voltage by more than such an error.
+    """
+    shorter = slice(tick) if 2 * tick < len(time) else slice(tick, None)
+    lasts = np.ptp(time[shorter]) >= np.timedelta64(1, "D")
+    return bool(lasts or np.abs(step_v[shorter]).max() > meter_errors.MODEL_ERROR_V)
 
 
 def _without_influential_ticks(amps: Floats, score: Floats, precision: Floats, tick: int) -> float:
