@@ -32,10 +32,12 @@ bench: setup
 	$(BIN)/python benchmarks/heads.py
 
 accuracy: setup
+	$(BIN)/python benchmarks/rises.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/methods.py
 	$(BIN)/python benchmarks/honesty.py
 	$(BIN)/python benchmarks/partial.py
+	$(BIN)/python benchmarks/one_meter.py
 
 setup: $(READY)
 

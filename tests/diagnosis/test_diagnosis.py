@@ -9,7 +9,7 @@ from feederlens.network.feeder import Meter, from_source, without_impedances
 from feederlens.network.phases import ROTATION
 from feederlens.network.supply import Nameplate, Supply
 from tests import reference
-from tests.feeders import busy_loads, in_the_field, street, times
+from tests.feeders import busy_loads, in_the_field, street, times, with_meters
 
 BARE = without_impedances(street())
 POWER = busy_loads(600, 9)
@@ -135,6 +135,12 @@ def test_a_joint_that_corrodes_is_placed_dated_and_sized(truth):
     assert (kind, element) == ("impedance-change", "s6")
     assert abs(finding.since - truth.time[350]) < np.timedelta64(10, "m")
     assert float(finding.detail.split()[7]) == pytest.approx(0.05, abs=0.005)
+
+
+def test_a_misfit_of_a_fraction_of_a_volt_for_an_hour_is_no_joint_that_corrodes(truth):
+    volts = truth.meters.voltage_v.copy()
+    volts[-60:, 8] -= 0.025 * POWER.real[-60:, 8] / 238  # as of 25 mΩ more, which is at most 0.42 V
+    assert not found(with_meters(truth, voltage_v=volts))
 
 
 def test_two_faults_are_both_named(truth):
