@@ -3,7 +3,7 @@
 A *tick* is one reading of every meter, usually a minute's mean. This is what happens to one:
 
 1. On each gateway, `sources/` averages the meter's samples into the tick.
-2. The meter agent (`meter/`) commits it to disk (`storage/`), and sends it to the head.
+2. The meter agent (`meter/`) commits it to disk (`storage/`), and sends it to the head, unless it is private.
 3. The meter agents sweep the feeder together. Currents go up from the far ends towards the head, and voltage
    bounds come back down. Each agent publishes its own voltage interval, and learns the lines next to it.
    None of that needs the head. `meter/__init__.py` has the steps.

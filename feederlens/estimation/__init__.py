@@ -5,7 +5,8 @@ Given the feeder's tree, every method looks for the unknowns θ (resistances and
     minimise  Σ_ticks Σ_voltmeters  loss((V_read − V(θ, S) − offset) / σ)  +  prior(θ),    with θ ≥ 0,
 
 where V(θ, S) is the voltage that the powers S would give, and each voltmeter has a constant offset. The
-methods differ in the loss, and in how much of the feeder they fit at once:
+methods differ in the loss, and in how much of the feeder they fit at once. Each package states its own first
+term, and the prior is the same for all:
 
 - `joint/` is **the default**: weighted least squares on the exact power flow of the whole feeder.
 - `bci/` is the Backward Calculation of Impedances, a few lines at a time. The meter agents run it.

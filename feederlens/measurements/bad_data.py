@@ -1,10 +1,11 @@
 """Bad data: readings that no meter's error explains. Arrays are (ticks, columns), with NaN for no reading.
 
-A *spike* is a voltage more than five standard deviations from what was expected of it (`spike_limit_v`).
-What is expected depends on what the caller has:
+A *spike* is a voltage too far from what was expected of it: by more than five standard deviations wherever
+the scatter is known (`spike_limit_v`). What is expected depends on what the caller has:
 
     a model being fitted   `residual_spikes`: the fit's own value, with the scatter of its residuals
-    no model               `series_spikes`: the median of the reading and its two neighbours in time
+    no model               `series_spikes`: the median of the reading and its two neighbours in time. A
+                           brief load looks the same, so the leap must be over 3 V too
     a finished model       `passing_spikes`: the model's value. Its scatter is not known, so the limit is the
                            meters' tolerance, and the reading must come back at once
 

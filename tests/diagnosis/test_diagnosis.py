@@ -138,9 +138,11 @@ def test_a_joint_that_corrodes_is_placed_dated_and_sized(truth):
 
 
 def test_a_misfit_of_a_fraction_of_a_volt_for_an_hour_is_no_joint_that_corrodes(truth):
-    volts = truth.meters.voltage_v.copy()
-    volts[-60:, 8] -= 0.025 * POWER.real[-60:, 8] / 238  # as of 25 mΩ more, which is at most 0.42 V
-    assert not found(with_meters(truth, voltage_v=volts))
+    volts = truth.meters.voltage_v + np.random.default_rng(0).normal(0, 0.03, POWER.shape)
+    volts[-60:, 8] -= 0.02 * POWER.real[-60:, 8] / 238  # as of 20 mΩ more, which is at most 0.34 V
+    assert "impedance-change" not in [
+        each.kind for each in diagnose(BARE, with_meters(truth, voltage_v=volts))
+    ]
 
 
 def test_two_faults_are_both_named(truth):

@@ -1,10 +1,10 @@
 """The agent beside a meter. `MeterAgent`, in `agent.py`, takes each tick through these steps.
 
-1. **Read.** `service.py` hands the tick to `MeterAgent.read`. That commits it to disk, sends it to the head,
-   and puts it in the queue of `tick_queue.py`.
+1. **Read.** `service.py` hands the tick to `MeterAgent.read`. That commits it to disk, sends it to the head
+   unless the agent is private, and puts it in the queue of `tick_queue.py`.
 2. **Wait for the children's currents.** `neighbours.py` holds what has come. It asks again for what is late,
-   and gives up on a silent agent after the patience.
-3. **Sweep backward.** `TickQueue.send_currents` adds the meter's current to its children's, carries the sum
+   and gives up on a silent agent after a timeout, which is called its patience.
+3. **Sweep backward.** `TickQueue.send_currents` adds the meter's current to its children's, takes the sum
    and the voltage bounds across the agent's own lines, and sends both to its parent. The arithmetic is in
    `local_sweep.py`, and `known_lines.py` chooses the impedances that the bounds rest on.
 4. **Sweep forward.** When the parent's bounds have come, `TickQueue.send_bounds` narrows the agent's own by

@@ -1,14 +1,14 @@
 """Learning the supply: the transformer, the network above it, and any trunk that all meters share.
 
-The joint estimate leaves the head's three voltages free at each tick, so it learns only from the differences
-between meters. Those voltages are the supply's signal:
+The joint estimate fits the head's three voltages U at each tick, from the customers' voltmeters if the head
+has none, and learns only from the differences between meters. Those voltages are the supply's signal:
 
-    V_head,t = E_t − Re(Z_supply·I_t),
+    U_t = E_t − Re(Z_supply·I_t),
 
-where I_t are the feeder's three currents. The source E_t wanders, mostly on all phases alike. So the three
-series are split into their mean and the differences between phases, and each of these *modes* is taken as a
-first-order autoregressive process. Generalised least squares on them gives more normal equations, for the
-supply and for the lines. They are added to the joint estimate's, and all is solved again.
+where I_t are the sums of the customers' currents on each phase. The source E_t wanders, mostly on all phases
+alike. So the three series are split into their mean and the differences between phases, and each of these
+*modes* is taken as a first-order autoregressive process. Generalised least squares on them gives more normal
+equations, for the supply and for the lines. They are added to the joint estimate's, and all is solved again.
 
 Unbalanced load shows the whole supply in the differences, which the source hardly disturbs. The mean counts
 for little, as the source moves with the town's demand and sun, and so with the feeder's own load.

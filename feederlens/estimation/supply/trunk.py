@@ -1,6 +1,7 @@
 """The trunk: lines above every voltmeter. They carry the supply's current, so only the sum of the two shows.
 
-That sum is kept as one impedance, the supply's. The trunk's lines stay in the model, with none of their own.
+Unless a nameplate or a given impedance tells the two apart, that sum is kept as one impedance, the supply's.
+The trunk's lines then stay in the model, with none of their own.
 """
 
 from __future__ import annotations
