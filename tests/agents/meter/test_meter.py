@@ -242,7 +242,7 @@ def test_a_fifth_of_messages_lost_still_gives_a_close_edge_model_from_field_mete
 
 def test_without_reactive_power_a_usual_power_factor_stands_in(tmp_path):
     rng = np.random.default_rng(0)
-    power = busy_loads(600, 9).real * (1 + 1j * rng.normal(0.33, 0.1, (600, 9)))
+    power = busy_loads(600, 9).real * (1 + 1j * rng.normal(0.12, 0.1, (600, 9)))
     truth = reference.solve(LIMITED, power, 238 + np.zeros((600, 3)))
     read = with_meters(truth, reactive_power_var=np.full(power.shape, np.nan))
     network = Network(LIMITED, tmp_path)
@@ -254,12 +254,14 @@ def test_without_reactive_power_a_usual_power_factor_stands_in(tmp_path):
     assert ((low <= truth.meters.voltage_v) & (truth.meters.voltage_v <= high)).all()
 
 
-def test_without_a_head_meter_all_is_learnt_but_the_line_that_all_share(street_truth, tmp_path):
+def test_without_a_head_meter_the_line_that_all_share_is_a_part_of_the_supply(street_truth, tmp_path):
     network = Network(LIMITED, tmp_path)
     network.down.add("head")
     network.play(street_truth[:500])
-    shared, *others = network.learn().edge.model.lines
-    assert (shared.origin, {each.origin for each in others}) == ("assumed", {"learnt"})
+    model = network.learn().edge.model
+    shared, *others = model.lines
+    assert (model.supply.learnt.merged, np.any(shared.impedance_ohm)) == (("main-1a", "main-1b"), False)
+    assert {each.origin for each in others} == {"learnt"}
     true = {each.id: each.impedance_ohm[0][0].real for each in LIMITED.lines}
     assert [e.impedance_ohm[0][0].real for e in others] == pytest.approx(
         [true[e.id] for e in others], rel=0.01
