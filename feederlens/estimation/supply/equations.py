@@ -43,7 +43,9 @@ class SupplyEquations:
         self._modes = MODES[len(series.phases)]
         self._total_a = series.current_a.real.sum(axis=1)
         usable = np.asarray(np.isfinite(series.head_v).all(axis=1))
-        if self._homes < thresholds.FEW_HOMES:
+        # A few homes do not show the sun as a pattern, and even many leave some of it from unread roofs.
+        unread = problem.loads.unread
+        if self._homes < thresholds.FEW_HOMES or (unread.absent.any() and not unread.balanced):
             usable &= _dark(readings)
         follows = np.diff(readings.time_ms) < 2 * 1000 * self._tick_s
         self._ticks = 1 + np.flatnonzero(usable[1:] & usable[:-1] & follows)
