@@ -12,6 +12,8 @@ import numpy as np
 from streets import street
 
 import feederlens
+from feederlens.estimation.supply.trunk import in_supply
+from feederlens.network.feeder import trunk_ids
 from feederlens.network.reduction import path_impedances, reduce
 
 HOUSES = 24
@@ -32,7 +34,6 @@ def main() -> None:
     for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 20):
         feeder = street(HOUSES, seed)
         readings = feederlens.simulate(feeder, step_s=300, seed=seed).readings
-        true = path_impedances(reduce(feeder)).real
         for name, (reactive, head, absent) in CASES.items():
             meters, at_head = readings.meters.stack(), readings.head.stack() * (1 if head else np.nan)
             meters[..., 2] *= 1 if reactive else np.nan
@@ -41,7 +42,9 @@ def main() -> None:
             unstack = feederlens.Channels.unstack
             seen = replace(readings, meters=unstack(meters), head=unstack(at_head))
             estimate = feederlens.estimate(feeder, seen, relearn=True)
-            paths = estimate.paths.values
+            paths, trunk = estimate.paths.values, trunk_ids(estimate.model)  # paths start below the trunk
+            below = tuple(in_supply(line) if line.id in trunk else line for line in feeder.lines)
+            true = path_impedances(reduce(replace(feeder, lines=below))).real
             held = (paths["min_r_ohm"] <= true) & (true <= paths["max_r_ohm"])
             faulted = any(each.severity == "fault" for each in estimate.findings)
             found[name].append((100 * np.abs(paths["r_ohm"] / true - 1)[metered], held[metered], faulted))

@@ -12,19 +12,25 @@ import tempfile
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from streets import street
+from streets import district, street
 
 import feederlens
 from feederlens.network.feeder import without_impedances
+from feederlens.network.phases import as_matrix
 from feederlens.planning.envelopes.record import SHARES, Envelopes
 from feederlens.planning.hosting.capacity import hosting
 from feederlens.planning.hosting.uptake import uptake
+from feederlens.simulator.physics.source import with_typical_supply
+from feederlens.voltage.scenarios import Addition, Scenario
 
 BAND, TICKS, ROWS = (0.9, 1.1), 24, 1_000_000  # the band is about the source's usual voltage
+SIZES, MOST_ENVELOPES = (100, 400, 1600), 400
+SOLAR = Scenario("solar", (Addition(-1000.0),))
 
 
 def envelope_times(grid: feederlens.Feeder) -> None:
@@ -63,6 +69,31 @@ def envelope_times(grid: feederlens.Feeder) -> None:
         print(f"{name}, over a week of five-minute readings: {time.process_time() - start:.1f} s")
 
 
+def growth() -> None:
+    """With the feeder's size, for a model that errs by 2 % in each line."""
+    print("\n| Customers | Error bars, a day (s) | Hosting for all, a day (s) | Envelopes, a tick (s) |")
+    print("|---|---|---|---|")
+    for houses in SIZES:
+        grid = with_typical_supply(district(houses, 0))
+        day = feederlens.simulate(grid, days=1, step_s=900, cars=0, meters="ideal").readings
+        lines = (
+            replace(line, origin="learnt", sigma_ohm=as_matrix(0.02 * np.array(line.impedance_ohm)))
+            for line in grid.lines
+        )
+        model, band_v = replace(grid, lines=tuple(lines)), (180.0, 270.0)
+        works = [
+            partial(feederlens.whatif, model, day, scenarios=[SOLAR], error_bars=True),
+            partial(hosting, model, day, *band_v, alone=False),
+            *[partial(feederlens.envelopes, model, day[:1], *band_v)] * (houses <= MOST_ENVELOPES),
+        ]
+        cells = ["", "", ""]
+        for at, work in enumerate(works):
+            start = time.process_time()
+            work()
+            cells[at] = f"{time.process_time() - start:.2f}"
+        print(f"| {houses:,} | {' | '.join(cells)} |", flush=True)
+
+
 def reinforcement_time(folder: Path) -> None:
     rng = np.random.default_rng(0)
     ranges = {"length_m": (100, 500), "power_factor": (0.9, 1), "k": (0, 2), "investment": (3e3, 3e4)}
@@ -95,3 +126,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         reinforcement_time(Path(scratch))
     envelope_times(feederlens.import_opendss(sys.argv[1]) if sys.argv[1:] else street(55, seed=0))
+    growth()
