@@ -27,7 +27,7 @@ from speed_machine import load
 import feederlens
 from feederlens.agents.head.estimates import WINDOW_TICKS
 from feederlens.agents.protocol.messages import READINGS, Block, Codec, stored_kind
-from feederlens.agents.protocol.publications import STATUS, VOLTAGES, time_text
+from feederlens.agents.protocol.publications import STATUS, VOLTAGES
 from feederlens.agents.protocol.roles import fingerprint
 from feederlens.agents.runtime.open_files import allow_open_files
 from feederlens.agents.runtime.runner import alongside, until
@@ -37,6 +37,7 @@ from feederlens.agents.storage.timeline import Timeline
 from feederlens.broker.address import parse_url
 from feederlens.broker.link import Link
 from feederlens.broker.topics import HEAD_AGENT, Packet
+from feederlens.measurements.readings import time_text
 from feederlens.simulator.fleets.trial import Source, Trial
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

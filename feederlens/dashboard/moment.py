@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederlens.dashboard.plain import Document, numbers, rows, time_text
+from feederlens.dashboard.plain import Document, numbers, rows
 from feederlens.diagnosis.corrections import Offset
 from feederlens.diagnosis.hypotheses import Hypothesis
 from feederlens.measurements.bad_data import passing_spikes
 from feederlens.measurements.findings import Finding
-from feederlens.measurements.readings import Readings
+from feederlens.measurements.readings import Readings, time_text
 from feederlens.measurements.results import CUT_OFF, RESULT_DECIMALS, Results, rounded
 from feederlens.network.arrays import Bools, Floats
 from feederlens.network.feeder import Feeder, connection_phases

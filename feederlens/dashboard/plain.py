@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from feederlens.measurements.readings import time_texts
+from feederlens.measurements.readings import time_text
 from feederlens.network.arrays import Floats
 
 Document: TypeAlias = dict[str, Any]
@@ -22,11 +22,6 @@ def numbers(values: Floats, decimals: int | None = None) -> list[float | None]:
 def rows(columns: Mapping[str, Floats], decimals: int | None = None) -> list[Document]:
     lists = [numbers(values, decimals) for values in columns.values()]
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*lists, strict=True)]
-
-
-def time_text(time: np.datetime64 | int | None) -> str | None:
-    """From a time, or from milliseconds since 1970."""
-    return None if time is None else time_texts(np.array([time], "datetime64[ms]"))[0]
 
 
 def time_words(time: np.datetime64 | int) -> str:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feederlens.dashboard.moment import reading_shown
-from feederlens.dashboard.plain import Document, numbers, time_text
+from feederlens.dashboard.plain import Document, numbers
 from feederlens.measurements.bad_data import passing_spikes
-from feederlens.measurements.readings import Readings, time_texts
+from feederlens.measurements.readings import Readings, time_text, time_texts
 from feederlens.measurements.results import CUT_OFF, Results
 from feederlens.network.arrays import Bools, Floats
 from feederlens.network.feeder import Feeder, meter_columns

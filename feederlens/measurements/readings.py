@@ -64,6 +64,11 @@ def tick_seconds(time: Times) -> float:
     return float(np.median(np.diff(time) / np.timedelta64(1, "s"))) if len(time) > 1 else math.inf
 
 
+def time_text(time: np.datetime64 | int | None) -> str | None:
+    """`time_texts` for one time, or for milliseconds since 1970."""
+    return None if time is None else time_texts(np.array([time], "datetime64[ms]"))[0]
+
+
 def time_texts(time: Times) -> list[str]:
     """Times as every table and message writes them, such as 2026-01-05T00:00:00Z."""
     whole_seconds = not (time.astype("datetime64[ms]").astype(np.int64) % 1000).any()

@@ -97,10 +97,10 @@ class Feeder:
         return plate.no_load_voltage_v if plate else self.nominal_voltage_v
 
 
-def unused_id(wanted: str, taken: Container[str]) -> str:
+def unused_id(wanted: str, taken: Container[str], suffix: str = "'") -> str:
     """An id for an element that the program adds. It means nothing, and only differs from the others."""
     while wanted in taken:
-        wanted += "'"
+        wanted += suffix
     return wanted
 
 

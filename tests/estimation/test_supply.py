@@ -126,6 +126,12 @@ def test_loads_that_never_change_leave_the_supply_assumed():
     assert estimate(RECORDS, in_the_field(steady)).model.supply.learnt.origin == "assumed"
 
 
+def test_a_trunk_in_a_supply_that_was_only_assumed_is_learnt_with_it_later(read):
+    steady = reference.solve_from_source(GRID, np.full((200, 9), 900 + 100j), wandering_v(200))
+    later = estimate(estimate(RECORDS, headless(in_the_field(steady))).model, read).model
+    assert later.lines[0].impedance_ohm[0][0].real == pytest.approx(TRUNK_OHM.real, rel=0.03)
+
+
 def test_a_guess_at_reactive_power_does_not_pass_for_a_reactance():
     watts = busy_loads(TICKS, 9).real - 1000
     read = reference.solve_from_source(GRID, watts * (1 + 0.05j) + 200j, wandering_v(TICKS))

@@ -13,11 +13,11 @@ import numpy as np
 
 from feederlens.agents.head.health import STALE_STEPS
 from feederlens.agents.head.voltages import LiveVoltages
-from feederlens.agents.protocol.publications import CSIP_AUS, ENVELOPES, table_axes, table_values, time_text
+from feederlens.agents.protocol.publications import CSIP_AUS, ENVELOPES, table_axes, table_values
 from feederlens.agents.storage.store import Store
 from feederlens.errors import InputError, did_you_mean, named
 from feederlens.formats.fields import LARGEST
-from feederlens.measurements.readings import Readings
+from feederlens.measurements.readings import Readings, time_text
 from feederlens.measurements.results import Results
 from feederlens.network.feeder import Feeder
 from feederlens.planning.envelopes.csip import csip_controls

@@ -8,11 +8,12 @@ from feederlens.agents.head.estimates import LearntModels
 from feederlens.agents.head.impedance_updates import ImpedanceUpdate
 from feederlens.agents.protocol import messages as kinds
 from feederlens.agents.protocol.messages import Codec
-from feederlens.agents.protocol.publications import EDGE, MODEL, publication, time_text
+from feederlens.agents.protocol.publications import EDGE, MODEL, publication
 from feederlens.agents.runtime.agent import Settings
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.estimation.uncertainty.paths import Paths
 from feederlens.formats.feeder.writer import feeder_document
+from feederlens.measurements.readings import time_text
 
 MOST_POINTS = 200
 PRIVATE_NOTE = (

@@ -20,8 +20,9 @@ from feederlens.dashboard.moment import (
     without_offsets,
 )
 from feederlens.dashboard.outline import feeder_outline, model_outline
-from feederlens.dashboard.plain import Document, time_text, time_words
+from feederlens.dashboard.plain import Document, time_words
 from feederlens.errors import counted, named
+from feederlens.measurements.readings import time_text
 from feederlens.network.feeder import doubt_notes
 from feederlens.voltage.caveats import supply_notes, unmetered_notes
 from feederlens.voltage.intervals import bounded

@@ -25,10 +25,6 @@ def publication(sender: str, kind: str, fields: dict[str, Any], *, retain: bool)
     return Packet(sender, kind, _JSON.encode({"format": FORMAT, **fields}).encode(), retain)
 
 
-def time_text(time_ms: int | None) -> str | None:
-    return None if time_ms is None else time_texts(np.array([time_ms], "datetime64[ms]"))[0]
-
-
 def connection_names(connections: Sequence[Connection]) -> list[dict[str, str]]:
     return [{"meter": meter.id, "phase": phase} for meter, phase in connections]
 

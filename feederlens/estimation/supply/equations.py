@@ -17,6 +17,7 @@ from feederlens.measurements.readings import Readings, tick_seconds
 from feederlens.network.arrays import Bools, Complexes, Floats, Ints
 
 QUARTER_HOUR_S, HALF_HOUR_S = 900.0, 1800.0
+SUPPLY_UNKNOWNS = 4  # the lines' are all but fixed by the joint fit
 # For each number of phases, the orthonormal Helmert contrasts: the mean, and then the differences.
 MODES = {
     1: np.ones((1, 1)),
@@ -74,7 +75,7 @@ class SupplyEquations:
         columns -= columns.mean(axis=0)
         rows, residual_v = columns[:, :-1], columns[:, -1]
 
-        freedom = max(len(ticks) - patterns.basis.shape[1] - 4, 1)
+        freedom = max(len(ticks) - patterns.basis.shape[1] - SUPPLY_UNKNOWNS, 1)
         variance = max(residual_v @ residual_v / freedom, meter_errors.SMALLEST_NOISE_V**2)
         variance *= meter_errors.persistence(rows[:, :1] * residual_v[:, None])
         gain_matrix = rows.T @ rows / variance

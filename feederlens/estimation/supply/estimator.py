@@ -51,18 +51,14 @@ def fit_supply(feeder_tree: Tree, joint: JointFit, readings: Readings) -> Supply
     series, values = series.with_only(kept, values), values[kept]
 
     fitted, steady = None, steady_lines(tree, problem.loads.power_va)
+    guessed = problem.loads.unread.guessed_lines(tree)
     for rounds in thresholds.SUPPLY_PRIOR_ROUNDS:
         data = NormalEquations.empty(len(unknowns), of_lines.data.blocks)
         data.add(of_lines.data.part(below), np.arange(own, len(unknowns)))
         supply_ohm = unknowns.impedances(values)[0]
         for part in equations.about(series, values[series.at], supply_ohm):
             data.add(part, series.at)
-        fitted = fit(
-            unknowns,
-            observable_part(unknowns, data, values, steady, problem.loads.unread.guessed_lines(tree)),
-            fitted,
-            rounds,
-        )
+        fitted = fit(unknowns, observable_part(unknowns, data, values, steady, guessed), fitted, rounds)
         values = fitted.values
     assert fitted is not None
     source_v = np.nanmedian(series.source_v(values[series.at], fitted.impedance_ohm[0]))

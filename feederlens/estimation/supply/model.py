@@ -38,12 +38,9 @@ def estimate_with_supply(supply: SupplyFit, notes: Iterable[str], found: Iterabl
         x_assumed=first.x_assumed and not given,
         z0_assumed=first.z0_assumed and not given,
     )
-    usual_v = (
-        supply.source_v
-        if NEAR_NOMINAL[0] < supply.source_v / feeder.nominal_voltage_v < NEAR_NOMINAL[1]
-        else None
-    )
-    model = replace(whole.model, supply=replace(given or Supply(source_voltage_v=usual_v), learnt=learnt))
+    plausible = NEAR_NOMINAL[0] < supply.source_v / feeder.nominal_voltage_v < NEAR_NOMINAL[1]
+    given = given or Supply(source_voltage_v=supply.source_v if plausible else None)
+    model = _with_trunk_in_supply(replace(whole.model, supply=replace(given, learnt=learnt)))
     return replace(whole, model=model, notes=(*whole.notes, *_trunk_notes(model)))
 
 
@@ -56,16 +53,25 @@ def _of_lines(supply: SupplyFit) -> Posterior:
 
 def with_supply_of(estimate: Estimate, other: Feeder) -> Estimate:
     """For a method that learns only lines: its estimate, with the supply from the joint estimate's model."""
-    trunk = set(trunk_ids(other))
-    lines = tuple(
-        in_supply(line) if trunk.issuperset(user_ids([line])) else line for line in estimate.model.lines
-    )
-    model = replace(estimate.model, lines=lines, supply=other.supply)
-    if lines == estimate.model.lines:
+    model = _with_trunk_in_supply(replace(estimate.model, supply=other.supply))
+    if model.lines == estimate.model.lines:
         return replace(estimate, model=model)
     return replace(
         estimate, model=model, paths=model_paths(model), notes=(*estimate.notes, *_trunk_notes(model))
     )
+
+
+def _with_trunk_in_supply(model: Feeder) -> Feeder:
+    """The trunk has the supply's origin, so that where that is only assumed, both are learnt again."""
+    if not (model.supply and (learnt := model.supply.learnt)):
+        return model
+    lines = (
+        replace(in_supply(line), origin=learnt.origin)
+        if set(user_ids([line])) <= set(learnt.merged)
+        else line
+        for line in model.lines
+    )
+    return replace(model, lines=tuple(lines))
 
 
 def _trunk_notes(model: Feeder) -> Iterator[str]:

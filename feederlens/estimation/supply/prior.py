@@ -30,9 +30,8 @@ def is_to_be_learnt(feeder: Feeder) -> bool:
 def supply_prior(feeder: Feeder, *, with_trunk: bool) -> SupplyPrior:
     """`with_trunk` says that the supply includes lines, whose R0 is several times their R1."""
     if feeder.supply and not is_to_be_learnt(feeder):
-        return SupplyPrior(
-            _parts(*sequences(feeder.supply.impedance_ohm)), *np.outer([0, EXACT_OHM, 0], np.ones(4))
-        )
+        given_ohm = _parts(*sequences(feeder.supply.impedance_ohm))
+        return SupplyPrior(given_ohm, np.zeros(4), np.full(4, EXACT_OHM), np.zeros(4))
     if feeder.supply and feeder.supply.nameplate:
         return _from_nameplate(feeder.supply.nameplate)
     homes = max(len(feeder.meters), FEWEST_HOMES)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from feederlens.formats.networks import assembly
 from feederlens.formats.networks.import_log import ImportLog
-from feederlens.network.feeder import Meter
+from feederlens.network.feeder import Meter, unused_id
 from feederlens.network.phases import PHASES, phase_indices
 
 
@@ -30,7 +30,7 @@ def distinct_ids(labels: Sequence[str], numbers: Sequence[str], reserved: Sequen
     taken, ids = {label for label, count in counts.items() if count == 1}, []
     for label, number in zip(labels, numbers, strict=True):
         own = label and counts[label] == 1
-        ids.append(label if own else assembly.free_id(f"{label} {number}".strip(), taken, "'"))
+        ids.append(label if own else unused_id(f"{label} {number}".strip(), taken, "'"))
         taken.add(ids[-1])
     return ids
 

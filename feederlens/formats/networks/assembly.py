@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -55,12 +55,6 @@ def finished(
     log.note(f"Check the length and units of {{}} of more than {SUSPECT_OHM:g} ohms", "line", huge)
     log.notes += cut_off_notes(feeder)
     return feeder
-
-
-def free_id(wanted: str, taken: Collection[str], suffix: str) -> str:
-    while wanted in taken:
-        wanted += suffix
-    return wanted
 
 
 def phase_voltage_v(between_phases_v: float) -> float:

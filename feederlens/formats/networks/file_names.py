@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from feederlens.errors import warn
-from feederlens.formats.networks.assembly import free_id
+from feederlens.network.feeder import unused_id
 
 LONGEST = 50  # letters of an id in a file's name, well within any file system's limit
 
@@ -22,7 +22,7 @@ def feeder_paths(out: str, ids: Sequence[str]) -> list[Path]:
     target, stems = Path(out), dict[str, None]()
     for each in ids:
         stem = re.sub(r"[^\w-]+", "-", each.lower())[:LONGEST].strip("-") or "feeder"
-        stems[free_id(stem, stems, "_")] = None
+        stems[unused_id(stem, stems, "_")] = None
     if names_a_folder(out):
         return [target / f"{stem}.toml" for stem in stems]
     if len(ids) == 1:

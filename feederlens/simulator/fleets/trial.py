@@ -11,13 +11,14 @@ from datetime import timedelta
 import numpy as np
 
 from feederlens.agents.head.estimates import LearntModels
-from feederlens.agents.protocol.publications import VOLTAGES, time_text
+from feederlens.agents.protocol.publications import VOLTAGES
 from feederlens.agents.protocol.roles import Roles
 from feederlens.agents.protocol.rows import Rows
 from feederlens.agents.sources import meter_rows
 from feederlens.broker.topics import HEAD_AGENT, Packet
 from feederlens.formats.feeder.reader import read_feeder
 from feederlens.formats.fleet_folder import Member
+from feederlens.measurements.readings import time_text
 from feederlens.network.arrays import Floats
 from feederlens.network.feeder import Feeder
 from feederlens.network.reduction import path_impedances, reduce, tree_to_learn

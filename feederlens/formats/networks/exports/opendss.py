@@ -10,12 +10,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from feederlens.errors import counted, named, printable, quoted
-from feederlens.formats.networks.assembly import free_id, invertible
+from feederlens.formats.networks.assembly import invertible
 from feederlens.formats.networks.exports.station import Exported, Station
 from feederlens.formats.networks.exports.three_phase import bus_ids
 from feederlens.network.arrays import Floats
 from feederlens.network.customers import Shape
-from feederlens.network.feeder import Meter
+from feederlens.network.feeder import Meter, unused_id
 from feederlens.network.lines import Line
 from feederlens.network.phases import phase_indices
 
@@ -72,7 +72,7 @@ def _names(ids: Iterable[str], reserved: str = "") -> dict[str, str]:
     taken = {reserved, *names.values()}
     for each in (each for each, name in names.items() if not name):
         unaccented = "".join(c for c in unicodedata.normalize("NFKD", each) if not unicodedata.combining(c))
-        names[each] = free_id(re.sub(r"^-|[^a-z0-9_-]", "_", unaccented.lower()), taken, "_")
+        names[each] = unused_id(re.sub(r"^-|[^a-z0-9_-]", "_", unaccented.lower()), taken, "_")
         taken.add(names[each])
     return names
 

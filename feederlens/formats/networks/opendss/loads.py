@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from feederlens.errors import quoted
 from feederlens.formats.fields import is_number
-from feederlens.formats.networks.assembly import DELTA_NOTE, GENERATION_NOTE, HEAD_METER, free_id
+from feederlens.formats.networks.assembly import DELTA_NOTE, GENERATION_NOTE, HEAD_METER
 from feederlens.formats.networks.import_log import ImportLog
 from feederlens.formats.networks.nodal import EARTH
 from feederlens.formats.networks.opendss.engine import Element, Engine, run
@@ -16,7 +16,7 @@ from feederlens.formats.networks.opendss.phasing import Phasing
 from feederlens.formats.networks.opendss.shapes import Profile, read_profile
 from feederlens.formats.networks.opendss.words import Word, join
 from feederlens.network.customers import Shape
-from feederlens.network.feeder import Meter
+from feederlens.network.feeder import Meter, unused_id
 
 CUSTOMERS = ("load", "pvsystem", "generator")
 CONSTANT_POWER = "1"  # OpenDSS's number for the model
@@ -81,7 +81,7 @@ def _meter_ids(elements: list[Element], log: ImportLog) -> list[str]:
         owners.setdefault(each.id, each.name)
     ids = []
     for each in elements:
-        ids.append(each.id if owners[each.id] == each.name else free_id(each.id, taken, f"-{each.kind}"))
+        ids.append(each.id if owners[each.id] == each.name else unused_id(each.id, taken, f"-{each.kind}"))
         taken.add(ids[-1])
         if ids[-1] != each.id:
             log.notes.append(
