@@ -58,7 +58,9 @@ def chain(case: Case, class_pct: float) -> Feeder:
 def households(seed: int) -> Readings:
     """The simulator's homes, with no solar, cars or heat pumps."""
     feeder = chain(CASES[0], 0)
-    return feederlens.simulate(feeder, days=TICKS / 1440, seed=seed, solar=0, cars=0, heat_pumps=0).truth
+    return feederlens.simulate(
+        feeder, days=TICKS / 1440, seed=seed, solar=0, cars=0, heat_pumps=0, stiff=True
+    ).truth
 
 
 def flow(case: Case, homes: Readings, rng: np.random.Generator) -> tuple[Floats, Complexes]:

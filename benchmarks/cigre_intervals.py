@@ -20,6 +20,7 @@ from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.arrays import Floats
 from feederlens.network.feeder import Feeder, Meter
 from feederlens.network.phases import PHASES
+from feederlens.powerflow.circuit import Circuit
 from feederlens.simulator.physics.cigre import HOUSES
 from feederlens.simulator.physics.simulation import solve
 
@@ -65,7 +66,9 @@ def true_voltages(draws: int, rng: np.random.Generator) -> Floats:
     amps = limit_a * rng.uniform(-EXPORT_SHARE, 1, shape) * np.exp(1j * angle)
     volts, head_v = (np.full((draws, columns), feeder.nominal_voltage_v) for columns in (len(limit_a), 3))
     for _ in range(SETTLING_ROUNDS):
-        volts = solve(feeder, _times(draws), amps * volts, head_v).meters.voltage_v
+        volts = solve(
+            Circuit(replace(feeder, supply=None)), _times(draws), amps * volts, head_v
+        ).meters.voltage_v
     return volts
 
 

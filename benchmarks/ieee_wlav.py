@@ -21,6 +21,7 @@ from feederlens.measurements.readings import Channels, Readings
 from feederlens.network.feeder import Feeder
 from feederlens.network.phases import as_matrix
 from feederlens.network.reduction import tree_to_learn
+from feederlens.powerflow.circuit import Circuit
 from feederlens.simulator.physics.simulation import solve
 
 TICKS, UNSEEN_TICKS, AVERAGED = 200, 10, 3  # each tick is the mean of three readings of five minutes
@@ -31,12 +32,14 @@ LENGTH_ERROR = 0.3  # the most by which the records miss a line's length
 def draw(grid: Feeder, rng: np.random.Generator) -> tuple[Readings, Readings]:
     """Readings to learn from, and exact ones of other ticks."""
     # The feeder's own profiles last a day, so each further day deals them to the houses anew.
-    day = feederlens.simulate(grid, days=1, step_s=900, meters="ideal").truth
+    day = feederlens.simulate(grid, days=1, step_s=900, meters="ideal", stiff=True).truth
     watts = np.vstack([rng.permutation(day.meters.active_power_w, axis=1) for _ in range(3)])
     watts = LOAD_FACTOR * rng.permutation(watts)[: TICKS + UNSEEN_TICKS]
     times = day.time[0] + np.arange(len(watts)) * np.timedelta64(15, "m")
     power = watts * (1 + 1j * np.tan(np.arccos(POWER_FACTOR)))
-    truth = solve(grid, times, power, np.full((len(watts), 3), grid.nominal_voltage_v))
+    truth = solve(
+        Circuit(replace(grid, supply=None)), times, power, np.full((len(watts), 3), grid.nominal_voltage_v)
+    )
     values = truth[:TICKS].meters.stack()
     values *= 1 + rng.normal(0, CLASS_PCT / 300 / np.sqrt(AVERAGED), values.shape)
     no_head = Channels.unstack(np.full((TICKS, 3, 3), np.nan))

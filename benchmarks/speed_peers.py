@@ -19,6 +19,7 @@ from power_grid_model.utils import json_deserialize
 from feederlens.formats.networks.exports.opendss import opendss_script
 from feederlens.formats.networks.exports.pandapower import pandapower_json
 from feederlens.formats.networks.exports.power_grid_model import power_grid_model_json
+from feederlens.formats.networks.exports.station import with_supply_as_elements
 from feederlens.formats.networks.exports.three_phase import bus_ids
 from feederlens.network.feeder import Feeder, Meter, connection_phases
 from feederlens.network.phases import PHASES
@@ -31,10 +32,10 @@ NUMBA = find_spec("numba") is not None
 
 
 def reduced(feeder: Feeder) -> Feeder:
-    """Without idle lines, with lines in series merged, and with a plain meter for each live connection."""
+    """Without its supply and idle lines, with lines in series merged, and a plain meter a connection."""
     tree = reduce(feeder)
     meters = (Meter(f"m{at}", meter.bus, phase) for at, (meter, phase) in enumerate(tree.connections))
-    return replace(feeder, lines=tree.lines, meters=tuple(meters), buses=(), shapes=())
+    return replace(feeder, lines=tree.lines, meters=tuple(meters), buses=(), shapes=(), supply=None)
 
 
 def _places(feeder: Feeder) -> tuple[list[int], np.ndarray]:
@@ -49,7 +50,7 @@ def _by_phase(feeder: Feeder, power_va: np.ndarray) -> np.ndarray:
 
 def with_power_grid_model(feeder: Feeder, power_va: np.ndarray) -> Solve:
     """One batch in columns, its quickest exact method, every core, and nothing out but voltages."""
-    model = PowerGridModel(json_deserialize(power_grid_model_json(feeder, [])))
+    model = PowerGridModel(json_deserialize(power_grid_model_json(with_supply_as_elements(feeder, []), [])))
     loads, (bus, phase) = _by_phase(feeder, power_va), _places(feeder)
     settings = {
         "update_data": {"asym_load": {"p_specified": loads.real.copy(), "q_specified": loads.imag.copy()}},
@@ -64,7 +65,7 @@ def with_power_grid_model(feeder: Feeder, power_va: np.ndarray) -> Solve:
 def with_opendss(feeder: Feeder, power_va: np.ndarray) -> Solve:
     """It steps through load shapes by itself, each tick from the last solution, with no controls."""
     engine = opendssdirect.NewContext()
-    engine.Text.Commands(opendss_script(feeder, [], "")[0])
+    engine.Text.Commands(opendss_script(with_supply_as_elements(feeder, []), [], "")[0])
     for meter, kva in zip(feeder.meters, power_va.T / 1000, strict=True):
         engine.Text.Command(f"new loadshape.{meter.id} npts={len(kva)} minterval=1")
         engine.LoadShape.PMult(kva.real.copy())
@@ -87,7 +88,7 @@ def with_opendss(feeder: Feeder, power_va: np.ndarray) -> Solve:
 
 def with_pandapower(feeder: Feeder, power_va: np.ndarray) -> Solve:
     """Its three-phase flow has no batches. It keeps its matrices between ticks, and uses numba if it can."""
-    net = pandapower.from_json_string(pandapower_json(feeder, []))
+    net = pandapower.from_json_string(pandapower_json(with_supply_as_elements(feeder, []), []))
     loads, (bus, phase) = _by_phase(feeder, power_va) / 1e6, _places(feeder)
     names = [f"p_{p}_mw" for p in PHASES] + [f"q_{p}_mvar" for p in PHASES]
     settings = {"numba": NUMBA, "check_connectivity": False, "init": "flat"}

@@ -6,6 +6,7 @@ python benchmarks/thesis_feeders.py [--seed 0] [--out build/studies]
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -20,6 +21,7 @@ from feederlens.network.feeder import Feeder, Head, Meter
 from feederlens.network.lines import Line
 from feederlens.network.phases import as_matrix
 from feederlens.network.reduction import tree_to_learn
+from feederlens.powerflow.circuit import Circuit
 from feederlens.simulator.physics.households import Weather
 from feederlens.simulator.physics.metering import GRADES, measure
 from feederlens.simulator.physics.simulation import solve
@@ -80,14 +82,19 @@ def british() -> Feeder:
 def week(grid: Feeder, start: datetime, step_s: int, solar_every: int, seed: int) -> Readings:
     """Exact readings, with the same solar panels at every `solar_every`th customer; 0 is none."""
     homes = feederlens.simulate(
-        grid, step_s=step_s, start=start, seed=seed, solar=0, cars=0, heat_pumps=0
+        grid, step_s=step_s, start=start, seed=seed, solar=0, cars=0, heat_pumps=0, stiff=True
     ).truth
     rng, watts = np.random.default_rng([seed, 1]), homes.meters.active_power_w
     power = watts * (1 + 1j * np.tan(np.arccos(rng.uniform(*POWER_FACTORS, watts.shape))))
     if solar_every:
         sun = Weather.draw(start.timetuple().tm_yday, len(watts) * step_s // 60, rng).sun
         power[:, ::solar_every] -= SOLAR_W * (sun / sun.max()).reshape(len(watts), -1).mean(1, keepdims=True)
-    return solve(grid, homes.time, power, np.nan_to_num(homes.head.voltage_v, nan=grid.nominal_voltage_v))
+    return solve(
+        Circuit(replace(grid, supply=None)),
+        homes.time,
+        power,
+        np.nan_to_num(homes.head.voltage_v, nan=grid.nominal_voltage_v),
+    )
 
 
 def metered(truth: Readings, grade: str, seed: int) -> Readings:
