@@ -32,11 +32,7 @@ class SharedPatterns:
     @classmethod
     def daily(cls, time: Times) -> SharedPatterns:
         """The first harmonics of the day. A short record would lose too much to them, and gets none."""
-        if (
-            not len(time)
-            or np.ptp(time) < thresholds.PATTERN_DAYS * DAY
-            or len(time) < thresholds.PATTERN_TICKS
-        ):
+        if len(time) < thresholds.PATTERN_TICKS or np.ptp(time) < thresholds.PATTERN_DAYS * DAY:
             return cls.none(len(time))
         angle = 2 * np.pi * np.outer((time - time[0]) / DAY, 1 + np.arange(thresholds.DAILY_HARMONICS))
         return cls(_orthonormal(np.hstack([np.cos(angle), np.sin(angle)])))

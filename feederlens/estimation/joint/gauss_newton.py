@@ -34,6 +34,7 @@ class JointProblem:
         if len(readings) > 2 * thresholds.SAMPLED_TICKS:
             shuffled = np.random.default_rng(0).permutation(len(readings))
             self._sample = np.sort(shuffled[: thresholds.SAMPLED_TICKS])
+        self._guessed_lines = self.loads.unread.guessed_lines(tree)
         self._steps_taken = 0
         self._evaluated_ohm: Complexes | None = None
         self.use(unknowns)
@@ -85,14 +86,16 @@ class JointProblem:
         self.evaluate(values)
         self._steps_taken += 1
         sums, held_out = [GainSums(each) for each in self._jacobians], held_out_ticks(len(self._ticks))
-        self._reduced = self._training = self._add(sums, self._sample if sampled else self._ticks[~held_out])
+        own_a = self.loads.patterns.removed_from(self.current_a)
+        training = self._sample if sampled else self._ticks[~held_out]
+        self._reduced = self._training = self._add(sums, training, own_a)
         if not sampled:
-            self._reduced = self._add(sums, self._ticks[held_out])
+            self._reduced = self._add(sums, self._ticks[held_out], own_a)
         return self._normal_equations(self.unknowns, self._reduced, values)
 
-    def _add(self, sums: list[GainSums], ticks: Ints) -> list[Reduced]:
+    def _add(self, sums: list[GainSums], ticks: Ints, current_a: Complexes) -> list[Reduced]:
         """Add ticks to each phase's sums, and return its equations so far."""
-        current_a, block = self.loads.patterns.removed_from(self.current_a), tick_blocks(len(self._ticks))
+        block = tick_blocks(len(self._ticks))
         for chunk in (ticks[each] for each in tick_chunks(len(ticks))):
             point = OperatingPoint.of(self.tree, _rows(self.voltage_v, chunk), _rows(current_a, chunk))
             for own, each in zip(sums, self.phases, strict=True):
@@ -103,9 +106,7 @@ class JointProblem:
         data = NormalEquations.empty(len(values), self.loads.unread.blocks)
         for at, gain_matrix, scores, *_ in phases:
             data.add(NormalEquations.about(values[at], gain_matrix, scores.sum(axis=1), scores), at)
-        return observable_part(
-            unknowns, data, values, self.loads.steady_lines, self.loads.unread.guessed_lines(self.tree)
-        )
+        return observable_part(unknowns, data, values, self.loads.steady_lines, self._guessed_lines)
 
     def back_substitute(self, change: Floats) -> None:
         """Move the offsets and the head's voltages, which were eliminated, along with a step of θ."""
